@@ -7,17 +7,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from poet_hpc.errors import UserError
+from poet_hpc.lazy import on_first_use
 from poet_hpc.version import __version__
 
 if TYPE_CHECKING:
     from poet_hpc.api import score
-    from poet_hpc.inference.model import Model, load_model
+    from poet_hpc.inference import Model, load_model
+else:
+    __getattr__ = on_first_use(__name__)
 
 __all__ = ["Model", "UserError", "__version__", "load_model", "score"]
-
-
-def __getattr__(name: str) -> Any:
-    """Import on first use: the commands start quickly, and scoring needs no torch."""
-    if name not in __all__:
-        raise AttributeError(f"module 'poet_hpc' has no attribute '{name}'")
-    return getattr(importlib.import_module("poet_hpc.api" if name == "score" else "poet_hpc.inference.model"), name)

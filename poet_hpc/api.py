@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from poet_hpc.verification.verify import score_sources
+from poet_hpc.verification import score_sources
 
 Data = xr.Dataset | xr.DataArray
 

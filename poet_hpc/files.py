@@ -85,3 +85,13 @@ def fingerprint(paths: Iterable[Path]) -> str:
     files = [file for path in paths for file in (sorted(path.rglob("*")) if path.is_dir() else [path])]
     facts = sorted((file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.is_file())
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+
+
+def make_output_folder(out: Path) -> None:
+    """Fail before the work, not after it."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UserError(f"Cannot make the folder {out}: {error.strerror}. Choose another --out.") from None
+    if not os.access(out, os.W_OK):
+        raise UserError(f"Cannot write in {out}. Choose another --out.")

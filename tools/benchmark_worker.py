@@ -25,8 +25,8 @@ def step(out: Path, kind: str, precision: str) -> Contender:
     import numpy as np
 
     from poet_hpc.config.run import load_config
-    from poet_hpc.models import hardware
     from poet_hpc.models.transformer import Transformer
+    from poet_hpc.parallel import hardware
     from poet_hpc.parallel.identity import Identity
     from poet_hpc.parallel.world import World
     from poet_hpc.shards.reader import ShardSet
@@ -60,7 +60,7 @@ def _other(kind: str, source: str) -> tuple[Any, Any, list[Any], Any]:
     """The network, its loss, its weights, and one start's inputs, already in memory."""
     import torch
 
-    from poet_hpc.models.unet import UNetTransformer
+    from poet_hpc.models.network.unet import UNetTransformer
 
     device = "cuda" if torch.cuda.is_available() else "cpu"
     inputs = torch.randn(
@@ -122,7 +122,7 @@ def _trajectories(out: Path) -> tuple[Any, list[Any], int]:
 
 def loader(out: Path, epoch: str) -> Contender:
     """Shard bytes to tensors, a trajectory at a time, with as many in hand as training reads ahead."""
-    from poet_hpc.models.hardware import tune_process
+    from poet_hpc.parallel.hardware import tune_process
     from poet_hpc.training.feed import READ_AHEAD, read_packed
 
     tune_process(1)
@@ -155,7 +155,7 @@ def acrps(out: Path, library: str) -> Contender:
     values = 280 + np.random.default_rng(0).standard_normal((101, LEADS, *GRID), np.float32)
     members, observed = values[1:], values[0]
     module = importlib.import_module(
-        {"ours": "poet_hpc.verification.crps", "scores": "scores.probability"}.get(library, library)
+        {"ours": "poet_hpc.scores.crps", "scores": "scores.probability"}.get(library, library)
     )
     runs = {
         "ours": lambda: module.ensemble_crps(members, observed),

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Literal, get_args, get_origin
 
 from poet_hpc.config.run import Config
-from poet_hpc.settings import Settings
+from poet_hpc.config.section import Settings
 
 
 def rows(section: type[Settings], prefix: str = "") -> Iterator[str]:

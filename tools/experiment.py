@@ -11,11 +11,11 @@ from typing import Annotated
 
 import typer
 
-from poet_hpc import chain
-from poet_hpc.chain import Job
-from poet_hpc.cli.pipeline import ConfigFile, Overrides
-from poet_hpc.cli.reporting import reported
+from poet_hpc.cli.messages import reported
+from poet_hpc.cli.options import ConfigFile, Overrides
 from poet_hpc.config.run import Config, load_config
+from poet_hpc.workflows import steps
+from poet_hpc.workflows.steps import Job
 
 SMALL, FULL = 3, 9
 
@@ -23,7 +23,7 @@ SMALL, FULL = 3, 9
 def plan(config: Config, arguments: list[object], forecasts: list[str], out: Path) -> list[Job]:
     models = {f"{kind}-{size}": (kind, size) for kind, size in product(("trajectory", "ensemble"), (FULL, SMALL))}
     models |= {kind: (kind, FULL) for kind in ("bias", "mbm")}
-    years, observations = chain.held_out_years(config), chain.repeated("--obs", config.data.observations)
+    years, observations = steps.held_out_years(config), steps.repeated("--obs", config.data.observations)
     jobs, scored, runs = [Job("pack", "pack", arguments)], {}, []
     for name, (kind, size) in models.items():
         run, is_network = out / name, name != kind
@@ -41,7 +41,7 @@ def plan(config: Config, arguments: list[object], forecasts: list[str], out: Pat
             jobs.append(
                 Job(f"{name}-audit", "audit", [run, *forecasts, *years, *observations, "--out", run / "audit"], [name])
             )
-    scoring = [*scored.values(), *chain.scoring_options(config, forecasts), *runs, "--out", out / "report"]
+    scoring = [*scored.values(), *steps.scoring_options(config, forecasts), *runs, "--out", out / "report"]
     return [*jobs, Job("verify", "verify", scoring, list(scored))]
 
 
@@ -57,9 +57,9 @@ def main(
     settings = load_config(config, overrides or ())
     jobs = plan(settings, [config, *(overrides or ())], forecasts or settings.data.forecasts, out)
     if slurm:
-        chain.submit(jobs, Path(__file__).parents[1] / "slurm", flag or ())
+        submit_jobs(jobs, Path(__file__).parents[1] / "slurm", flag or ())
     else:
-        chain.run_here(jobs)
+        steps.run_here(jobs)
 
 
 if __name__ == "__main__":

@@ -13,17 +13,17 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from poet_hpc import demo
 from poet_hpc.config.run import Config, load_config
 from poet_hpc.files import remove
 from poet_hpc.idealized.synthetic import Planet
-from poet_hpc.inference.predict import predict
-from poet_hpc.models import hardware
+from poet_hpc.inference.prediction import predict
+from poet_hpc.parallel import hardware
 from poet_hpc.parallel.identity import Identity
 from poet_hpc.parallel.world import World
 from poet_hpc.shards.packer import pack
 from poet_hpc.training.trainer import train
 from poet_hpc.verification.verify import verify_files
+from poet_hpc.workflows import demo
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 METHODS = {

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from poet_hpc.cli.reporting import reported
+from poet_hpc.cli.messages import reported
+from poet_hpc.config.years import parse_years
 from poet_hpc.idealized.synthetic import Planet, Size
-from poet_hpc.years import parse_years
 
 
 def main(

@@ -4,24 +4,13 @@ import os
 
 import typer
 
-from poet_hpc.cli import inspecting, pipeline, scoring, starters
-from poet_hpc.cli.reporting import reported
+from poet_hpc.cli import forecasting, inspecting, running, scoring, starters, training
+from poet_hpc.cli.messages import reported
 from poet_hpc.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (
-    starters.demo,
-    inspecting.inspect,
-    pipeline.pack,
-    pipeline.train,
-    pipeline.predict,
-    scoring.verify,
-    scoring.audit,
-    scoring.idealized,
-    starters.examples,
-):
-    app.command()(command)
-app.command(hidden=True)(pipeline.submit)
+for module in (inspecting, running, training, forecasting, scoring, starters):
+    app.add_typer(module.commands)
 
 
 def _show_version(asked: bool) -> None:

@@ -8,7 +8,10 @@ import typer
 from poet_hpc.cli.options import ReadSettings
 from poet_hpc.errors import UserError
 
+commands = typer.Typer()
 
+
+@commands.command()
 def inspect(
     paths: Annotated[list[str], typer.Argument(help="Files, folders or patterns.", show_default=False)],
     settings: ReadSettings = None,
@@ -18,11 +21,10 @@ def inspect(
 ) -> None:
     """Say what is understood of forecasts, observations, static fields, shards or a model."""
     from poet_hpc.config.documents import with_overrides
-    from poet_hpc.descriptions import describe_ours
+    from poet_hpc.config.reading import ReadOptions
     from poet_hpc.files import write_text
-    from poet_hpc.ingest.options import ReadOptions
-    from poet_hpc.ingest.starter import starter_config
-    from poet_hpc.ingest.survey import survey_files
+    from poet_hpc.ingest import starter_config, survey_files
+    from poet_hpc.workflows import describe_ours
 
     if write_config and write_config.exists():
         raise UserError(f"{write_config} already exists. Remove it, or choose another name.")

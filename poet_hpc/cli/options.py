@@ -1,5 +1,6 @@
 """Options that several commands take."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -11,3 +12,7 @@ ReadSettings = Annotated[
         "--set", metavar="KEY=VALUE", help="How to read the files: a reading key of the config's data section."
     ),
 ]
+
+
+ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML config.")]
+Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE...]", help="Such as train.epochs=10.")]

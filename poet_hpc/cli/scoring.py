@@ -6,8 +6,10 @@ from typing import Annotated
 import typer
 
 from poet_hpc.cli.options import ReadSettings, Years
+from poet_hpc.config.years import parse_years
 from poet_hpc.parallel.mpi import join_team
-from poet_hpc.years import parse_years
+
+commands = typer.Typer()
 
 Observations = Annotated[
     list[str], typer.Option(metavar="FILE", help="Observations: a file, folder or quoted pattern.")
@@ -17,6 +19,7 @@ Members = Annotated[int | None, typer.Option(min=1, help="Use only the first so 
 Seed = Annotated[int, typer.Option(min=0, max=2**32, help="Seeds all random draws.")]
 
 
+@commands.command()
 def verify(
     forecasts: Annotated[
         list[str],
@@ -42,8 +45,7 @@ def verify(
     wandb: Annotated[bool, typer.Option("--wandb", help="Log the summary, figures and report to W&B.")] = False,
 ) -> None:
     """Score any ensembles against observations, side by side, and write a report."""
-    from poet_hpc.verification.folders import labelled, read_history
-    from poet_hpc.verification.verify import RAW, verify_files
+    from poet_hpc.verification import RAW, labelled, read_history, verify_files
 
     team = join_team()
     summary = verify_files(
@@ -65,11 +67,12 @@ def verify(
     if team.rank == 0:
         print(*summary["verdict"], f"Wrote {out / ('report.html' if report else 'summary.json')}", sep="\n")
         if wandb:
-            from poet_hpc.training.tracking import log_verification
+            from poet_hpc.training import log_verification
 
             log_verification(out)
 
 
+@commands.command()
 def audit(
     model: Annotated[Path, typer.Argument(help="A model file or a run directory.")],
     forecasts: Annotated[list[str], typer.Argument(metavar="FORECAST...", help="The files of one raw ensemble.")],
@@ -81,10 +84,10 @@ def audit(
     settings: ReadSettings = None,
 ) -> None:
     """Test whether a model depends on the size of the ensemble."""
-    from poet_hpc.inference.model import load_model
+    from poet_hpc.inference import load_model
     from poet_hpc.ingest import open_observations
-    from poet_hpc.models.hardware import tune_process
-    from poet_hpc.verification.audit import audit as run_audit
+    from poet_hpc.parallel.hardware import tune_process
+    from poet_hpc.verification import audit as run_audit
 
     team = join_team()
     tune_process(team.ranks_on_host())
@@ -98,6 +101,7 @@ def audit(
         print(*result["verdict"], f"Wrote {out / 'audit.json'} and audit.png", sep="\n")
 
 
+@commands.command()
 def idealized(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Also write table1.csv and figure2.png here.")] = None,
     members: Annotated[
@@ -107,8 +111,8 @@ def idealized(
     seed: Seed = 0,
 ) -> None:
     """The paper's Gaussian example: how a calibration games aCRPS (table 1 and figure 2)."""
+    from poet_hpc.files import make_output_folder
     from poet_hpc.idealized import table
-    from poet_hpc.verification.folders import make_output_folder
 
     found = table.with_sampled_optima(table.closed_forms(members or table.PAPER_SIZES), seed)
     print(table.as_text(found))

@@ -8,16 +8,20 @@ import typer
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.files import atomic
 
+commands = typer.Typer()
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
+@commands.command()
 def demo(out: Annotated[Path, typer.Option(help="The folder to work in.")] = Path("demo")) -> None:
     """Run the whole job on synthetic data, and show the trap."""
-    from poet_hpc.demo import run_demo
+    from poet_hpc.workflows import run_demo
 
     run_demo(EXAMPLES / "configs" / "demo.yaml", out)
 
 
+@commands.command()
 def examples(out: Annotated[Path, typer.Option(help="The folder to copy them to.")] = Path()) -> None:
     """Copy the example configs/, slurm/ and launch/ folders. Nothing is overwritten."""
     copies = {out / path.relative_to(EXAMPLES): path for path in sorted(EXAMPLES.glob("*/*.*"))}

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from poet_hpc.ingest.options import ReadOptions
-from poet_hpc.settings import OneOrMany, Settings
-from poet_hpc.years import format_years, parse_years
+from poet_hpc.config.reading import ReadOptions
+from poet_hpc.config.section import OneOrMany, Settings
+from poet_hpc.config.years import format_years, parse_years
 
 Years = Annotated[list[int], BeforeValidator(parse_years)]
 Location = Annotated[

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from poet_hpc.settings import Settings
+from poet_hpc.config.section import Settings
 
 
 class ModelConfig(Settings):

@@ -9,8 +9,8 @@ from pydantic import Field
 from poet_hpc.config.data import DataConfig, Location
 from poet_hpc.config.documents import read_document, with_overrides
 from poet_hpc.config.model import ModelConfig
+from poet_hpc.config.section import Settings
 from poet_hpc.config.training import TrainConfig, WandbConfig
-from poet_hpc.settings import Settings
 
 
 class Config(Settings):

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field, field_validator
 
 from poet_hpc.config.data import Location
-from poet_hpc.settings import Settings
+from poet_hpc.config.section import Settings
 
 
 class TrainConfig(Settings):

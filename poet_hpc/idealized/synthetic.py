@@ -19,8 +19,8 @@ import xarray as xr
 from scipy.special import erf
 
 from poet_hpc.errors import UserError
+from poet_hpc.fields.forecast_arrays import DIMS, TIME_ENCODING, cf_attributes, cf_coordinates
 from poet_hpc.files import atomic, write_json
-from poet_hpc.form import DIMS, TIME_ENCODING, cf_attributes, cf_coordinates
 from poet_hpc.progress import track
 
 MEMORY_DAYS = 14.0

@@ -9,7 +9,7 @@ import pandas as pd
 from poet_hpc.files import write_text
 from poet_hpc.idealized.gaussian import LOSSES, GaussianEnsemble
 from poet_hpc.progress import track
-from poet_hpc.verification.style import COLOURS, GREY, add_legend, panels, save
+from poet_hpc.reports import COLOURS, GREY, add_legend, panels, save
 
 PAPER_SIZES = (3, 10, 50, 100, 1000)
 MEMBER_NOISE = {"reliable": 1.0, "under-dispersive": 0.5}

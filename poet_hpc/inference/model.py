@@ -3,29 +3,26 @@
 import json
 import logging
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import torch
 import xarray as xr
 
 from poet_hpc import ingest
 from poet_hpc.config.documents import with_overrides
+from poet_hpc.config.reading import ReadOptions
+from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
-from poet_hpc.form import cf_attributes, periods_of, stacked_fields
+from poet_hpc.fields.forecast_arrays import cf_attributes
+from poet_hpc.inference.correction import correct_tiles
 from poet_hpc.inference.tiles import Tile, tile_shape, tiles
-from poet_hpc.models import hardware
-from poet_hpc.models.corrector import Corrector
-from poet_hpc.models.model_file import read_model
-from poet_hpc.models.transformer import Transformer
+from poet_hpc.models import Corrector, Transformer, read_model
+from poet_hpc.parallel import hardware
 from poet_hpc.parallel.identity import identify
 from poet_hpc.parallel.mpi import ALONE, Team
-from poet_hpc.parallel.prefetch import Prefetcher
 from poet_hpc.version import __version__
-from poet_hpc.years import format_years
 
 log = logging.getLogger(__name__)
 
@@ -61,9 +58,9 @@ class Model:
         result.attrs = cf_attributes(opened, raw.units) | {"period": opened.attrs["period"]} | self.attributes(seed)
         return result
 
-    def read_options(self, overrides: Iterable[str] | None = None) -> ingest.ReadOptions:
+    def read_options(self, overrides: Iterable[str] | None = None) -> ReadOptions:
         """How the training files were read, changed by KEY=VALUE `overrides`."""
-        return ingest.ReadOptions.checked(with_overrides(self.spec.data.read_options, overrides or ()), "--set")
+        return ReadOptions.checked(with_overrides(self.spec.data.read_options, overrides or ()), "--set")
 
     def open_forecasts(
         self,
@@ -105,41 +102,7 @@ class Model:
 
     def correct_tiles(self, forecasts: xr.Dataset, pieces: Iterable[Tile], seed: int) -> Iterator[np.ndarray]:
         """Each tile's corrected values in turn, reading the next while one is computed."""
-        if seed < 0:
-            raise UserError(f"The seed must not be negative, and it is {seed}.")
-
-        def read(tile: Tile) -> tuple[xr.Dataset, np.ndarray, slice]:
-            part = forecasts.isel(init_time=tile[0], member=tile[1], lead=tile[2])
-            return part, stacked_fields(part, self.spec.data.names), tile[2]
-
-        with Prefetcher(
-            (partial(read, tile) for tile in pieces), 1, partial(hardware.make_current, self.device)
-        ) as ahead:
-            for part, values, leads in ahead:
-                yield self._correct(part, torch.from_numpy(values), np.arange(len(self.spec.data.leads))[leads], seed)
-
-    @torch.inference_mode()
-    def _correct(self, part: xr.Dataset, values: torch.Tensor, leads: np.ndarray, seed: int) -> np.ndarray:
-        coupled = self.spec.model.couples_members
-        starts, members = values.shape[:2]
-        ids, periods, times = part.member.values, periods_of(part), part.init_time.values
-        if coupled:
-            start, lead = np.indices((starts, len(leads))).reshape(2, -1)
-            units = values.transpose(1, 2).flatten(0, 1)[:, :, None]
-            facts = times[start], periods[start, lead, None], np.tile(ids, (len(start), 1)), leads[lead, None]
-        else:
-            start, member = np.indices((starts, members)).reshape(2, -1)
-            units = values.flatten(0, 1)[:, None]
-            facts = times[start], periods[start], ids[member, None], np.tile(leads, (len(start), 1))
-
-        size = hardware.units_per_chunk(self.device, units.shape[1] * units.shape[2] * self.spec.data.points)
-        outputs = []
-        for first in range(0, len(units), size):
-            chunk = slice(first, first + size)
-            batch = self._corrector.make_batch(units[chunk], *(fact[chunk] for fact in facts), [seed])  # type: ignore[call-arg,arg-type]
-            outputs.append(self._corrector(batch.to(self.device)))
-        corrected = torch.cat(outputs).unflatten(0, (starts, -1))
-        return (corrected[:, :, :, 0].transpose(1, 2) if coupled else corrected[:, :, 0]).cpu().numpy()
+        return correct_tiles(self._corrector, self.device, forecasts, pieces, seed)
 
 
 def load_model(path: str | PathLike[str], *, precision: Precision = "auto") -> Model:

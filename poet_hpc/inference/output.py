@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.errors import UserError
+from poet_hpc.fields.forecast_arrays import DIMS, cf_attributes, cf_coordinates
 from poet_hpc.files import atomic
-from poet_hpc.form import DIMS, cf_attributes, cf_coordinates
 from poet_hpc.inference.tiles import Tile
 
 SUFFIXES = (".nc", ".nc4", ".netcdf", ".zarr")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import product
 
-from poet_hpc.models.corrector import ModelSpec
+from poet_hpc.models import ModelSpec
 
 VALUES_IN_TILE = 1 << 22
 MAX_STARTS = 32

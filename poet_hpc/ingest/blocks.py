@@ -1,14 +1,15 @@
 """The unit of the index: what one source holds of one field."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeVar
 
 import numpy as np
 
-from poet_hpc.ingest.grids import Grid
-from poet_hpc.ingest.names import identity
-from poet_hpc.ingest.options import ReadOptions
+from poet_hpc.config.reading import ReadOptions
+from poet_hpc.errors import some_of
+from poet_hpc.fields.grids import Grid
+from poet_hpc.fields.quantities import identity
 
 Method = Literal["point", "mean", "sum", "unknown"]
 Value = TypeVar("Value")
@@ -110,3 +111,7 @@ class Hints:
 def _for_field(settings: Mapping[str, Value], names: tuple[str, ...]) -> Value | None:
     given = {identity(name): value for name, value in settings.items()}
     return next((given[identity(name)] for name in names if identity(name) in given), None)
+
+
+def sources_of(blocks: Iterable[Block]) -> str:
+    return some_of(list(dict.fromkeys(block.source for block in blocks)), 3)

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 import xarray as xr
 
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.ingest.arrays import close_files, dataset_arrays, netcdf_arrays, netcdf_groups, zarr_arrays
+from poet_hpc.fields.quantities import canonical, field_name, identity, quantity
 from poet_hpc.ingest.blocks import Block, Contents, Hints
-from poet_hpc.ingest.layouts import array_contents
-from poet_hpc.ingest.names import canonical, field_name, identity, quantity
-from poet_hpc.ingest.sources import Sources, as_list, format_of, identify_files, is_zarr
+from poet_hpc.ingest.formats.arrays import close_files, dataset_arrays, netcdf_arrays, netcdf_groups, zarr_arrays
+from poet_hpc.ingest.formats.sources import Sources, as_list, format_of, identify_files, is_zarr
+from poet_hpc.ingest.meaning.layouts import array_contents
 from poet_hpc.progress import track
 
 
@@ -52,7 +52,7 @@ def _file_contents(path: Path, hints: Hints) -> Contents | str:
     try:
         kind = format_of(path)
         if kind == "grib":
-            from poet_hpc.ingest.grib import grib_contents
+            from poet_hpc.ingest.formats.grib import grib_contents
 
             return grib_contents(path, hints)
         if kind == "zarr":
@@ -101,10 +101,6 @@ def scan(sources: Sources, hints: Hints, unnamed: str = "value", team: Team | No
 def lines(faults: list[str], most: int = 30) -> str:
     faults = list(dict.fromkeys(faults))
     return "\n".join(faults[:most] + ([f"... and {len(faults) - most} more."] if len(faults) > most else []))
-
-
-def sources_of(blocks: Iterable[Block]) -> str:
-    return some_of(list(dict.fromkeys(block.source for block in blocks)), 3)
 
 
 def _one_variable(blocks: list[Block], field: str, hints: Hints) -> list[Block]:

@@ -7,11 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from poet_hpc.config.reading import DEFAULTS, ReadOptions
+from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.ingest.arrays import close_files
-from poet_hpc.ingest.blocks import Block, Hints
-from poet_hpc.ingest.catalogue import Team, lines, scan, select, sources_of
-from poet_hpc.ingest.gaps import (
+from poet_hpc.fields.forecast_arrays import PERIOD_START
+from poet_hpc.fields.grids import Grid, GridMap, coarsened, conserving, grid_of, picking
+from poet_hpc.fields.periods import Period, to_dates, year_of
+from poet_hpc.fields.quantities import PRECIPITATION, canonical, quantity
+from poet_hpc.fields.units import RAIN_RATE, is_per_month
+from poet_hpc.ingest.assembly.field_reader import FieldReader, Tally, rate_units
+from poet_hpc.ingest.assembly.gaps import (
     absent_starts,
     complete_leads,
     find_gaps,
@@ -20,18 +25,13 @@ from poet_hpc.ingest.gaps import (
     require_leads,
     what_it_holds,
 )
-from poet_hpc.ingest.grids import Grid, GridMap, coarsened, conserving, grid_of, picking
-from poet_hpc.ingest.lazy import lazy_variable
-from poet_hpc.ingest.names import PRECIPITATION, canonical, quantity
-from poet_hpc.ingest.options import DEFAULTS, ReadOptions
-from poet_hpc.ingest.periods import Period, to_dates, year_of
-from poet_hpc.ingest.series import Series
-from poet_hpc.ingest.sources import Sources
-from poet_hpc.ingest.times import PERIOD_START
-from poet_hpc.ingest.totals import holds_totals
-from poet_hpc.ingest.units import RAIN_RATE, is_per_month
-from poet_hpc.ingest.values import FieldReader, Tally, rate_units
-from poet_hpc.years import format_years
+from poet_hpc.ingest.assembly.lazy_variable import lazy_variable
+from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.blocks import Block, Hints, sources_of
+from poet_hpc.ingest.catalogue import Team, lines, scan, select
+from poet_hpc.ingest.formats.arrays import close_files
+from poet_hpc.ingest.formats.sources import Sources
+from poet_hpc.ingest.meaning.totals import holds_totals
 
 log = logging.getLogger(__name__)
 

@@ -8,21 +8,21 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from poet_hpc.config.reading import DEFAULTS, ReadOptions
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.ingest.blocks import Block, Hints
-from poet_hpc.ingest.catalogue import scan, select, sources_of
+from poet_hpc.fields.grids import Grid, GridMap, conserving, grid_of, picking, regridded
+from poet_hpc.fields.periods import Period, date_text, to_seconds
+from poet_hpc.fields.quantities import SURFACE, UPPER_AIR, quantity
+from poet_hpc.fields.units import conversion, plausible_range
+from poet_hpc.ingest.assembly.field_reader import FieldReader, Tally
+from poet_hpc.ingest.assembly.gaps import refuse_regions
+from poet_hpc.ingest.assembly.lazy_variable import lazy_variable
+from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.blocks import Block, Hints, sources_of
+from poet_hpc.ingest.catalogue import scan, select
 from poet_hpc.ingest.forecasts import guesses_about
-from poet_hpc.ingest.gaps import refuse_regions
-from poet_hpc.ingest.grids import Grid, GridMap, conserving, grid_of, picking, regridded
-from poet_hpc.ingest.lazy import lazy_variable
-from poet_hpc.ingest.names import SURFACE, UPPER_AIR, quantity
-from poet_hpc.ingest.options import DEFAULTS, ReadOptions
-from poet_hpc.ingest.periods import Period, date_text, to_seconds
-from poet_hpc.ingest.series import Series
-from poet_hpc.ingest.sources import Sources
-from poet_hpc.ingest.stamps import AmbiguousStampsError
-from poet_hpc.ingest.units import conversion, plausible_range
-from poet_hpc.ingest.values import FieldReader, Tally
+from poet_hpc.ingest.formats.sources import Sources
+from poet_hpc.ingest.meaning.stamps import AmbiguousStampsError
 
 log = logging.getLogger(__name__)
 

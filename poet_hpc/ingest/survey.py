@@ -4,18 +4,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from poet_hpc.config.reading import DEFAULTS, ReadOptions
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.ingest.blocks import Block, Contents, Hints
-from poet_hpc.ingest.catalogue import scan, select, sources_of
+from poet_hpc.fields.durations import DAY
+from poet_hpc.fields.grids import is_global
+from poet_hpc.fields.periods import Period, date_text, month_of, month_start
+from poet_hpc.ingest.assembly.gaps import absent_starts, mark_empty_fields, what_it_holds
+from poet_hpc.ingest.assembly.schedules import missing_dates
+from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.blocks import Block, Contents, Hints, sources_of
+from poet_hpc.ingest.catalogue import scan, select
 from poet_hpc.ingest.forecasts import Plan, default_units, guesses_about, make_plan
-from poet_hpc.ingest.gaps import absent_starts, mark_empty_fields, what_it_holds
-from poet_hpc.ingest.grids import is_global
-from poet_hpc.ingest.options import DAY, DEFAULTS, ReadOptions
-from poet_hpc.ingest.periods import Period, date_text, month_of, month_start
-from poet_hpc.ingest.schedules import missing_dates
-from poet_hpc.ingest.series import Series
-from poet_hpc.ingest.sources import Sources
-from poet_hpc.ingest.totals import holds_totals
+from poet_hpc.ingest.formats.sources import Sources
+from poet_hpc.ingest.meaning.totals import holds_totals
 
 
 @dataclass

@@ -9,11 +9,11 @@ from pydantic import BaseModel
 from torch import Tensor, nn
 
 from poet_hpc.config.model import ModelConfig
+from poet_hpc.fields.contract import Schema
 from poet_hpc.models.batch import Batch
-from poet_hpc.models.calendar import Calendar, annual_waves
-from poet_hpc.models.insolation import insolation
-from poet_hpc.models.noise import Noise
-from poet_hpc.schema import Schema
+from poet_hpc.models.statistics.calendar import Calendar, annual_waves
+from poet_hpc.models.statistics.insolation import insolation
+from poet_hpc.models.statistics.noise import Noise
 
 
 class ModelSpec(BaseModel, frozen=True):

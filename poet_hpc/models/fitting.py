@@ -9,7 +9,7 @@ from torch import Tensor
 
 from poet_hpc.models.baselines import MemberByMember, Moments
 from poet_hpc.models.corrector import Corrector
-from poet_hpc.models.ridge import choose_penalties, error_growth
+from poet_hpc.models.statistics.ridge import choose_penalties, error_growth
 from poet_hpc.models.transformer import AnomalyTransformer, Transformer, log_transformed
 
 SAMPLED_SERIES = 600

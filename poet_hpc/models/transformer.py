@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
+from poet_hpc.fields.contract import Schema
 from poet_hpc.models.batch import Batch
 from poet_hpc.models.corrector import Corrector, ModelSpec
-from poet_hpc.models.noise import gaussian_weights
-from poet_hpc.models.unet import UNetTransformer
-from poet_hpc.schema import Schema
+from poet_hpc.models.network.unet import UNetTransformer
+from poet_hpc.models.statistics.noise import gaussian_weights
 
 INPUT_LIMIT = 10.0  # standard deviations of an anomaly; where a field hardly varied in training, they can be huge
 PREDICTORS = 6

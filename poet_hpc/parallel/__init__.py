@@ -1,1 +1,5 @@
-"""Who am I, what is my share, and how ranks exchange results."""
+"""Which rank computes what, on which device, and how ranks talk to each other.
+
+`mpi` joins the ranks that pack, predict and verify; `world` joins those that train. `plan` deals a batch out among
+them, and `hardware` makes the choices that depend on the machine. Other folders may import any module here.
+"""

@@ -1,1 +1,16 @@
-"""The HDF5 format that training reads, its packer and its reader."""
+"""The HDF5 files that training reads: their format, the packer that writes them, and their reader.
+
+Packing decodes the centre's files once, so that an epoch reads only the maps that it needs, at the disk's speed.
+"""
+
+from typing import TYPE_CHECKING
+
+from poet_hpc.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from poet_hpc.shards.format import MANIFEST, MISSING, read_manifest
+    from poet_hpc.shards.packer import pack
+    from poet_hpc.shards.reader import ShardSet
+    from poet_hpc.shards.selection import open_shards
+else:
+    __getattr__ = on_first_use(__name__)

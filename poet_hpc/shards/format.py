@@ -9,7 +9,7 @@ import xxhash
 from pydantic import BaseModel
 
 from poet_hpc.errors import UserError, require_known_version
-from poet_hpc.schema import Schema
+from poet_hpc.fields.contract import Schema
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"

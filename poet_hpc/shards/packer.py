@@ -14,10 +14,11 @@ from poet_hpc import ingest
 from poet_hpc.config.data import DataConfig
 from poet_hpc.config.run import differences
 from poet_hpc.errors import UserError, some_of
+from poet_hpc.fields.contract import Schema
 from poet_hpc.files import atomic, fingerprint, remove_drafts, sole_writer, write_json, write_text
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
-from poet_hpc.schema import InputField, Schema
+from poet_hpc.shards.contract import contract_of
 from poet_hpc.shards.format import MANIFEST, STATIC, Manifest, checksum, read_manifest
 from poet_hpc.shards.splits import split_starts
 from poet_hpc.shards.writer import read_summary, write_shard
@@ -27,24 +28,6 @@ log = logging.getLogger(__name__)
 PLAN = "plan.json"
 SHARD_BYTES = 512 << 20
 MAX_STARTS_IN_SHARD = 32
-
-
-def _describe(forecasts: xr.Dataset, config: DataConfig) -> Schema:
-    return Schema(
-        target=config.target,
-        fields=[
-            InputField(name=name, units=forecasts[name].units, nonnegative=forecasts[name].attrs.get("nonnegative", 0))
-            for name in config.field_names
-        ],
-        static=[name for name, path in config.static if path],
-        leads=forecasts.lead.values.tolist(),
-        lead_units=forecasts.lead.units,
-        period=forecasts.attrs["period"],
-        latitude=forecasts.latitude.values.tolist(),
-        longitude=forecasts.longitude.values.tolist(),
-        is_global=ingest.is_global(forecasts.longitude.values),
-        read_options=config.read_options.model_dump(mode="json", exclude_defaults=True),
-    )
 
 
 def _static_fields(config: DataConfig, forecasts: xr.Dataset, schema: Schema) -> np.ndarray:
@@ -110,7 +93,7 @@ def pack(config: DataConfig, team: Team = ALONE) -> Manifest:
     counts = {name: len(positions) for name, positions in splits.items()}
     used = opened.isel(init_time=np.union1d(splits["train"], splits["valid"]))
     observations = ingest.open_observations(config.observations, used[config.target], options)
-    schema = _describe(opened, config)
+    schema = contract_of(opened, config)
     static = _static_fields(config, opened, schema)
 
     start_bytes = 2 * opened.sizes["member"] * len(schema.leads) * len(schema.fields) * schema.points

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.config.data import Splits
+from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
-from poet_hpc.years import format_years
 
 
 def split_starts(forecasts: xr.Dataset, splits: Splits) -> dict[str, np.ndarray]:

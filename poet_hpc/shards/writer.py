@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.errors import UserError
+from poet_hpc.fields.contract import Schema
+from poet_hpc.fields.forecast_arrays import periods_of, stacked_fields
 from poet_hpc.files import atomic
-from poet_hpc.form import periods_of, stacked_fields
-from poet_hpc.schema import Schema
 from poet_hpc.shards.format import FORMAT_VERSION, TABLES, Shard, checksum, encode, image_checksums
 
 VALUES_AT_ONCE = 1 << 22

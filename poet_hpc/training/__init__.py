@@ -1,1 +1,13 @@
-"""Training on the DeepSpeed engine, checkpoints and tracking."""
+"""From shards to a model file: fitting statistics, then epochs on DeepSpeed, with checkpoints and W&B."""
+
+from typing import TYPE_CHECKING
+
+from poet_hpc.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from poet_hpc.training.checkpoints import read_checkpoint
+    from poet_hpc.training.signals import Stopped
+    from poet_hpc.training.tracking import log_verification
+    from poet_hpc.training.trainer import train
+else:
+    __getattr__ = on_first_use(__name__)

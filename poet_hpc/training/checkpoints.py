@@ -10,8 +10,7 @@ from pydantic import BaseModel
 from torch import Tensor
 
 from poet_hpc.errors import UserError
-from poet_hpc.models.corrector import ModelSpec
-from poet_hpc.models.tensor_file import DamagedFileError, read_tensors, write_tensors
+from poet_hpc.models import DamagedFileError, ModelSpec, read_tensors, write_tensors
 
 log = logging.getLogger(__name__)
 

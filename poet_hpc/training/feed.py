@@ -9,13 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from poet_hpc.models.batch import Batch
-from poet_hpc.models.corrector import Corrector
-from poet_hpc.models.hardware import make_current
+from poet_hpc.models import Batch, Corrector
+from poet_hpc.parallel.hardware import make_current
 from poet_hpc.parallel.plan import Round, Units
 from poet_hpc.parallel.prefetch import Prefetcher
-from poet_hpc.shards.format import MISSING
-from poet_hpc.shards.reader import ShardSet
+from poet_hpc.shards import MISSING, ShardSet
 
 READ_AHEAD = 8
 

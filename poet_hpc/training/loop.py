@@ -12,8 +12,7 @@ from torch import Tensor
 
 from poet_hpc.config.run import Config
 from poet_hpc.errors import UserError
-from poet_hpc.models.model_file import FILE_NAME, write_model
-from poet_hpc.models.transformer import Transformer
+from poet_hpc.models import FILE_NAME, Transformer, write_model
 from poet_hpc.progress import track
 from poet_hpc.training import metrics, run_directory, signals
 from poet_hpc.training.checkpoints import Checkpoint, Progress, write_checkpoint

@@ -7,12 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from poet_hpc.models.batch import Batch
-from poet_hpc.models.corrector import Corrector
-from poet_hpc.models.losses import LOSSES, masked_errors, summed_loss
+from poet_hpc.models import LOSSES, Batch, Corrector, masked_errors, summed_loss
 from poet_hpc.parallel.plan import Planner, Round
 from poet_hpc.parallel.world import World
-from poet_hpc.shards.reader import ShardSet
+from poet_hpc.shards import ShardSet
 from poet_hpc.training.feed import Feed
 
 # Scoring sorts the members; doing so a few leads at a time keeps a large ensemble's memory down.

@@ -9,17 +9,23 @@ from torch import Tensor
 
 from poet_hpc.config.run import Config, differences
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.models import hardware
-from poet_hpc.models.calendar import Calendar
-from poet_hpc.models.corrector import Corrector, ModelSpec
-from poet_hpc.models.fitting import Start, TrainingData, fit_statistics
-from poet_hpc.models.model_file import build_model, read_model
-from poet_hpc.models.transformer import Transformer
+from poet_hpc.models import (
+    Calendar,
+    Corrector,
+    ModelSpec,
+    Start,
+    TrainingData,
+    Transformer,
+    build_model,
+    fit_statistics,
+    read_model,
+)
+from poet_hpc.parallel import hardware
 from poet_hpc.parallel.plan import Planner, Units
 from poet_hpc.parallel.shares import share
 from poet_hpc.parallel.world import World
 from poet_hpc.progress import track
-from poet_hpc.shards.reader import ShardSet
+from poet_hpc.shards import ShardSet
 from poet_hpc.training.feed import decode, read_packed
 from poet_hpc.version import __version__
 
@@ -29,11 +35,6 @@ VALUES_AT_ONCE = 1 << 21
 
 
 def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
-    if changes := differences(shards.manifest.recipe, config.data.recipe(), "data."):
-        raise UserError(
-            f"The shards in {shards.folder} were packed from another config: {some_of(changes)}. "
-            "Restore those keys, or set data.shards to a new folder and run `poet-hpc pack`."
-        )
     packed = len(shards.member_ids)
     members = config.train.members or packed
     if members > packed:

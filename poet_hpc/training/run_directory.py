@@ -10,7 +10,7 @@ from poet_hpc.config.documents import read_document
 from poet_hpc.config.run import Config, differences
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.files import remove_drafts, write_text
-from poet_hpc.models.model_file import FILE_NAME
+from poet_hpc.models import FILE_NAME
 
 CONFIG = "config.yaml"
 METRICS = "metrics.jsonl"

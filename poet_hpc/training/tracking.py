@@ -15,8 +15,8 @@ import numpy as np
 from poet_hpc.config.run import Config
 from poet_hpc.config.training import WandbConfig
 from poet_hpc.errors import UserError
+from poet_hpc.fields.contract import Schema
 from poet_hpc.files import write_json
-from poet_hpc.schema import Schema
 from poet_hpc.training.passes import Scores
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ def _start(settings: WandbConfig, folder: Path, **details: Any) -> Any:
 def _maps(schema: Schema, valid: Scores, raw: Scores) -> dict[str, Any]:
     import wandb
 
-    from poet_hpc.verification.snapshots import signed_map
+    from poet_hpc.reports import signed_map
 
     weight = valid.weight.sum(0)
     weight = np.where(weight > 0, weight, np.nan)

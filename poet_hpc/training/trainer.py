@@ -8,12 +8,11 @@ import numpy as np
 from poet_hpc.config.run import Config
 from poet_hpc.errors import UserError
 from poet_hpc.files import sole_writer
-from poet_hpc.models import hardware
-from poet_hpc.models.corrector import Corrector, ModelSpec
-from poet_hpc.models.model_file import FILE_NAME, build_model, read_model, write_model
-from poet_hpc.models.transformer import Transformer
+from poet_hpc.models import FILE_NAME, Corrector, ModelSpec, Transformer, build_model, read_model, write_model
+from poet_hpc.parallel import hardware
 from poet_hpc.parallel.world import World
-from poet_hpc.shards.reader import ShardSet
+from poet_hpc.reports import plot_training_curves
+from poet_hpc.shards import open_shards
 from poet_hpc.training import metrics, run_directory, signals
 from poet_hpc.training.checkpoints import Checkpoint, newest_whole_checkpoint, read_checkpoint
 from poet_hpc.training.engine import deepspeed_config
@@ -21,7 +20,6 @@ from poet_hpc.training.loop import Loop
 from poet_hpc.training.passes import Passes
 from poet_hpc.training.preparation import describe_model, fresh_model, make_planner
 from poet_hpc.training.tracking import Tracker
-from poet_hpc.verification.curves import plot_training_curves
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +88,7 @@ def _finish_network(config: Config, loop: Loop) -> None:
 def train(config: Config, world: World) -> None:
     """Raises signals.Stopped after saving, if a signal asks for it."""
     deepspeed_config(config.deepspeed)
-    shards = ShardSet(config.data.shards)
+    shards = open_shards(config)
     spec = describe_model(config, shards)
     stopped = None
     with ExitStack() as stack:

@@ -3,13 +3,11 @@
 import glob
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from poet_hpc.errors import UserError
-
-Histories = Mapping[str, Sequence[Mapping[str, Any]]]
 
 
 def labelled(arguments: Sequence[str], reserved: Sequence[str] = ()) -> dict[str, str]:
@@ -52,13 +50,3 @@ def read_history(run: Path) -> list[dict[str, Any]]:
     except ValueError as error:
         raise UserError(f"{path} is damaged ({error}). Leave this --run out.") from None
     return [line for line in lines if isinstance(line, dict) and "epoch" in line]
-
-
-def make_output_folder(out: Path) -> None:
-    """Fail before the work, not after it."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UserError(f"Cannot make the folder {out}: {error.strerror}. Choose another --out.") from None
-    if not os.access(out, os.W_OK):
-        raise UserError(f"Cannot write in {out}. Choose another --out.")

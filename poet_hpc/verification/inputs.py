@@ -13,9 +13,9 @@ import xarray as xr
 
 from poet_hpc import ingest
 from poet_hpc.config.documents import with_overrides
+from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.ingest.options import ReadOptions
-from poet_hpc.ingest.sources import Sources, as_list, format_of
+from poet_hpc.ingest import Sources, as_list, format_of
 
 log = logging.getLogger(__name__)
 

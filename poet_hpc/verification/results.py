@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from poet_hpc.verification.bootstrap import BOUNDS, RESAMPLES, Bootstrap, interval
+from poet_hpc.config.years import format_years
+from poet_hpc.scores.anomalies import MIN_YEARS
+from poet_hpc.scores.bootstrap import BOUNDS, RESAMPLES, Bootstrap, interval
+from poet_hpc.scores.metrics import DESCRIPTIONS, IN_PHYSICAL_UNITS, metrics, ratio
+from poet_hpc.scores.statistics import BASES, STATISTICS
 from poet_hpc.verification.cases import Cases
-from poet_hpc.verification.climate import MIN_YEARS
-from poet_hpc.verification.metrics import DESCRIPTIONS, IN_PHYSICAL_UNITS, metrics, ratio
-from poet_hpc.verification.statistics import BASES, STATISTICS
 from poet_hpc.verification.tiles import POINT_STATISTICS, Sums
-from poet_hpc.years import format_years
 
 MEAN_DIMS = ("forecast", "basis", "region", "lead")
 MAP_DIMS = ("forecast", "basis", "lead", "latitude", "longitude")

@@ -9,9 +9,9 @@ import xarray as xr
 from poet_hpc.errors import UserError, did_you_mean
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
-from poet_hpc.verification.bootstrap import Bootstrap
+from poet_hpc.scores.bootstrap import Bootstrap
+from poet_hpc.scores.regions import region_weights
 from poet_hpc.verification.cases import Cases, common_cases
-from poet_hpc.verification.regions import region_weights
 from poet_hpc.verification.results import assemble
 from poet_hpc.verification.tiles import Sums, TileScorer, plan_tiles
 

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.parallel.shares import share
-from poet_hpc.verification.bootstrap import Bootstrap, interval
+from poet_hpc.scores.bootstrap import Bootstrap, interval
+from poet_hpc.scores.metrics import ratio
+from poet_hpc.scores.statistics import BASES, STATISTICS, StartDay
 from poet_hpc.verification.cases import Cases
-from poet_hpc.verification.metrics import ratio
-from poet_hpc.verification.statistics import BASES, STATISTICS, StartDay
 
 # A tile holds about this many float32 values; its temporaries take a few times as much.
 TILE_VALUES = 1 << 25

@@ -4,21 +4,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from poet_hpc import ingest
 from poet_hpc.errors import UserError
-from poet_hpc.files import atomic, write_json, write_text
-from poet_hpc.ingest.sources import Sources, as_list
+from poet_hpc.files import atomic, make_output_folder, write_json, write_text
+from poet_hpc.ingest import Sources, as_list
 from poet_hpc.parallel.mpi import ALONE, Team
+from poet_hpc.reports import RAW, as_csv, judge, summarise
 from poet_hpc.verification import inputs
-from poet_hpc.verification.folders import Histories, make_output_folder
 from poet_hpc.verification.scoring import score
-from poet_hpc.verification.summary import RAW, as_csv, summarise
-from poet_hpc.verification.verdict import judge
+
+if TYPE_CHECKING:
+    from poet_hpc.reports import Histories
 
 
 def score_sources(
@@ -91,7 +92,7 @@ def verify_files(
     raw: "Sources | None",
     out: Path,
     *,
-    histories: Histories | None = None,
+    histories: "Histories | None" = None,
     report: bool = True,
     team: Team = ALONE,
     **choices: Any,
@@ -103,7 +104,7 @@ def verify_files(
 
 
 def write_results(
-    scores: xr.Dataset, out: Path, histories: Histories | None = None, report: bool = True
+    scores: xr.Dataset, out: Path, histories: "Histories | None" = None, report: bool = True
 ) -> dict[str, Any]:
     """Write the result of `score` in `out`. summary.json comes last, so it marks a finished verification."""
     verdict = judge(scores)
@@ -114,7 +115,7 @@ def write_results(
         scores.to_netcdf(draft)
     write_text(out / "scores.csv", as_csv(scores))
     if report:
-        from poet_hpc.verification.report import write_report  # matplotlib is slow to import
+        from poet_hpc.reports import write_report  # matplotlib is slow to import
 
         write_report(scores, verdict, out, histories)
     write_json(out / "summary.json", summary)

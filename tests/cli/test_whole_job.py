@@ -11,13 +11,14 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 
-from poet_hpc import demo, load_model
+from poet_hpc import load_model
 from poet_hpc.config.run import Config, load_config
-from poet_hpc.inference.predict import predict
+from poet_hpc.inference.prediction import predict
 from poet_hpc.shards.packer import pack
 from poet_hpc.shards.reader import ShardSet
 from poet_hpc.training.trainer import train
 from poet_hpc.verification.verify import verify_files
+from poet_hpc.workflows import demo
 from tests.ingest.forms import PRECISION, Form, forms, reference, write_form
 from tests.ingest.paper_form import write_paper_grib
 from tests.support import POET, ROOT, TINY, one_process, read_all, run

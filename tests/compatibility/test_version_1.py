@@ -11,7 +11,7 @@ import xarray as xr
 
 import poet_hpc
 from poet_hpc.config.run import load_config
-from poet_hpc.inference.predict import predict
+from poet_hpc.inference.prediction import predict
 from poet_hpc.training.trainer import train
 from tests.support import history, one_process
 

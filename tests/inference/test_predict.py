@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 from poet_hpc import load_model
-from poet_hpc.inference import model as applying
-from poet_hpc.inference.predict import predict
+from poet_hpc.inference import correction as applying
+from poet_hpc.inference.prediction import predict
 from tests.support import POET, ROOT, full_disk, mpiexec, run
 
 ROUNDING = 1e-4  # a few steps of float32 at 300 K

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import UserError
-from poet_hpc.ingest import ReadOptions, identify_files, open_forecasts, open_observations
+from poet_hpc.ingest import identify_files, open_forecasts, open_observations
 from tests.ingest.grib_writer import GribWriter
 from tests.ingest.samples import GRID, forecast, observations, saved
 

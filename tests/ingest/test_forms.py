@@ -3,7 +3,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from poet_hpc.ingest import ReadOptions, open_forecasts, open_observations, open_static
+from poet_hpc.config.reading import ReadOptions
+from poet_hpc.ingest import open_forecasts, open_observations, open_static
 from tests.ingest.forms import DAY, LONGITUDES, PRECISION, UNITS, Form, forms, reference, write_form
 from tests.ingest.paper_form import FIELDS, write_paper_grib
 

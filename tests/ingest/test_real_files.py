@@ -6,8 +6,9 @@ import pytest
 import xarray as xr
 
 from poet_hpc.cli.inspecting import inspect
+from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import UserError
-from poet_hpc.ingest import ReadOptions, open_forecasts, open_observations, open_static
+from poet_hpc.ingest import open_forecasts, open_observations, open_static
 from tests.ingest.samples import forecast
 
 

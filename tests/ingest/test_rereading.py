@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from poet_hpc.form import cf_attributes, cf_coordinates
-from poet_hpc.ingest import ReadOptions, open_forecasts
+from poet_hpc.config.reading import ReadOptions
+from poet_hpc.fields.forecast_arrays import cf_attributes, cf_coordinates
+from poet_hpc.ingest import open_forecasts
 from tests.ingest.samples import forecast, saved
 
 OPTIONS = ReadOptions(

@@ -6,7 +6,7 @@ import xarray as xr
 
 from poet_hpc.errors import UserError
 from poet_hpc.idealized.gaussian import GaussianEnsemble
-from poet_hpc.verification import audit as auditing
+from poet_hpc.verification import size_audit as auditing
 from tests.verification.ensembles import World, start_dates
 
 

@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 from poet_hpc.verification import tiles
-from poet_hpc.verification.audit import audit
 from poet_hpc.verification.scoring import score
+from poet_hpc.verification.size_audit import audit
 from tests.verification.ensembles import World, start_dates
 
 RANKS = """

@@ -1,0 +1,54 @@
+"""The one xarray form of forecasts: to plain arrays, and to the CF layout of the files that we write."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+DIMS = ("init_time", "member", "lead", "latitude", "longitude")
+PERIOD_START = "start of the verifying period"
+"""The long name of `valid_time` in our own data. Unlike bounds, it stays with a variable taken from its Dataset."""
+TIME_ENCODING = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian", "dtype": "int64"}
+
+
+def stacked_fields(forecasts: xr.Dataset, names: Sequence[str]) -> np.ndarray:
+    """Read the fields as (init_time, member, lead, field, latitude, longitude)."""
+    shape = forecasts[names[0]].shape
+    values = np.empty((*shape[:3], len(names), *shape[3:]), np.float32)
+    for position, name in enumerate(names):
+        values[:, :, :, position] = forecasts[name].values
+    return values
+
+
+def periods_of(forecasts: xr.Dataset) -> np.ndarray:
+    """The start and end of each verifying period, as (init_time, lead, 2)."""
+    return np.stack([forecasts.period_start.values, forecasts.period_end.values], axis=-1).astype("datetime64[s]")
+
+
+def cf_coordinates(forecasts: xr.Dataset) -> xr.Dataset:
+    """A data set without fields, described so that any CF reader finds starts, members and periods."""
+    periods = periods_of(forecasts).astype("datetime64[ns]")
+    attributes = {
+        "init_time": {"standard_name": "forecast_reference_time"},
+        "member": {"standard_name": "realization"},
+        "lead": {"long_name": "time from the start to the end of the verifying period", "units": forecasts.lead.units},
+        "latitude": {"standard_name": "latitude", "units": "degrees_north"},
+        "longitude": {"standard_name": "longitude", "units": "degrees_east"},
+    }
+    valid = {"standard_name": "time", "long_name": PERIOD_START, "bounds": "valid_time_bounds"}
+    described = xr.Dataset(
+        coords={dim: (dim, forecasts[dim].values, attributes[dim]) for dim in DIMS}
+        | {
+            "valid_time": (("init_time", "lead"), periods[..., 0], valid),
+            "valid_time_bounds": (("init_time", "lead", "bounds"), periods),
+        },
+        attrs={"Conventions": "CF-1.11", "period": forecasts.attrs["period"]},
+    )
+    for variable in described.variables.values():
+        variable.encoding = dict(TIME_ENCODING) if variable.dtype.kind == "M" else {"_FillValue": None}
+    return described
+
+
+def cf_attributes(forecasts: xr.Dataset, units: str) -> dict[str, str]:
+    is_mean = (forecasts.period_end > forecasts.period_start).any()
+    return {"units": units, "cell_methods": f"valid_time: {'mean' if is_mean else 'point'}"}

@@ -1,0 +1,1 @@
+"""From described steps to the one form: periods, grids, gaps and bad values."""

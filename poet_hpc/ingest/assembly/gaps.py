@@ -1,0 +1,167 @@
+"""Which leads the forecasts can give, and what each start lacks."""
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from poet_hpc.errors import UserError, some_of
+from poet_hpc.fields.durations import HOUR
+from poet_hpc.fields.grids import conserving
+from poet_hpc.fields.limits import require_within_limit
+from poet_hpc.fields.periods import Period, date_text, year_of
+from poet_hpc.ingest.assembly.field_reader import VALUES_AT_ONCE, always_missing
+from poet_hpc.ingest.assembly.schedules import missing_dates
+from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.blocks import Block, sources_of
+
+log = logging.getLogger(__name__)
+
+
+def numbers(values: np.ndarray) -> str:
+    return some_of([f"{value:g}" for value in values], 12)
+
+
+def what_it_holds(name: str, series: Series) -> str:
+    start, _, end = series.own_spans()
+    period = series.own_period()
+    unit = period if period and period.months else Period()
+    steps = np.unique(unit.leads_ending(start, end))
+    kind = "steps" if period is None or period.is_instant else f"steps of {period}, ending"
+    listed = numbers(steps) if len(steps) <= 12 else f"{numbers(steps[:3])}, ..., {steps[-1]:g}"
+    return f"{sources_of(series.blocks)}: {name} has {kind} at {listed or 'no'} {unit.lead_units}"
+
+
+def _servable(series: Series, period: Period, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
+    """Whether any start has the steps for each lead."""
+    require_within_limit("pairs of start and lead", len(starts) * len(leads), sources_of(series.blocks))
+    servable = np.zeros(len(leads), bool)
+    for start, begin, end in zip(starts.tolist(), *period.bounds(starts, leads), strict=True):
+        servable |= [recipe is not None for recipe in series.steps(start).recipes(begin, end)]
+        if servable.all():
+            break
+    return servable
+
+
+def complete_leads(fields: Mapping[str, Series], period: Period, starts: np.ndarray) -> np.ndarray:
+    """The files' own leads if they have this period, or else whole periods counted from the start."""
+    own, counted, last = [], False, 0.0
+    for series in fields.values():
+        start, _, end = series.own_spans()
+        ends = period.leads_ending(start, end)[np.isin(start, starts)]
+        last = max(last, ends.max(initial=0))
+        if period.is_instant or series.own_period() == period:
+            own.append(ends)
+        else:
+            counted = True
+    length = period.months or period.seconds / HOUR
+    candidates = np.unique(np.concatenate(own)) if own else np.arange(1, last // length + 2) * length
+    candidates = candidates[candidates >= length]
+    servable = np.array([_servable(series, period, starts, candidates) for series in fields.values()])
+    # A lead that only some fields have is kept, to be reported as a gap. But no total exists at step 0.
+    chosen = np.flatnonzero(np.where(candidates == 0, servable.all(axis=0), servable.any(axis=0)))
+    if not len(chosen):
+        raise UserError(
+            f"{what_it_holds(*next(iter(fields.items())))}, which make no complete period of {period}. "
+            "Check data.period; data.leads can name periods that are not counted from the start."
+        )
+    if counted and not own and chosen[0] > 0:
+        log.info("The first complete period of %s ends at lead %g.", period, candidates[chosen[0]])
+    return period.checked_leads(candidates[chosen[0] : chosen[-1] + 1])
+
+
+def require_leads(fields: Mapping[str, Series], period: Period, starts: np.ndarray, leads: np.ndarray) -> None:
+    faults = []
+    for name, series in fields.items():
+        if len(lacking := leads[~_servable(series, period, starts, leads)]):
+            faults.append(
+                f"{what_it_holds(name, series)}, so no start has all the steps for lead {numbers(lacking)} "
+                f"{period.lead_units} with the period {period}."
+            )
+    if faults:
+        raise UserError("\n".join([*faults, "Add the missing steps, or choose other leads (data.leads, data.period)."]))
+
+
+def find_gaps(
+    fields: Mapping[str, Series], period: Period, starts: np.ndarray, members: np.ndarray, leads: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Whether each start is complete, and a line for each kind of gap."""
+    is_complete = np.ones(len(starts), bool)
+    found: dict[str, dict[str, list[int]]] = {}
+    files: dict[str, list[Block]] = {}
+    bounds = period.bounds(starts, leads)
+    for name, series in fields.items():
+        for index, (start, begin, end) in enumerate(zip(starts.tolist(), *bounds, strict=True)):
+            steps = series.steps(start)
+            present, recipes = steps.presence(members), steps.recipes(begin, end)
+            if present.all() and None not in recipes:
+                continue
+            has = np.array(
+                [present[[step for step, _ in r]].all(0) if r else np.zeros(len(members), bool) for r in recipes]
+            )
+            if has.all():
+                continue
+            is_complete[index] = False
+            absent = ~present.any(axis=0)
+            partial = ~has & ~absent
+            kinds = (
+                ["is missing"] if absent.all() else [f"lacks member {numbers(members[absent])}"] * bool(absent.any())
+            )
+            if partial.any():
+                whose = "" if partial.any(axis=0).all() else f" of member {numbers(members[partial.any(axis=0)])}"
+                kinds.append(f"lacks steps for lead {numbers(leads[partial.any(axis=1)])} {period.lead_units}{whose}")
+            for kind in kinds:
+                found.setdefault(kind, {}).setdefault(name, []).append(start)
+                files.setdefault(kind, []).extend(
+                    [series.blocks[i] for i in set(steps.entries["block"])] or series.blocks[:4]
+                )
+    gaps = []
+    for kind, by_field in found.items():
+        alike: dict[tuple[int, ...], list[str]] = {}
+        for name, dates in by_field.items():
+            alike.setdefault(tuple(dates), []).append(name)
+        for when, names in alike.items():
+            dates_text = some_of([date_text(start) for start in when], 12)
+            gaps.append(f"{sources_of(files[kind])}: {some_of(names, 20)} {kind} at start {dates_text}")
+    return is_complete, gaps
+
+
+def absent_starts(blocks: Sequence[Block], years: Iterable[int] | None = None) -> list[str]:
+    """A line that names the dates on which no file has a start, though the others are regular."""
+    if all(block.is_own for block in blocks):  # a selection, whose sources were checked
+        return []
+    absent = missing_dates(np.unique(np.concatenate([block.start for block in blocks])))
+    dates = [date_text(date) for date in (absent if years is None else absent[np.isin(year_of(absent), list(years))])]
+    text = f"{sources_of(blocks)}: the starts are otherwise regular, but no file has {some_of(dates, 12)}"
+    return [text] if dates else []
+
+
+def refuse_regions(blocks: Sequence[Block]) -> None:
+    """Raise if one field at one time comes in pieces, none of which covers the other."""
+    pieces: dict[tuple[str, int, int], dict[object, Block]] = {}
+    for block in blocks:
+        pieces.setdefault((block.name, block.start.min(), block.end.min()), {}).setdefault(block.grid, block)
+    for one, other in (pair for grids in pieces.values() for pair in combinations(grids.values(), 2)):
+        if not (conserving(one.grid, other.grid) or conserving(other.grid, one.grid)):
+            raise UserError(
+                f"{one.source} ({one.grid}) and {other.source} ({other.grid}) hold different regions of {one.name}, "
+                "and files split by region are not joined. Merge them first, for example with `cdo collgrid`, or "
+                "give those of one region."
+            )
+
+
+def mark_empty_fields(blocks: list[Block]) -> None:
+    """Count fields that are NaN throughout as absent. One point is read of each, and the rest only if it is NaN."""
+    masks = {grid: always_missing([b for b in blocks if b.grid is grid]) for grid in {b.grid for b in blocks}}
+    for block in blocks:
+        if block.present is not None or block.is_indexed_by_field:
+            continue
+        y, x = (slice(at, at + 1) for at in np.unravel_index(masks[block.grid].argmin(), block.grid.shape))
+        columns, count = np.arange(len(block.members)), len(block.end)
+        batches = np.array_split(np.arange(count), 1 + count * len(columns) // VALUES_AT_ONCE)
+        present = np.concatenate([~np.isnan(block.read(rows, columns, y, x)[:, :, 0, 0].T) for rows in batches])
+        for row, column in np.argwhere(~present):
+            whole = block.read(np.array([row]), np.array([column]), slice(None), slice(None))
+            present[row, column] = not np.isnan(whole).all()
+        block.present = None if present.all() else present

@@ -1,0 +1,61 @@
+"""A field as an xarray variable that reads only what is selected from it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from poet_hpc.fields.grids import Grid
+from poet_hpc.fields.limits import require_within_limit
+from poet_hpc.ingest.assembly.field_reader import FieldReader
+
+DIMS = ("init_time", "member", "lead", "latitude", "longitude")
+
+
+class _LazyField(BackendArray):
+    def __init__(
+        self,
+        reader: FieldReader,
+        starts: np.ndarray,
+        members: np.ndarray,
+        begin: np.ndarray,
+        end: np.ndarray,
+        grid: Grid,
+    ) -> None:
+        self.reader, self.starts, self.members, self.begin, self.end = reader, starts, members, begin, end
+        self.shape = (len(starts), len(members), begin.shape[1], *grid.shape)
+        self.dtype = np.dtype(np.float32)
+
+    def __deepcopy__(self, memo: Any) -> "_LazyField":
+        return self
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        chosen = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        starts, members, leads, rows, columns = indices = [np.atleast_1d(index) for index in chosen]
+        shape = [len(index) for index in indices]
+        require_within_limit("values in one read", math.prod(shape), self.reader.name, "Read a few starts at a time.")
+
+        def read(start: int) -> np.ndarray:
+            begin, end = self.begin[start, leads], self.end[start, leads]
+            return self.reader.read(int(self.starts[start]), begin, end, self.members[members], rows, columns)
+
+        if len(starts) == 1 and all(shape):
+            values = np.ascontiguousarray(read(starts[0]))
+        else:
+            values = np.empty(shape, np.float32)
+            for place, start in enumerate(starts if all(shape) else []):
+                values[place] = read(start)
+        return values.reshape([len(index) for index in chosen if index.ndim])
+
+
+def lazy_variable(
+    reader: FieldReader, starts: np.ndarray, members: np.ndarray, begin: np.ndarray, end: np.ndarray, grid: Grid
+) -> xr.Variable:
+    attrs = {"units": reader.units} | ({"nonnegative": 1} if reader.is_precipitation else {})
+    return xr.Variable(DIMS, indexing.LazilyIndexedArray(_LazyField(reader, starts, members, begin, end, grid)), attrs)

@@ -1,0 +1,75 @@
+"""A first config for the files that `inspect` has seen."""
+
+from typing import Any
+
+import yaml
+
+from poet_hpc.config.reading import ReadOptions
+from poet_hpc.config.years import format_years
+from poet_hpc.errors import UserError
+from poet_hpc.fields.periods import month_of
+from poet_hpc.ingest.blocks import Block
+from poet_hpc.ingest.formats.sources import identify_files
+from poet_hpc.ingest.survey import Survey
+
+
+def _line(key: str, value: Any, comment: str = "") -> str:
+    # With double quotes any text stays on one line.
+    style = None if all(str(item).isprintable() for item in (value if isinstance(value, list) else [value])) else '"'
+    written = yaml.safe_dump([value], default_flow_style=True, default_style=style, width=2**31, allow_unicode=True)
+    return f"  {key}: {written.strip()[1:-1]}" + (f"  # {comment}" if comment else "")
+
+
+def _as_given(paths: list[str], blocks: list[Block]) -> list[str]:
+    """The user's own patterns and folders, where all their files are of this kind."""
+    wanted, listed = {block.source for block in blocks}, []
+    for path in paths:
+        files = [str(file) for file in identify_files([path])]
+        listed += [path] if wanted.issuperset(files) else [file for file in files if file in wanted]
+    return listed
+
+
+def _splits(years: list[int]) -> str:
+    if len(years) < 2:
+        return _line("splits", {"valid": [years[0]]}, "CHANGE: training needs forecasts from another year too")
+    count = max(1, round(len(years) / 7))
+    valid, test = (years[-1:], []) if len(years) == 2 else (years[-2 * count : -count], years[-count:])
+    splits = {name: [format_years(held)] for name, held in (("valid", valid), ("test", test)) if held}
+    return _line("splits", splits, "start years; all others are for training")
+
+
+def starter_config(survey: Survey, paths: list[str], options: ReadOptions) -> str:
+    if not survey.forecasts:
+        raise UserError("A config needs forecasts, and these files hold none. Name the forecast files too.")
+    names = list(dict.fromkeys(block.name for block in survey.forecasts))
+    observed = {block.name for block in survey.observations}
+    target = max(names, key=lambda name: (name in observed, name == "t2m"))
+    static = {
+        "land_sea_mask" if block.name == "lsm" else "topography": block.source
+        for block in survey.static
+        if block.name in ("lsm", "orog", "z")
+    }
+    years = sorted({int(year) for block in survey.forecasts for year in set(month_of(block.start) // 12 + 1970)})
+    reading = options.model_dump(mode="json", exclude_defaults=True)
+    if survey.plan:
+        reading = {"period": str(survey.plan.period)} | reading
+    comments = {"period": "what each lead is the mean of, such as 7d, month or instant"}
+    observations = _as_given(paths, survey.observations)
+    lines = [
+        "data:",
+        _line("forecasts", _as_given(paths, survey.forecasts)),
+        _line("observations", observations or ["observations.nc"], "" if observations else "CHANGE: your observations"),
+        _line("target", target, "the field to correct"),
+        _line("inputs", names, "the fields that the network sees"),
+        *([_line("static", static)] if static else []),
+        *(_line(key, value, comments.get(key, "")) for key, value in reading.items()),
+        _line("shards", "work/shards"),
+        _splits(years),
+        "model:",
+        _line("kind", "trajectory", "trajectory | ensemble | bias | mbm"),
+        "train:",
+        _line("epochs", 60),
+        _line("batch_size", 8),
+        "run_dir: work/run",
+    ]
+    return "\n".join(lines) + "\n"

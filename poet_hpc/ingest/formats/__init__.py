@@ -1,0 +1,1 @@
+"""From bytes to labelled arrays: finding files, and opening NetCDF, Zarr and GRIB."""

@@ -1,0 +1,1 @@
+"""From labels to meaning: which axis is which, and what span of time each number covers."""

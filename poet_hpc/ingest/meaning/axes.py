@@ -1,0 +1,163 @@
+"""Which array is the latitude, the start, the lead and so on, and the values that it holds."""
+
+import math
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from poet_hpc.errors import UserError
+from poet_hpc.fields.durations import DAY, HOUR
+from poet_hpc.fields.limits import require_within_limit
+from poet_hpc.fields.periods import month_start, to_seconds
+from poet_hpc.ingest.blocks import Hints
+from poet_hpc.ingest.formats.arrays import Array
+
+# For each role, its CF standard name and then other names, likeliest first.
+ROLES = {
+    "latitude": "latitude lat lats nav_lat y",
+    "longitude": "longitude lon lons long nav_lon x",
+    "member": "realization member number ensemble_member ensemble ens member_id members perturbationnumber m",
+    "level": "air_pressure level isobaricinhpa pressure_level plev lev levelist pressure isobaric isobaricinpa p",
+    "height": "height heightaboveground",
+    "lead": "forecast_period lead step lead_time leadtime prediction_timedelta forecastmonth leadtime_month fcmonth "
+    "forecast_month leadtime_hour forecast_hour l",
+    "hdate": "hdate",
+    "init_time": "forecast_reference_time init_time indexing_time init initial_time initialization_time reftime "
+    "reference_time forecast_time start start_time start_date sdate s",
+    "valid_time": "time valid_time time date t",
+}
+_DEGREES = {"latitude": r"degrees?_?n(orth)?", "longitude": r"degrees?_?e(ast)?"}
+_SECONDS = {r"ns|nanoseconds?": 1e-9, r"us|microseconds?": 1e-6, r"ms|milliseconds?": 1e-3, r"s|secs?|seconds?": 1}
+_SECONDS |= {r"mins?|minutes?": 60, r"h|hrs?|hours?": HOUR, r"d|days?": DAY, r"weeks?": 7 * DAY}
+_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
+_YEARS = to_seconds(np.array(["1680", "2260"], dtype="datetime64[Y]"))
+
+
+def is_dated(array: Array) -> bool:
+    return array.kind == "M" or " since " in array.text("units")
+
+
+def _rank(array: Array, role: str, hints: Hints) -> int | None:
+    """How well the array fits the role: lowest is best, and None is not at all."""
+    name, standard_name = array.name.lower(), array.text("standard_name").lower()
+    told = {theirs.lower(): ours for ours, theirs in hints.names.items()}
+    if name in told:
+        return -2 if told[name] == role else None
+    standard, *names = ROLES[role].split()
+    if role in _DEGREES and standard_name.startswith(("projection_", "grid_")):
+        return None
+    if role == "lead" and is_dated(array):
+        return None
+    if role in ("init_time", "valid_time") and len(name) == 1 and not is_dated(array):
+        return None
+    if name == standard and role != "valid_time":
+        return -1
+    if name in names:
+        # Of two names, the one that is a dimension or carries the standard name is meant.
+        return names.index(name) + (0 if standard_name == standard or name == "valid_time" else 20)
+    if standard_name == standard or (role == "lead" and array.kind == "m"):
+        return 19
+    return 50 if role in _DEGREES and re.fullmatch(_DEGREES[role], array.text("units").lower()) else None
+
+
+def find_roles(variable: Array, arrays: Mapping[str, Array], hints: Hints, where: str) -> dict[str, Array]:
+    """The variable's coordinates. A dimension with no array of its own counts from 0."""
+    candidates = [a for a in arrays.values() if a is not variable and set(a.dims) < set(variable.dims)]
+    candidates += [a for a in arrays.values() if a is not variable and a.dims == variable.dims and len(a.dims) <= 2]
+    for dim, size in zip(variable.dims, variable.shape, strict=True):
+        if dim not in arrays:
+            candidates.append(Array(dim, (dim,), (size,), "i", {"counted": True}, lambda _, n=size: np.arange(n)))  # type: ignore[misc]
+    roles: dict[str, Array] = {}
+    for role in ROLES:
+        ranked = [(rank, a) for a in candidates if (rank := _rank(a, role, hints)) is not None]
+        ranked = [(rank, a) for rank, a in ranked if role == "member" or "counted" not in a.attrs]
+        if role not in ("lead", "init_time", "valid_time", "hdate"):
+            ranked = [(rank, a) for rank, a in ranked if len(a.dims) <= (2 if role in _DEGREES else 1)]
+        ranked.sort(key=lambda pair: (pair[0] > -2, not pair[1].dims, pair[0]))
+        if len(ranked) > 1 and ranked[0][0] == ranked[1][0] and ranked[0][1].dims and ranked[1][1].dims:
+            raise UserError(
+                f"{where}: both '{ranked[0][1].name}' and '{ranked[1][1].name}' could be the {role}. "
+                f"Choose with {hints.key('names')}: {{{role}: {ranked[0][1].name}}}."
+            )
+        if ranked:
+            roles[role] = ranked[0][1]
+            candidates = [a for a in candidates if a is not roles[role]]
+    # Beside a lead, a plain `time` that does not run along it is the start, as in WeatherBench 2.
+    if "lead" in roles and "init_time" not in roles:
+        valid = roles.get("valid_time")
+        times = [a for a in [*candidates, *filter(None, [valid])] if a.name.lower() in ("time", "date")]
+        told = hints.names.get("valid_time", "").lower()
+        times = [a for a in times if not set(a.dims) & set(roles["lead"].dims) and a.name.lower() != told]
+        if times and not (hints.observed and times[0] is valid and not roles["lead"].dims):
+            roles["init_time"] = times[0]
+            if times[0] is valid:
+                del roles["valid_time"]
+    return roles
+
+
+def _numbers(array: Array, where: str) -> np.ndarray:
+    require_within_limit("times in one variable", math.prod(array.shape) // 2, where)
+    values = array.read()
+    if values.dtype.kind in "fmM" and not np.isfinite(values).all():
+        raise UserError(f"{where}: '{array.name}' has missing values. Every step needs its time.")
+    return values
+
+
+def read_dates(array: Array, where: str, like: Array | None = None) -> np.ndarray:
+    """Seconds since 1970. Bounds take the units of the coordinate `like`."""
+    values = _numbers(array, where)
+    units, calendar = (array.text(key) or (like or array).text(key) for key in ("units", "calendar"))
+    if values.dtype.kind == "O" and hasattr(values.flat[0], "calendar"):
+        calendar, units = values.flat[0].calendar, ""
+    in_months = re.fullmatch(r"months? since (\d{4})-(\d\d?)(?:-0?1\b.*)?", units.lower())
+    if calendar.lower() not in _CALENDARS and not in_months:
+        raise UserError(
+            f"{where}: '{array.name}' uses the calendar '{calendar}', whose dates are not those of observations. "
+            "Convert it to the standard calendar."
+        )
+    try:
+        if in_months:
+            seconds = month_start((int(in_months[1]) - 1970) * 12 + int(in_months[2]) - 1 + np.floor(values))
+        elif " since " in units:
+            coded = xr.Variable("time", values.ravel() * 1.0 if values.dtype.kind == "f" else values.ravel())
+            coded = coded.astype(float) if values.dtype == np.float32 else coded
+            coded.attrs = {"units": units, "calendar": calendar.lower() or "standard"}
+            dates = xr.coders.CFDatetimeCoder().decode(coded).values.astype("datetime64[ms]")
+            seconds = to_seconds(dates + np.timedelta64(500, "ms")).reshape(values.shape)
+        elif values.dtype.kind in "iuf":  # 20240131
+            digits = [re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", str(int(value))) for value in values.flat]
+            seconds = to_seconds(np.array([d if "-" in d[1:] else "?" for d in digits])).reshape(values.shape)
+        else:
+            seconds = to_seconds(values)
+    except (ValueError, OverflowError, TypeError):
+        raise UserError(
+            f"{where}: '{array.name}' (units '{units}') does not hold dates. "
+            "Give it units such as 'days since 2000-01-01'."
+        ) from None
+    if seconds.min() < _YEARS[0] or seconds.max() > _YEARS[1]:
+        raise UserError(f"{where}: '{array.name}' has dates outside the years 1680 to 2260. Check its units.")
+    return seconds
+
+
+def read_leads(array: Array, hints: Hints, where: str, like: Array | None = None) -> tuple[np.ndarray, float | None]:
+    """The values, and the seconds in their unit: None for months."""
+    values = _numbers(array, where)
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s"), 1
+    lead = like or array
+    units = (hints.units_of(lead.name, "lead") or array.text("units") or lead.text("units")).lower()
+    if values.dtype.kind in "iuf":
+        if units.startswith("month") or (units in ("", "1") and "month" in lead.name.lower()):
+            if np.abs(values).max() <= 1200:
+                return values.astype(float), None
+        else:
+            units = "hours" if not units and "hour" in lead.name.lower() else units
+            for pattern, seconds in _SECONDS.items():
+                if re.fullmatch(pattern, units) and np.abs(values.astype(float)).max() * seconds <= 36525 * DAY:
+                    return values.astype(float), seconds
+    raise UserError(
+        f"{where}: '{array.name}' (units '{units}') does not hold lead times of up to a century. "
+        f"Give its units with {hints.key('units')}: {{lead: hours}}, or days or months."
+    )

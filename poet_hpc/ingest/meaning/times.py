@@ -1,0 +1,200 @@
+"""The start and the covered span of each step of a variable, from whichever time coordinates it has."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from poet_hpc.errors import UserError
+from poet_hpc.fields.durations import DAY, HOUR
+from poet_hpc.fields.forecast_arrays import PERIOD_START
+from poet_hpc.fields.limits import require_within_limit
+from poet_hpc.fields.periods import Period, is_month_start, month_of, month_start
+from poet_hpc.ingest.blocks import Hints
+from poet_hpc.ingest.formats.arrays import Array
+from poet_hpc.ingest.meaning.axes import is_dated, read_dates, read_leads
+
+
+def is_own_form(arrays: Mapping[str, Array]) -> bool:
+    """Whether these come from open_forecasts or from a prediction."""
+    is_marked = "valid_time" in arrays and arrays["valid_time"].text("long_name") == PERIOD_START
+    return is_marked or {"period_start", "period_end", "init_time", "lead"} <= set(arrays)
+
+
+@dataclass
+class Times:
+    """Flat arrays, in the order of the variable's time dimensions."""
+
+    start: np.ndarray
+    begin: np.ndarray | None
+    end: np.ndarray
+    timing: Literal["forecast", "valid times", "none"] = "forecast"
+    is_real: np.ndarray | None = None  # False for padding
+    is_instant: bool = False  # known to be, not just without bounds
+    has_bounds: bool = False  # so `begin` is stated, not inferred from the leads
+    guesses: list[str] = field(default_factory=list)
+
+
+class TimeReader:
+    def __init__(
+        self, variable: Array, roles: Mapping[str, Array], arrays: Mapping[str, Array], hints: Hints, where: str
+    ) -> None:
+        self.variable, self.roles, self.arrays, self.hints, self.where = variable, roles, arrays, hints, where
+        used = {
+            dim for role in ("init_time", "hdate", "lead", "valid_time") if role in roles for dim in roles[role].dims
+        }
+        self.sizes = {dim: size for dim, size in zip(variable.dims, variable.shape, strict=True) if dim in used}
+        require_within_limit("times in one variable", math.prod(self.sizes.values()), where)
+        self.guesses: list[str] = []
+
+    def _flat(self, values: np.ndarray, dims: tuple[str, ...]) -> np.ndarray:
+        ordered = np.transpose(values, [dims.index(dim) for dim in self.sizes if dim in dims])
+        shaped = ordered.reshape([size if dim in dims else 1 for dim, size in self.sizes.items()])
+        return np.broadcast_to(shaped, tuple(self.sizes.values())).ravel()
+
+    def _dates(self, array: Array | None) -> np.ndarray | None:
+        return None if array is None else self._flat(read_dates(array, self.where), array.dims)
+
+    def _bounds_of(self, array: Array | None) -> Array | None:
+        if array is None:
+            return None
+        names = (array.text("bounds"), f"{array.name}_bounds", f"{array.name}_bnds")
+        bounds = next((self.arrays[name] for name in names if name in self.arrays), None)
+        if bounds is None:
+            return None
+        extra = [size for dim, size in zip(bounds.dims, bounds.shape, strict=True) if dim not in self.sizes]
+        return bounds if extra == [2] else None
+
+    def _pair(self, values: np.ndarray, bounds: Array) -> tuple[np.ndarray, np.ndarray]:
+        axis = next(axis for axis, dim in enumerate(bounds.dims) if dim not in self.sizes)
+        dims = bounds.dims[:axis] + bounds.dims[axis + 1 :]
+        return self._flat(values.min(axis), dims), self._flat(values.max(axis), dims)
+
+    def _starts(self) -> np.ndarray | None:
+        start, hdate = self._dates(self.roles.get("init_time")), self._dates(self.roles.get("hdate"))
+        if hdate is None or start is None:
+            return start if hdate is None else hdate
+        if self.roles["hdate"].text("units").startswith("months"):  # IRI gives only the year
+            month = month_of(hdate) // 12 * 12 + month_of(start) % 12
+            return month_start(month) + start - month_start(month_of(start))
+        return hdate - hdate % DAY + start % DAY
+
+    def _dated_span(self) -> tuple[np.ndarray, np.ndarray] | None:
+        edges = [self.arrays.get(name) for name in ("period_start", "period_end")]
+        begin, end = (self._dates(a) if a and set(a.dims) <= set(self.sizes) else None for a in edges)
+        if begin is not None and end is not None:
+            return begin, end
+        valid = self.roles.get("valid_time")
+        if (bounds := self._bounds_of(valid)) and (is_dated(bounds) or bounds.kind == "O" or not bounds.text("units")):
+            begin, end = self._pair(read_dates(bounds, self.where, like=valid), bounds)
+            # Some files give the last second, or the last day of the month, where CF wants the first of the next.
+            end = np.where((end > begin) & (end % HOUR == HOUR - 1), end + 1, end)
+            is_short = is_month_start(begin).all() and np.all(end + DAY == month_start(month_of(begin) + 1))
+            return begin, end + DAY * bool(is_short)
+        return None
+
+    def _lead_span(self, lead: Array, start: np.ndarray, stated: Any) -> tuple[np.ndarray | None, np.ndarray]:
+        values, unit = read_leads(lead, self.hints, self.where)
+        values = self._flat(values, lead.dims)
+        width = float(lead.attrs.get("pointwidth", 0))
+        period = _stated_period(stated)
+        first: np.ndarray | None = None
+        valid = self.roles.get("valid_time")
+        is_marked = valid is not None and valid.text("long_name") == PERIOD_START
+        if bounds := self._bounds_of(lead):
+            edges, unit = read_leads(bounds, self.hints, self.where, like=lead)
+            first, values = self._pair(edges, bounds)
+        elif width or (unit in (None, DAY) and np.all(values % 1 == 0.5)):  # IRI's leads are midpoints
+            width = width or self._width_of_midpoints(values)
+            first, values = values - width / 2, values + width / 2
+        elif period and bool(period.months) == (unit is None):
+            first = values - (period.months if unit is None else period.seconds / unit)
+        elif unit is None and not is_marked:
+            values = self._months_from_one(lead, values)
+            first = values - 1
+
+        def moment(leads: np.ndarray) -> np.ndarray:
+            if unit is None:
+                return month_start(month_of(start) + np.round(leads))
+            return start + np.round(leads * unit).astype(np.int64)
+
+        if first is None and is_marked:
+            return self._dates(valid), moment(values)
+        return None if first is None else moment(first), moment(values)
+
+    def _width_of_midpoints(self, leads: np.ndarray) -> float:
+        """Leads of 3.5 and 10.5 days are weeks. Those of 0.5 and 7.5 can only be days."""
+        gaps = np.diff(np.unique(leads))
+        width = float(gaps.min()) if len(gaps) else 1.0
+        if width == 1 or width % 2 == 0 or np.any(gaps % width) or leads.min() < width / 2:
+            return 1.0
+        self.guesses.append(f"its leads, {width:g} apart, are taken to be the middles of means of that length")
+        return width
+
+    def _months_from_one(self, lead: Array, months: np.ndarray) -> np.ndarray:
+        if lead.name.lower() in ("forecastmonth", "leadtime_month", "fcmonth"):
+            return months
+        from_zero = self.hints.stamp == "start" if self.hints.stamp else months.min() == 0
+        if not self.hints.stamp:
+            self.guesses.append(
+                f"lead {0 if from_zero else 1} is taken to be the start month "
+                f"(data.stamp: {'end counts from 1' if from_zero else 'start counts from 0'})"
+            )
+        return months + from_zero
+
+    def _starts_of_runs(self, times: np.ndarray, first: np.ndarray, first_step: float | None) -> np.ndarray:
+        """ECMWF's NetCDF converter strings the forecasts of many years along one axis of valid times."""
+        gaps = np.diff(times)
+        usual = np.median(np.abs(gaps)) if len(gaps) else 0
+        if len(gaps) and np.all(gaps < 0):
+            return self._starts_of_runs(times[::-1], first[::-1], first_step)[::-1]
+        opens = np.concatenate([[True], (gaps < 0) | (gaps > max(20 * DAY, 1.5 * usual))])
+        if first_step is None and not self.hints.observed:
+            self.guesses.append(
+                "the files give valid times only, so each unbroken run of them is taken to be one forecast that "
+                "starts at its first time (if that is a later step, set data.first_step to its hours)"
+            )
+        return first[opens][np.cumsum(opens) - 1] - round((first_step or 0) * HOUR)
+
+    def read(self, stated_period: Any, first_step: float | None) -> Times:
+        start, lead = self._starts(), self.roles.get("lead")
+        span: tuple[np.ndarray | None, np.ndarray] | None = self._dated_span()
+        has_bounds = span is not None or self._bounds_of(lead) is not None
+        valid = None if span and start is not None else self._dates(self.roles.get("valid_time"))
+        timing: Literal["forecast", "valid times"] = "forecast"
+        if start is None and valid is None and span is None:
+            zero = np.zeros(math.prod(self.sizes.values()), np.int64)
+            return Times(zero, None, zero, "none")
+        if start is None and lead and valid is not None:
+            values, unit = read_leads(lead, self.hints, self.where)
+            values = self._flat(values, lead.dims)
+            start = (
+                valid - np.round(values * unit).astype(np.int64) if unit else month_start(month_of(valid) - values + 1)
+            )
+        if span is None and lead and start is not None:
+            span = self._lead_span(lead, start, stated_period)
+        if span is None:
+            stamps = valid if valid is not None else start
+            assert stamps is not None
+            span = None, stamps
+        begin, end = span
+        if start is None:
+            timing = "valid times"
+            start = self._starts_of_runs(end, end if begin is None or first_step else begin, first_step)
+        if begin is not None and np.array_equal(begin, end):
+            return Times(start, None, end, timing, is_instant=True, guesses=self.guesses)
+        is_real = None
+        if begin is None and lead and self.variable.text("GRIB_dataType") == "fcmean" and is_month_start(end).any():
+            # cfgrib stamps a monthly mean with its end, and pads each start with the steps of all the others.
+            begin, is_real = month_start(month_of(end) - 1), is_month_start(end)
+        return Times(start, begin, end, timing, is_real, has_bounds=has_bounds, guesses=self.guesses)
+
+
+def _stated_period(attribute: Any) -> Period | None:
+    """The `period` attribute of our own files. Other people's may mean anything by it."""
+    try:
+        return Period.parse(str(attribute))
+    except UserError:
+        return None

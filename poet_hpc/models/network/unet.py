@@ -1,0 +1,59 @@
+"""The U-Net transformer of PoET. Whether its sequences are lead times or members is the caller's business."""
+
+from torch import Tensor, nn
+
+from poet_hpc.models.network.attention import Attention
+from poet_hpc.models.network.layers import EarthConv, Upsample, convolution_input, halve
+
+WIDTHS = (16, 32, 64)
+
+
+class _Encoder(nn.Module):
+    def __init__(self, inputs: int, width: int, is_global: bool) -> None:
+        super().__init__()
+        self.conv0 = EarthConv(inputs, width, 5, is_global)
+        self.conv1 = EarthConv(width, width, 5, is_global)
+
+    def forward(self, images: Tensor) -> Tensor:
+        images = convolution_input(self.conv0.wrap + self.conv1.wrap, images)  # wrapped once, for both
+        return self.conv1(self.conv0(images))
+
+
+class _Decoder(nn.Module):
+    def __init__(self, level: int, finer_grid: tuple[int, int], is_global: bool) -> None:
+        super().__init__()
+        width = WIDTHS[level]
+        self.conv = EarthConv(width if width == WIDTHS[-1] else 2 * width, width, 3, is_global)
+        if level:
+            self.up = Upsample(width, WIDTHS[level - 1], finer_grid)
+        else:
+            self.head = nn.Conv2d(width, 1, 1)
+
+    def forward(self, *parts: Tensor) -> Tensor:
+        images = self.conv(convolution_input(self.conv.wrap, *parts))
+        if hasattr(self, "up"):
+            return self.up(images)
+        # In float32: bfloat16 would round a global temperature to 0.1 K.
+        return images.permute(0, 2, 3, 1).float() @ self.head.weight.flatten() + self.head.bias
+
+
+class UNetTransformer(nn.Module):
+    def __init__(self, inputs: int, grid: tuple[int, int], is_global: bool) -> None:
+        super().__init__()
+        levels = range(len(WIDTHS))
+        grids = [(max(1, grid[0] >> level), max(1, grid[1] >> level)) for level in levels]
+        self.encoder = nn.ModuleList(_Encoder((inputs, *WIDTHS)[level], WIDTHS[level], is_global) for level in levels)
+        self.attention = nn.ModuleList(Attention(WIDTHS[level], grids[level]) for level in levels)
+        self.decoder = nn.ModuleList(_Decoder(level, grids[level - 1], is_global) for level in levels)
+
+    def forward(self, sequences: Tensor) -> Tensor:
+        """(sequence, image, channel, latitude, longitude) to float32 with no channel, computed in the input's type."""
+        images = sequences.flatten(0, 1)
+        skips = []
+        for level, (encode, attend) in enumerate(zip(self.encoder, self.attention, strict=True)):
+            images = encode(halve(images) if level else images)
+            skips.append(attend(images, sequences.shape[1]))
+        images = self.decoder[-1](skips.pop())
+        while skips:
+            images = self.decoder[len(skips) - 1](images, skips.pop())
+        return images.unflatten(0, sequences.shape[:2])

@@ -1,0 +1,81 @@
+"""Choices that depend on the machine: device, precision, threads, and how much goes through the network at once."""
+
+import ctypes
+import logging
+import os
+import platform
+
+import torch
+
+from poet_hpc.fields.contract import Schema
+
+log = logging.getLogger(__name__)
+
+# In grid points, summed over images. A CPU is fastest when a chunk's activations stay in its cache.
+CPU_CHUNK_POINTS = 1 << 16
+GPU_CHUNK_POINTS = 1 << 21
+CPU_GRAPH_POINTS = 600_000
+GRAPH_BYTES_PER_POINT = 3000  # float32 activations kept for the backward pass, with room to work
+
+
+def choose_device(local_rank: int) -> torch.device:
+    """This rank's GPU, whether it sees all of the node's or is bound to some; the CPU if there is none."""
+    if not torch.cuda.is_available():
+        if os.environ.get("SLURM_GPUS_ON_NODE", "0") != "0":
+            log.warning(
+                "Slurm gave this job GPUs, but torch %s finds none, so it runs on CPUs. "
+                "Check in slurm/site.sh that this build of torch suits the node's driver.",
+                torch.__version__,
+            )
+        return torch.device("cpu")
+    # A program that imports poet_hpc may have chosen its GPU already.
+    device = torch.device("cuda", local_rank % torch.cuda.device_count() if local_rank else torch.cuda.current_device())
+    make_current(device)
+    return device
+
+
+def make_current(device: torch.device) -> None:
+    """Needed in each thread that pins memory, which would otherwise open a context on the node's first GPU."""
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+
+
+def choose_precision(setting: str, device: torch.device, schema: Schema) -> torch.dtype:
+    if setting != "auto":
+        return torch.bfloat16 if setting == "bf16" else torch.float32
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+    # On small grids the casts cost more than the arithmetic saves.
+    is_large = len(schema.leads) * schema.points > CPU_CHUNK_POINTS // 2
+    return torch.bfloat16 if native and is_large else torch.float32
+
+
+def units_per_chunk(device: torch.device, points_per_unit: int) -> int:
+    return max(1, (GPU_CHUNK_POINTS if device.type == "cuda" else CPU_CHUNK_POINTS) // points_per_unit)
+
+
+def units_in_memory(device: torch.device, points_per_unit: int) -> int:
+    """How many units' activations to hold for a backward pass: up to half of a GPU's memory."""
+    points = CPU_GRAPH_POINTS
+    if device.type == "cuda":
+        points = torch.cuda.get_device_properties(device).total_memory // 2 // GRAPH_BYTES_PER_POINT
+    return max(1, points // points_per_unit)
+
+
+def tune_process(ranks_on_node: int) -> None:
+    """Process-wide settings, for commands only: a library should leave them to its host."""
+    torch.set_float32_matmul_precision("highest")  # fitting has matrix products of values near 300 K
+    torch.backends.cuda.matmul.allow_bf16_reduced_precision_reduction = False  # gradients sum millions of points
+    torch.backends.cudnn.allow_tf32 = True
+    torch.backends.cudnn.benchmark = True
+    if "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(max(1, min(torch.get_num_threads(), (os.cpu_count() or 1) // ranks_on_node)))
+    if platform.libc_ver()[0] == "glibc":
+        # Otherwise each large tensor is mapped afresh, and a third of the time goes to page faults.
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 32 << 20)
+        libc.mallopt(trim_threshold, 1 << 30)
+        libc.mallopt(arena_max, 1)  # the reading thread's own arena would unmap its buffers all the same

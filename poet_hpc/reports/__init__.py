@@ -1,0 +1,20 @@
+"""All that a person looks at: figures, verdicts in plain words, summaries and HTML pages.
+
+It is given finished numbers, so training and verification can both use it without knowing each other.
+"""
+
+from typing import TYPE_CHECKING
+
+from poet_hpc.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from poet_hpc.reports.figures import style
+    from poet_hpc.reports.figures.snapshots import signed_map
+    from poet_hpc.reports.figures.style import COLOURS, GREY, add_legend, panels, save
+    from poet_hpc.reports.figures.training_curves import plot_training_curves
+    from poet_hpc.reports.summary import RAW, as_csv, strict, summarise
+    from poet_hpc.reports.verdict import judge
+    from poet_hpc.reports.verification_page import Histories, write_report
+    from poet_hpc.reports.wording import amount, counted, number, span
+else:
+    __getattr__ = on_first_use(__name__)

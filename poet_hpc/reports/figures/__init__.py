@@ -1,0 +1,1 @@
+"""The figures of the reports and of the training dashboard."""

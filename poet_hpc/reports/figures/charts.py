@@ -1,0 +1,119 @@
+"""Scores by forecast and by lead (the paper's figures 6 and 7), and rank histograms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from poet_hpc.reports.figures import style
+from poet_hpc.reports.verdict import NETWORKS
+
+MOST_LINES = len(style.COLOURS)
+
+
+@dataclass(frozen=True)
+class Panel:
+    variable: str
+    basis: str
+    title: str
+
+
+def draw_overview(means: xr.Dataset) -> Figure:
+    """One row for each forecast: its aCRPS beside the spread/error that says whether to believe it."""
+    labels = [style.plain(label, 42) for label in means["forecast"].values]
+    rows = np.arange(len(labels))
+    row_height = 0.14 + 0.14 * max(label.count("\n") + 1 for label in labels)
+    figure, axes = style.panels(2, 2, row_height * len(labels) + 0.9, sharey=True)
+    titles = style.with_units("aCRPS", means.attrs["target_units"]) + ": lower is better", "Spread/error: 1 is reliable"
+    for axis, metric, title in zip(axes, ("acrps", "spread_error"), titles, strict=True):
+        axis.hlines(rows, *means[f"{metric}_overall_interval"].sel(basis="values").values.T, color=style.COLOURS[0])
+        axis.plot(means[f"{metric}_overall"].sel(basis="values"), rows, "o", color=style.COLOURS[0], markersize=5)
+        axis.set_title(title, loc="left", fontsize=11)
+        axis.grid(axis="y", color="0.92")
+    style.ratio_axis(axes[1], "x")
+    axes[0].set_yticks(rows, labels)
+    axes[0].set_ylim(len(labels) - 0.5, -0.5)
+    return figure
+
+
+def draw_acrps_by_lead(means: xr.Dataset, bases: Sequence[str]) -> Figure:
+    labels = [str(label) for label in means["forecast"].values]
+    others = [label for label in labels if label != means.attrs.get("reference", label)]
+    # A single member has a CRPS only.
+    has_acrps = means["acrps_change" if others else "acrps"].sel(forecast=others or labels).notnull().any()
+    metric, name = ("acrps", "aCRPS") if has_acrps else ("crps", "CRPS")
+    variable, name = (f"{metric}_change", f"Change in {name}") if others else (metric, name)
+    title = style.with_units(name, means.attrs["target_units"])
+    return _by_lead(means, others or labels, [Panel(variable, basis, f"{title}, {basis}") for basis in bases])
+
+
+def draw_reliability_by_lead(means: xr.Dataset, bases: Sequence[str]) -> Figure:
+    shown = [Panel("spread_error", basis, f"Spread/error, {basis}") for basis in bases]
+    shown.append(Panel("activity", bases[-1], f"Activity ratio, {bases[-1]}"))
+    return _by_lead(means, [str(label) for label in means["forecast"].values], shown)
+
+
+def _groups(means: xr.Dataset, labels: list[str]) -> list[list[str]]:
+    """The lines of each row of panels: all together if they are few, and otherwise by kind of model."""
+    if len(labels) <= MOST_LINES:
+        return [labels]
+    by_kind: dict[str, list[str]] = {}
+    for label in labels:
+        kind = means["kind"].sel(forecast=label).item()
+        by_kind.setdefault(kind if kind in NETWORKS else "", []).append(label)
+    return [part.tolist() for same in by_kind.values() for part in np.array_split(same, -(-len(same) // MOST_LINES))]
+
+
+def _by_lead(means: xr.Dataset, labels: list[str], shown: Sequence[Panel]) -> Figure:
+    groups = _groups(means, labels)
+    figure, axes = style.panels(len(groups) * len(shown), len(shown), 3.4 if len(groups) == 1 else 2.8)
+    leads, lead_name = style.lead_axis(means)
+    gap = np.diff(leads).min() if len(leads) > 1 else 1
+    for row, group in enumerate(groups):
+        handles: dict[str, Line2D] = {}
+        for axis, panel in zip(axes[row * len(shown) :], shown, strict=False):
+            for position, label in enumerate(group):
+                one = means.sel(forecast=label, basis=panel.basis)
+                bounds = one[name].values if (name := f"{panel.variable}_interval") in one else None
+                line = style.line_style(position)
+                if label == means.attrs.get("reference"):
+                    line |= {"color": style.GREY, "linestyle": "--"}
+                beside = leads + 0.08 * gap * (position - (len(group) - 1) / 2)
+                handles[label] = style.plot_with_bars(axis, beside, one[panel.variable].values, bounds, line)
+            if panel.variable.endswith("change"):
+                axis.axhline(0, color="0.6", linewidth=1, zorder=0)
+            elif panel.variable in ("spread_error", "activity"):
+                style.ratio_axis(axis)
+            axis.set_title(panel.title, loc="left", fontsize=10)
+            axis.set(xlabel=lead_name, xlim=(leads[0] - gap / 2, leads[-1] + gap / 2))
+            if len(leads) <= 8:
+                axis.set_xticks(leads)
+        style.legend_on(axis, handles, 28, loc="center left", bbox_to_anchor=(1.02, 0.5))
+    return figure
+
+
+def draw_rank_histograms(means: xr.Dataset, bases: Sequence[str]) -> Figure:
+    count = means.sizes["forecast"]
+    figure, axes = style.panels(count, min(count, 4), 2.8 if count < 4 else 2.0)
+    handles: dict[str, Artist] = {}
+    for axis, label in zip(axes, means["forecast"].values, strict=True):
+        one = means.sel(forecast=label)
+        bins = int(one["members"]) + 1
+        for basis, colour in zip(bases, style.COLOURS, strict=False):
+            heights = one["rank_histogram_overall"].sel(basis=basis).values[:bins] * bins
+            edges, filled = np.arange(bins + 1) - 0.5, basis == "values"
+            handles[basis] = axis.stairs(heights, edges, color=colour, fill=filled, alpha=0.55 if filled else 1)
+        handles["reliable"] = axis.axhline(1, color=style.GREY, linewidth=0.8, linestyle="--")
+        axis.set_ylim(0, max(2, axis.get_ylim()[1]))
+        axis.set_title(style.plain(label, 120 // min(count, 4)), loc="left", fontsize=9)
+        axis.set_xlabel("Members below the observation", fontsize=9)
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    for axis in axes[:: min(count, 4)]:
+        axis.set_ylabel("Frequency / expected", fontsize=9)
+    style.add_legend(figure, handles)
+    return figure

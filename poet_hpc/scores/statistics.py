@@ -1,0 +1,77 @@
+"""Statistics of single cases. They may be summed in any order; `metrics` turns the sums into scores."""
+
+import numpy as np
+
+from poet_hpc.scores.anomalies import (
+    MIN_YEARS,
+    below_own_terciles,
+    climatology_acrps,
+    fair_brier,
+    other_years_anomalies,
+    terciles,
+)
+from poet_hpc.scores.crps import ensemble_crps
+
+BASES = ("values", "anomalies")
+ERROR_STATISTICS = ("weight", "acrps", "crps", "error", "squared_error", "variance")
+# Counted only where there are enough years for a climate.
+SKILL_STATISTICS = ("climate_weight", "acrps_in_climate", "climatology_acrps", "rps", "climatology_rps")
+STATISTICS = ERROR_STATISTICS + SKILL_STATISTICS
+
+
+def error_statistics(errors: np.ndarray, valid: np.ndarray) -> dict[str, np.ndarray]:
+    """From members minus observation, members first, and zero wherever the case is not valid."""
+    acrps, crps = ensemble_crps(errors, np.float32(0))
+    mean = errors.mean(axis=0)
+    variance = errors.var(axis=0, ddof=1, mean=mean[None]) if len(errors) > 1 else np.full_like(mean, np.nan)
+    squared = mean.astype(float) ** 2
+    return dict(zip(ERROR_STATISTICS, (valid, acrps, crps, mean, squared, variance), strict=True))
+
+
+class StartDay:
+    """The observations of all years of one start day, as (year, lead, point), and the statistics against them."""
+
+    def __init__(self, observed: np.ndarray, valid: np.ndarray) -> None:
+        years = valid.sum(axis=0)
+        in_climate = valid & (years >= MIN_YEARS)
+        years = np.maximum(years, MIN_YEARS)
+        self.valid = {"values": valid, "anomalies": in_climate}
+        self.bases = BASES if in_climate.any() else BASES[:1]
+        values = np.where(valid, observed, 0)
+        self.observed = {"values": values, "anomalies": other_years_anomalies(values.astype(float), in_climate)}
+        self.thresholds = terciles(values, valid)
+        self.events = [(values <= threshold) & valid for threshold in self.thresholds]
+        acrps = climatology_acrps(values, valid) * in_climate
+        rps = sum(fair_brier(event.sum(axis=0) - event, years - 1, event) for event in self.events) * in_climate
+        # What a reliable forecast with no signal would score. A member put in its own terciles has the observed
+        # frequencies exactly; in the observed terciles, its probabilities have a variance of p (1 - p) / (M + 2).
+        rps = rps * (years - 1) / years
+        self.climatology = {
+            "values": (acrps, rps * (years + 3) / (years + 2)),
+            "anomalies": (acrps * np.sqrt(years / (years - 1)), rps),
+        }
+
+    def errors(self, members: np.ndarray, basis: str) -> np.ndarray:
+        """Members (year, member, lead, point) minus observations, with the members first."""
+        valid = self.valid[basis]
+        errors = np.subtract(members.swapaxes(0, 1), self.observed["values"], order="C")
+        if not valid.all():
+            np.copyto(errors, 0, where=~valid)
+        if basis == "anomalies":
+            errors = other_years_anomalies(errors.swapaxes(0, 1), valid[:, None]).swapaxes(0, 1)
+        return errors
+
+    def statistics(self, members: np.ndarray, errors: np.ndarray, basis: str) -> dict[str, np.ndarray]:
+        found = error_statistics(errors, self.valid[basis])
+        in_climate = self.valid["anomalies"]
+        if basis == "values":
+            below = tuple(members <= threshold for threshold in self.thresholds)
+        else:
+            below = below_own_terciles(members, in_climate[:, None])
+        rps = sum(
+            fair_brier(hits.sum(axis=1, dtype=np.int32), len(errors), event)
+            for hits, event in zip(below, self.events, strict=True)
+        )
+        climate_acrps, climate_rps = self.climatology[basis]
+        skill = (in_climate, found["acrps"] * in_climate, climate_acrps, rps * in_climate, climate_rps)
+        return found | dict(zip(SKILL_STATISTICS, skill, strict=True))

@@ -1,0 +1,186 @@
+"""Does a model depend on the size of the ensemble?"""
+
+from dataclasses import asdict
+from itertools import count, takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from poet_hpc.errors import UserError
+from poet_hpc.files import make_output_folder, write_json
+from poet_hpc.parallel.mpi import ALONE, Team
+from poet_hpc.progress import track
+from poet_hpc.reports import amount, counted, number, span, strict, style
+from poet_hpc.scores.bootstrap import FEW_BLOCKS, MIN_BLOCKS, Bootstrap, interval
+from poet_hpc.scores.metrics import metrics
+from poet_hpc.scores.regions import region_weights
+from poet_hpc.scores.statistics import ERROR_STATISTICS, error_statistics
+from poet_hpc.verification.cases import common_cases
+from poet_hpc.verification.dependence import SMALLEST, Apply, Effect, member_effects, outputs
+
+# The model is given as many starts at once as hold this many input values, and at least one.
+VALUES_PER_CALL = 1 << 24
+MOST_PROBED_STARTS = 8
+
+
+def audit(
+    apply: Apply,
+    forecasts: xr.Dataset,
+    observations: xr.DataArray,
+    out: Path,
+    *,
+    couples_members: bool = False,
+    seed: int = 0,
+    team: Team = ALONE,
+) -> dict[str, Any]:
+    """Score `apply` on ensembles of 3, 9, 27, ... and all members, and test directly whether members interact.
+
+    `apply` takes any subset of the starts and members of `forecasts`, and returns the target with the same
+    dimensions. A model known to couple its members fails even if, barely trained, it does so too weakly to measure.
+    Writes audit.json and audit.png in `out`, and returns what audit.json holds.
+    """
+    members = forecasts.sizes["member"]
+    if members < SMALLEST:
+        raise UserError(f"An audit needs at least {SMALLEST} members, and the forecasts have {members}.")
+    if seed < 0:
+        raise UserError(f"The seed is {seed}. Choose one that is not negative.")
+    field = next(field for field in forecasts.values() if "member" in field.dims)
+    # Only its coordinates matter: an input need not have the target's units.
+    cases = common_cases({"input": field.drop_attrs(deep=False)}, observations)
+    observations = cases.observations
+    if not np.array_equal(observations["lead"], forecasts["lead"]):
+        raise UserError("The observations' leads differ from the forecasts'. Give them for every lead, in order.")
+    if not np.array_equal(cases.starts, forecasts["init_time"]):
+        forecasts = forecasts.sel(init_time=cases.starts)
+
+    make_output_folder(out)
+    sizes = _sizes(members)
+    per_member = observations[0].size * len(forecasts.data_vars)
+    bootstrap = Bootstrap.of(cases.starts, seed)
+    calls = [
+        (position, slice(first, first + step))
+        for position, step in enumerate(max(1, VALUES_PER_CALL // (per_member * size)) for size in sizes)
+        for first in range(0, len(cases.starts), step)
+    ][team.rank :: team.size]
+    sums = np.zeros((bootstrap.blocks, len(ERROR_STATISTICS), len(sizes)))
+    for position, starts in track(calls, "Auditing", len(calls)):
+        part = _subset_sums(apply, forecasts.isel(init_time=starts), observations[starts], sizes[position])
+        np.add.at(sums[..., position], bootstrap.block_of_start[starts], part)
+    sums = np.sum(team.allgather(sums), axis=0)
+
+    def conclude() -> dict[str, Any]:
+        if not sums[:, 0].any():
+            raise UserError("No case has both an observation and the model's output. Check them for missing values.")
+        probed = min(MOST_PROBED_STARTS, max(1, VALUES_PER_CALL // (per_member * members)))
+        with_cases = np.flatnonzero(sums[bootstrap.block_of_start, 0, -1])
+        effects = member_effects(apply, forecasts.isel(init_time=with_cases[:: -(-len(with_cases) // probed)]))
+        by_size = _scores_by_size(sums, sizes, bootstrap)
+        units = str(observations.attrs.get("units", ""))
+        result = {
+            "size_independent": not (couples_members or any(effect.found for effect in effects.values())),
+            "verdict": [_finding(effects, couples_members, units), *_describe(by_size, units, bootstrap.blocks)],
+            "couples_members": couples_members,
+            "direct_tests": {name: {**asdict(effect), "passed": not effect.found} for name, effect in effects.items()},
+            "sizes": by_size,
+            "units": units,
+            "starts": len(cases.starts),
+            "blocks": bootstrap.blocks,
+            "seed": seed,
+        }
+        _draw(result, out / "audit.png")
+        write_json(out / "audit.json", result)
+        return result
+
+    return team.on_first(conclude)
+
+
+def _sizes(members: int) -> list[int]:
+    """3, 9, 27, ... and all. Beyond the paper's 3 and 9, a size close to all would cost a pass and add nothing."""
+    powers = takewhile(lambda size: size < members, (SMALLEST**power for power in count(1)))
+    return [*(size for size in powers if size <= max(9, members / 1.5)), members]
+
+
+def _subset_sums(apply: Apply, forecasts: xr.Dataset, observations: xr.DataArray, size: int) -> np.ndarray:
+    """Statistics (start, statistic), summed over disjoint subsets that each go through the model by themselves."""
+    observed = observations.values[:, None]
+    weights = region_weights(observations["latitude"].values, observations["longitude"].values)["global"]
+    sums = np.zeros((len(observed), len(ERROR_STATISTICS)))
+    for first in range(0, forecasts.sizes["member"] - size + 1, size):
+        errors = (outputs(apply, forecasts.isel(member=slice(first, first + size))) - observed).swapaxes(0, 1)
+        valid = np.isfinite(errors).all(axis=0)
+        found = error_statistics(np.where(valid, errors, 0), valid)
+        sums += np.stack([(values * weights).sum(axis=(1, 2, 3)) for values in found.values()], axis=1)
+    return sums
+
+
+def _scores_by_size(sums: np.ndarray, sizes: list[int], bootstrap: Bootstrap) -> list[dict[str, Any]]:
+    values = metrics(dict(zip(ERROR_STATISTICS, sums.sum(axis=0), strict=True)), np.array(sizes))
+    draws = metrics(dict(zip(ERROR_STATISTICS, bootstrap.resample(sums).swapaxes(0, 1), strict=True)), np.array(sizes))
+    for found in (values, draws):
+        found["acrps_change"] = found["acrps"] - found["acrps"][..., -1:]
+    bounds = {name: interval(resampled, sums[:, 0]) for name, resampled in draws.items()}
+    return [
+        {
+            "members": size,
+            "subsets": sizes[-1] // size,
+            **{name: strict(value[i]) for name, value in values.items()},
+            "intervals": {
+                name: pair[i].tolist() if np.isfinite(pair[i]).all() else None for name, pair in bounds.items()
+            },
+        }
+        for i, size in enumerate(sizes)
+    ]
+
+
+def _finding(effects: dict[str, Effect], couples_members: bool, units: str) -> str:
+    changing, adding = effects["changing_one_member"], effects["adding_members"]
+    if changing.found:
+        cause = f"changing one member moves the others by {amount(changing.difference, units)}"
+    elif adding.found:
+        cause = f"a member's output moves by {amount(adding.difference, units)} when other members join it"
+    elif couples_members:
+        return "The model depends on ensemble size by its design, though with these weights too weakly to measure."
+    else:
+        return "The model is independent of ensemble size: no member's output depends on the others, beyond rounding."
+    return f"The model depends on ensemble size: {cause}, so its aCRPS is not fair and holds only at the size tested."
+
+
+def _describe(by_size: list[dict[str, Any]], units: str, blocks: int) -> list[str]:
+    sentences = []
+    for one in by_size:
+        bounds = one["intervals"]["spread_error"]
+        sentences.append(
+            f"With {one['members']} members: aCRPS {amount(one['acrps'], units)}, "
+            f"spread/error {number(one['spread_error'])}{f' ({span(bounds)})' if bounds else ''}."
+        )
+    if blocks < FEW_BLOCKS:
+        effect = f"too few for intervals, which need {MIN_BLOCKS}" if blocks < MIN_BLOCKS else "the intervals are rough"
+        sentences.append(f"The starts fall in {counted(blocks, 'calendar month')}: {effect}.")
+    return sentences
+
+
+def _draw(result: dict[str, Any], path: Path) -> None:
+    by_size, units = result["sizes"], result["units"]
+    sizes = np.array([one["members"] for one in by_size])
+    titles = {
+        "acrps": style.with_units("aCRPS", units),
+        "acrps_change": style.with_units(f"aCRPS minus that of {sizes[-1]} members", units),
+        "spread_error": "Spread/error",
+    }
+    figure, axes = style.panels(len(titles), len(titles), 3.6)
+    for axis, (name, title) in zip(axes, titles.items(), strict=True):
+        bounds = np.array([one["intervals"][name] or [None, None] for one in by_size], float)
+        style.plot_with_bars(axis, sizes, np.array([one[name] for one in by_size], float), bounds, style.line_style(0))
+        axis.set(xscale="log", xlabel="Members given to the model")
+        axis.set_xticks(sizes, map(str, sizes))
+        axis.set_xticks([], minor=True)
+        axis.set_title(title, loc="left", fontsize=11)
+    # On the scale of aCRPS itself, so that a negligible change looks negligible.
+    half = max(np.ptp(axes[0].get_ylim()) / 2, *np.abs(axes[1].get_ylim()))
+    axes[1].set_ylim(-half, half)
+    axes[1].axhline(0, color="0.6", linewidth=1, zorder=0)
+    style.ratio_axis(axes[2])
+    figure.suptitle(f"The model {'is independent of' if result['size_independent'] else 'depends on'} ensemble size")
+    style.save(figure, path)

@@ -1,0 +1,13 @@
+"""Several commands in a row: the whole job, its chain of Slurm jobs, and the demo."""
+
+from typing import TYPE_CHECKING
+
+from poet_hpc.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from poet_hpc.workflows.demo import run_demo
+    from poet_hpc.workflows.own_files import describe_ours
+    from poet_hpc.workflows.slurm import submit_jobs
+    from poet_hpc.workflows.steps import main_chain
+else:
+    __getattr__ = on_first_use(__name__)

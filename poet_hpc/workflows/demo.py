@@ -1,0 +1,92 @@
+"""`demo`: the whole job on synthetic data, ending with the trap."""
+
+import logging
+from pathlib import Path
+
+from poet_hpc.config.run import load_config
+from poet_hpc.errors import UserError
+from poet_hpc.files import write_text
+from poet_hpc.idealized import Planet, Size
+from poet_hpc.inference import predict
+from poet_hpc.parallel import hardware
+from poet_hpc.parallel.identity import identify
+from poet_hpc.parallel.world import World
+from poet_hpc.shards import pack
+from poet_hpc.training import train
+from poet_hpc.verification import read_history, verify_files
+
+log = logging.getLogger(__name__)
+
+SIZE = Size(years=range(2001, 2017), starts_per_year=12, members=9, grid=(16, 30))
+REAL_TIME = "real-time"
+REAL_TIME_MEMBERS = 100
+MARK = ".poet-hpc-demo"
+KINDS = ("trajectory", "ensemble")
+
+
+def generate(planet: Planet, folder: Path, real_time_years: range) -> None:
+    if not (folder / "best.json").exists():  # written last
+        planet.write_forecasts(folder / REAL_TIME, real_time_years, REAL_TIME_MEMBERS)
+        planet.write(folder)
+
+
+def data_overrides(folder: Path) -> list[str]:
+    static = [f"data.static.{name}={folder / 'static.nc'}" for name in ("land_sea_mask", "topography")]
+    return [f"data.forecasts={folder / 'reforecasts'}", f"data.observations={folder / 'observations'}", *static]
+
+
+def run_demo(config_file: Path, out: Path) -> None:
+    if identify().size > 1:
+        raise UserError("The demo runs as one process. Start it without a launcher.")
+    if out.is_dir() and any(out.iterdir()) and not (out / MARK).exists():
+        raise UserError(f"{out} already holds other files. Name a new folder with --out.")
+    write_text(out / MARK, "Everything in this folder is synthetic, and can be deleted.\n")
+    out = out.resolve()
+    paths = [*data_overrides(out / "data"), f"data.shards={out / 'shards'}"]
+    configs = {
+        kind: load_config(config_file, [*paths, f"run_dir={out / kind}", f"model.kind={kind}"]) for kind in KINDS
+    }
+    data, small = configs["trajectory"].data, configs["trajectory"].train.members
+    years, real_time = range(data.splits.test[0], data.splits.test[-1] + 1), out / "data" / REAL_TIME
+
+    log.info("== Generating synthetic reforecasts in %s", out / "data")
+    planet = Planet(SIZE)
+    generate(planet, out / "data", years)
+    log.info("== pack")
+    pack(data)
+    hardware.tune_process(ranks_on_node=1)
+    world = World(identify(), hardware.choose_device(0))
+    predictions = {}
+    for kind, config in configs.items():
+        log.info("== train: the %s transformer, on %d members", kind, small)
+        train(config, world)
+        log.info("== predict")
+        for members in (REAL_TIME_MEMBERS, small):
+            label = f"{kind}, {members} members"
+            predictions[label] = out / f"{kind}-{members}.nc"
+            predict(config.run_dir, [str(real_time)], predictions[label], members=members)
+    world.close()
+
+    log.info("== verify")
+    summary = verify_files(
+        {label: [path] for label, path in predictions.items()},
+        data.observations,
+        [real_time],
+        out / "report",
+        mask=data.static.land_sea_mask,
+        histories={kind: read_history(config.run_dir) for kind, config in configs.items()},
+    )
+    scores = summary["forecasts"]
+    print(f"\nSynthetic test years {years[0]}-{years[-1]}; both models were trained on {small} members.\n")
+    print(f"{'':26}{'aCRPS (K)':>10}{'spread/error':>14}")
+    for label, its in scores.items():
+        print(f"{label:26}{its['acrps']:10.3f}{its['spread_error']:14.2f}")
+    print(f"{'best possible':26}{planet.best_acrps(years):10.3f}{1:14.2f}\n")
+    for kind in KINDS:
+        few, many = (scores[f"{kind}, {members} members"] for members in (small, REAL_TIME_MEMBERS))
+        print(
+            f"From {small} to {REAL_TIME_MEMBERS} members the {kind} transformer's aCRPS changes by "
+            f"{many['acrps'] / few['acrps'] - 1:+.1%}, and its spread/error is {many['spread_error']:.2f}."
+        )
+    print("The trap: a fair score can be gamed when members see each other, so judge it with spread/error.")
+    print(f"\nOpen {out / 'report' / 'report.html'}")

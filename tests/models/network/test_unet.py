@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import torch
+
+from poet_hpc.models.losses import summed_loss
+from poet_hpc.models.network.unet import UNetTransformer
+from tools.plain_network import plain_acrps, plain_network
+
+
+def busy_network(channels, grid, is_global):
+    """With weights at which attention and every level matter."""
+    torch.manual_seed(0)
+    network = UNetTransformer(channels, grid, is_global)
+    for name, weight in network.named_parameters():
+        if "norm" in name:
+            weight.data += 0.2 * torch.randn_like(weight)
+        elif weight.ndim == 4:
+            torch.nn.init.kaiming_normal_(weight)
+    return network
+
+
+def test_it_computes_what_the_published_poet_does(real_data):
+    reference = {key: torch.tensor(value).float() for key, value in np.load(real_data / "poet_reference.npz").items()}
+    network = UNetTransformer(5, (25, 36), is_global=True)
+    network.load_state_dict({key: value for key, value in reference.items() if "." in key})
+    inputs, area = reference["input"].requires_grad_(), reference["latitude"].deg2rad().cos()[:, None]
+    output = network(inputs)[:, :, None]
+    loss = summed_loss("acrps", output, reference["observation"], area / area.mean()) / reference["observation"].numel()
+    loss.backward()
+    torch.testing.assert_close(output, reference["output"], atol=1e-5, rtol=0)
+    torch.testing.assert_close(loss, reference["loss"], atol=1e-5, rtol=0)
+    gradient = reference["input_gradient"]
+    torch.testing.assert_close(inputs.grad, gradient, atol=1e-5 * gradient.abs().max(), rtol=0)
+
+
+def test_the_papers_shape_has_the_papers_parameters():
+    assert sum(weight.numel() for weight in UNetTransformer(22, (73, 144), True).parameters()) == 880_993
+
+
+@pytest.mark.parametrize(("grid", "is_global"), [((25, 36), True), ((14, 12), True), ((13, 19), False)])
+def test_output_loss_and_gradients_equal_the_papers_equations(grid, is_global):
+    network = busy_network(3, grid, is_global)
+    inputs, observed = torch.randn(2, 4, 3, *grid, requires_grad=True), torch.randn(2, 1, *grid)
+    ours, plain = network(inputs), plain_network(dict(network.named_parameters()), inputs, is_global)
+    losses = summed_loss("acrps", ours[:, :, None], observed, torch.ones(1)), plain_acrps(plain, observed[:, 0]).sum()
+    gradients = [torch.autograd.grad(loss, [inputs, *network.parameters()]) for loss in losses]
+    for mine, theirs in [(ours, plain), losses, *zip(*gradients, strict=True)]:
+        torch.testing.assert_close(mine, theirs, atol=2e-5 * theirs.abs().max().item(), rtol=0)
+
+
+@pytest.mark.parametrize("is_global", [True, False])
+@pytest.mark.parametrize("grid", [(1, 1), (1, 7), (2, 2), (4, 5), (9, 1), (3, 30)])
+def test_any_grid_works(grid, is_global):
+    inputs = torch.randn(2, 3, 2, *grid, requires_grad=True)
+    output = busy_network(2, grid, is_global)(inputs)
+    output.sum().backward()
+    assert output.shape == (2, 3, *grid)
+    assert inputs.grad.isfinite().all()
+    assert inputs.grad.any()
+
+
+@pytest.mark.parametrize("is_global", [True, False])
+def test_only_a_global_grid_joins_its_ends(is_global):
+    torch.manual_seed(0)
+    inputs = torch.randn(1, 2, 2, 8, 120, requires_grad=True)
+    UNetTransformer(2, (8, 120), is_global)(inputs)[..., 0].sum().backward()
+    assert bool(inputs.grad[..., -1].any()) == is_global
+
+
+def test_bfloat16_gives_float32_that_is_close():
+    network, inputs = busy_network(3, (13, 24), True), torch.randn(1, 4, 3, 13, 24)
+    exact, rough = network(inputs), network(inputs.bfloat16())
+    assert rough.dtype == torch.float32
+    assert 0 < (rough - exact).std() < 0.03 * exact.std()

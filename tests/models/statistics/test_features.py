@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+import torch
+
+from poet_hpc.models.statistics.calendar import Calendar, day_of_year
+from poet_hpc.models.statistics.insolation import insolation
+from poet_hpc.models.statistics.noise import Noise
+from poet_hpc.models.transformer import log_transformed
+from poet_hpc.shards.format import read_manifest
+
+LATITUDE, LONGITUDE = np.arange(89.0, -90, -2).tolist(), np.arange(0.0, 360, 10).tolist()
+
+
+def sunlight(first, last):
+    return insolation(np.array([[first, last]], "datetime64[s]"), LATITUDE, LONGITUDE)[0]
+
+
+def test_the_earth_gets_a_quarter_of_the_solar_constant():
+    year = sunlight("2001-01-01", "2002-01-01")[:, 0]
+    assert np.average(year, weights=np.cos(np.deg2rad(LATITUDE))) == pytest.approx(0.25, rel=1e-3)
+
+
+def test_the_pole_at_midsummer_gets_the_textbook_value():
+    week = 1361 * sunlight("2001-06-18", "2001-06-25")[:, 0]
+    assert week[0] == pytest.approx(524, abs=3)
+    assert week[-1] == 0
+
+
+def test_instants_follow_the_sun_and_average_to_the_day():
+    noon = sunlight("2001-03-20T06", "2001-03-20T06")
+    assert LONGITUDE[noon[45].argmax()] == 90
+    halves = sunlight("2001-03-20T00", "2001-03-20T12") + sunlight("2001-03-20T12", "2001-03-21T00")
+    np.testing.assert_allclose(halves / 2 - sunlight("2001-03-20", "2001-03-21"), 0, atol=2e-3)
+
+
+def test_noise_has_unit_variance_varies_in_space_and_is_not_shared(project):
+    noise = Noise(read_manifest(project.folder / "shards").data, channels=2)
+    starts = np.array(["1959-01-01", "2001-01-01"], "datetime64[s]")
+    fields = noise(torch.from_numpy(noise.draw([0], starts, np.tile(np.arange(2000), (2, 1))))).numpy()
+    np.testing.assert_allclose(fields.var(axis=(0, 1)), 1, atol=0.1)
+    point = fields[:, :, 0, 0, 3]
+    for other in (point[1, :, 0], np.roll(point[0, :, 0], 1), point[0, :, 4]):
+        assert abs(np.corrcoef(point[0, :, 0], other)[0, 1]) < 0.07
+
+
+def test_only_precipitation_is_transformed(project):
+    schema = read_manifest(project.folder / "shards").data
+    fields = torch.rand(2, 4, 3, 3)
+    transformed, epsilon = log_transformed(fields, schema), schema.fields[3].log_epsilon
+    assert torch.equal(transformed[:, :3], fields[:, :3])
+    torch.testing.assert_close(transformed[:, 3], (fields[:, 3] + epsilon).log() - np.log(epsilon))
+
+
+def test_leap_years_do_not_shift_a_start_day():
+    assert day_of_year(np.array(["1959-03-01", "2004-03-01", "2004-12-31"], "datetime64[s]")).tolist() == [59, 59, 364]
+
+
+def test_starts_that_training_never_came_near_are_named():
+    calendar = Calendar.of(np.array([f"{year}-01-05" for year in range(2000, 2010)], "datetime64[s]"), trend=True)
+    assert (calendar.harmonics, calendar.trend) == (0, True)
+    assert calendar.warnings(np.array(["2012-12-28"], "datetime64[s]")) == []
+    season, years = calendar.warnings(np.array(["2012-07-01", "2040-01-05"], "datetime64[s]"))
+    assert "2012-07-01 lie in a season" in season
+    assert "2040-01-05 lie more than 10 years" in years

@@ -1,0 +1,41 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from poet_hpc.reports.figures.coastlines import coastlines
+from poet_hpc.reports.figures.score_maps import draw_maps
+from poet_hpc.verification.scoring import score
+from tests.verification.ensembles import World, start_dates
+
+
+@pytest.mark.parametrize("turn", [0, 360])
+def test_the_coast_passes_cartagena_in_either_longitude_convention(turn):
+    line = coastlines(turn - 78.0, turn - 72.0, 8.0, 12.0)
+    assert np.nanmin(np.hypot(*(line - [turn - 75.55, 10.42]).T)) < 0.1
+
+
+def test_no_coast_runs_across_a_global_map_or_down_to_the_pole():
+    steps = np.abs(np.diff(coastlines(0.0, 360.0, -90.0, 90.0), axis=0))
+    assert np.nanmax(steps[:, 0]) < 60
+    assert np.nanmax(steps[:, 1]) < 15
+
+
+def test_dots_mark_the_points_that_changed():
+    world = World(start_dates(6), leads=1)
+    raw = world.ensemble(9)
+    new = raw.copy()
+    new.loc[{"latitude": 25, "longitude": 20}] += 5
+    figure = draw_maps(score({"new": new, "raw": raw}, world.observations, reference="raw"), "new")
+    dots = [line.get_xydata() for line in figure.axes[0].lines if line.get_marker() == "o"]
+    assert np.concatenate(dots).tolist() == [[20, 25]]
+
+
+def test_crps_imports_no_heavy_library_and_verification_no_torch():
+    code = (
+        "import sys, poet_hpc.scores.crps; assert not {'xarray', 'matplotlib'} & set(sys.modules); "
+        "import poet_hpc.verification.verify, poet_hpc.reports.verification_page, poet_hpc.verification.size_audit; "
+        "assert not {'torch', 'wandb'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
