@@ -26,7 +26,7 @@ def step(out: Path, kind: str, precision: str) -> Contender:
 
     from poet_hpc.config.run import load_config
     from poet_hpc.models.transformer import Transformer
-    from poet_hpc.parallel import hardware
+    from poet_hpc.parallel import devices, hardware
     from poet_hpc.parallel.identity import Identity
     from poet_hpc.parallel.world import World
     from poet_hpc.shards.reader import ShardSet
@@ -37,7 +37,7 @@ def step(out: Path, kind: str, precision: str) -> Contender:
         [f"model.kind={kind}", "model.anomaly=false", "model.noise_channels=0", "train.loss=crps"],
     )
     hardware.tune_process(1)
-    world, shards = World(Identity(), hardware.choose_device(0)), ShardSet(config.data.shards)
+    world, shards = World(Identity(), devices.choose_device(0)), ShardSet(config.data.shards)
     model = preparation.fresh_model(config, preparation.describe_model(config, shards), shards, world)
     assert isinstance(model, Transformer) and model.channels == CHANNELS
     model.precision = hardware.choose_precision(precision, world.device, shards.schema)

@@ -15,6 +15,7 @@ from poet_hpc.cli.messages import reported
 from poet_hpc.cli.options import ConfigFile, Overrides
 from poet_hpc.config.run import Config, load_config
 from poet_hpc.workflows import steps
+from poet_hpc.workflows.slurm import submit_jobs
 from poet_hpc.workflows.steps import Job
 
 SMALL, FULL = 3, 9

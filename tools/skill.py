@@ -17,7 +17,7 @@ from poet_hpc.config.run import Config, load_config
 from poet_hpc.files import remove
 from poet_hpc.idealized.synthetic import Planet
 from poet_hpc.inference.prediction import predict
-from poet_hpc.parallel import hardware
+from poet_hpc.parallel import devices, hardware
 from poet_hpc.parallel.identity import Identity
 from poet_hpc.parallel.world import World
 from poet_hpc.shards.packer import pack
@@ -109,7 +109,7 @@ def main(
     if unknown := set(only or ()) - makers.keys():
         raise typer.BadParameter(f"{', '.join(unknown)} is not one of {', '.join(makers)}.")
     hardware.tune_process(ranks_on_node=1)
-    world = World(Identity(), hardware.choose_device(0))
+    world = World(Identity(), devices.choose_device(0))
     columns = {name: column(makers[name](), out / name, seeds, world) for name in only or makers}
     print(f"| method | {' | '.join(columns)} |\n|{' --- |' * (len(columns) + 1)}")
     for row in next(iter(columns.values())):

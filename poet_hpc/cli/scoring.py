@@ -95,7 +95,7 @@ def audit(
     chosen = None if years is None else parse_years(years)
     inputs = loaded.open_forecasts(forecasts, years=chosen, members=members, overrides=overrides, team=team)
     observations = open_observations(obs, inputs[loaded.target], loaded.read_options(overrides))
-    coupled = loaded.spec.model.couples_members
+    coupled = loaded.spec.model.traits.couples_members
     result = run_audit(loaded.apply, inputs, observations, out, couples_members=coupled, seed=seed, team=team)
     if team.rank == 0:
         print(*result["verdict"], f"Wrote {out / 'audit.json'} and audit.png", sep="\n")

@@ -33,12 +33,12 @@ def train(
 
     settings = load_config(config, overrides or ())
 
-    from poet_hpc.parallel import hardware
+    from poet_hpc.parallel import devices, hardware
     from poet_hpc.parallel.world import World
     from poet_hpc.training import trainer
 
     me = identify()
-    world = World(me, hardware.choose_device(me.local_rank), settings.train.group_size)
+    world = World(me, devices.choose_device(me.local_rank), settings.train.group_size)
     hardware.tune_process(world.ranks_on_host)
     try:
         trainer.train(settings, world)

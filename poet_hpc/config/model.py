@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from poet_hpc.config.kinds import KINDS, Kind
 from poet_hpc.config.section import Settings
 
 
@@ -17,9 +18,9 @@ class ModelConfig(Settings):
     noise_channels: int = Field(2, ge=0, le=64, description="Random input fields, drawn for each member on its own.")
 
     @property
-    def is_network(self) -> bool:
-        return self.kind in ("trajectory", "ensemble")
+    def traits(self) -> Kind:
+        return KINDS[self.kind]
 
     @property
-    def couples_members(self) -> bool:
-        return self.kind in ("ensemble", "mbm")
+    def is_network(self) -> bool:
+        return self.traits.is_network

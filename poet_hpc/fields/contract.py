@@ -20,6 +20,11 @@ class InputField(BaseModel, frozen=True):
     std: float = 1.0
 
     @property
+    def bounds(self) -> tuple[float | None, float | None]:
+        """The least and the greatest value that the field can take, in its units; None where there is no limit."""
+        return (0.0 if self.nonnegative else None), None
+
+    @property
     def log_epsilon(self) -> float:
         return LOG_EPSILON_SHARE * self.mean or 1.0
 

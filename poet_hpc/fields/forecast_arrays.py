@@ -52,3 +52,8 @@ def cf_coordinates(forecasts: xr.Dataset) -> xr.Dataset:
 def cf_attributes(forecasts: xr.Dataset, units: str) -> dict[str, str]:
     is_mean = (forecasts.period_end > forecasts.period_start).any()
     return {"units": units, "cell_methods": f"valid_time: {'mean' if is_mean else 'point'}"}
+
+
+def bounds_of(field: xr.DataArray) -> tuple[float | None, float | None]:
+    """The least and the greatest value that an opened field can take, in its units; None where there is no limit."""
+    return (0.0 if field.attrs.get("nonnegative") else None), None

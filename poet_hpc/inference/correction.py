@@ -11,7 +11,7 @@ from poet_hpc.errors import UserError
 from poet_hpc.fields.forecast_arrays import periods_of, stacked_fields
 from poet_hpc.inference.tiles import Tile
 from poet_hpc.models import Corrector
-from poet_hpc.parallel import hardware
+from poet_hpc.parallel import devices, hardware
 from poet_hpc.parallel.prefetch import Prefetcher
 
 
@@ -26,7 +26,7 @@ def correct_tiles(
         part = forecasts.isel(init_time=tile[0], member=tile[1], lead=tile[2])
         return part, stacked_fields(part, corrector.spec.data.names), tile[2]
 
-    with Prefetcher((partial(read, tile) for tile in pieces), 1, partial(hardware.make_current, device)) as ahead:
+    with Prefetcher((partial(read, tile) for tile in pieces), 1, partial(devices.make_current, device)) as ahead:
         for part, values, leads in ahead:
             yield _correct(
                 corrector,
@@ -42,7 +42,7 @@ def correct_tiles(
 def _correct(
     corrector: Corrector, device: torch.device, part: xr.Dataset, values: torch.Tensor, leads: np.ndarray, seed: int
 ) -> np.ndarray:
-    coupled = corrector.spec.model.couples_members
+    coupled = corrector.spec.model.traits.mixes_members
     starts, members = values.shape[:2]
     ids, periods, times = part.member.values, periods_of(part), part.init_time.values
     if coupled:

@@ -76,7 +76,7 @@ def predict(
             "This ensemble transformer was trained on %d members and is applied to %d: its reliability will differ.",
             *(model.spec.training_members, sizes[1]),
         )
-    dealt = "start date" if model.spec.model.couples_members else "member"
+    dealt = "start date" if model.spec.model.traits.mixes_members else "member"
     log.info(
         "Correcting %d start(s) x %d member(s) x %d lead(s) on %d rank(s) (%s), by %s.",
         *(*sizes, team.size, model.device.type, dealt),

@@ -17,7 +17,7 @@ def tile_shape(spec: ModelSpec, sizes: Sequence[int], ranks: int) -> tuple[int, 
     """Independent members are spread over the ranks; coupled ones stay together, and their starts are spread."""
     starts, members, leads = sizes[:3]
     images = VALUES_IN_TILE // (len(spec.data.fields) * spec.data.points)
-    if not spec.model.couples_members:
+    if not spec.model.traits.mixes_members:
         members = max(1, min(images // leads, members // ranks, MAX_MEMBERS))
     elif images < members * leads:
         return 1, members, 1

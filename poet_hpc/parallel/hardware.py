@@ -1,7 +1,6 @@
-"""Choices that depend on the machine: device, precision, threads, and how much goes through the network at once."""
+"""Choices that depend on the machine: precision, threads, and how much goes through the network at once."""
 
 import ctypes
-import logging
 import os
 import platform
 
@@ -9,35 +8,11 @@ import torch
 
 from poet_hpc.fields.contract import Schema
 
-log = logging.getLogger(__name__)
-
 # In grid points, summed over images. A CPU is fastest when a chunk's activations stay in its cache.
 CPU_CHUNK_POINTS = 1 << 16
 GPU_CHUNK_POINTS = 1 << 21
 CPU_GRAPH_POINTS = 600_000
 GRAPH_BYTES_PER_POINT = 3000  # float32 activations kept for the backward pass, with room to work
-
-
-def choose_device(local_rank: int) -> torch.device:
-    """This rank's GPU, whether it sees all of the node's or is bound to some; the CPU if there is none."""
-    if not torch.cuda.is_available():
-        if os.environ.get("SLURM_GPUS_ON_NODE", "0") != "0":
-            log.warning(
-                "Slurm gave this job GPUs, but torch %s finds none, so it runs on CPUs. "
-                "Check in slurm/site.sh that this build of torch suits the node's driver.",
-                torch.__version__,
-            )
-        return torch.device("cpu")
-    # A program that imports poet_hpc may have chosen its GPU already.
-    device = torch.device("cuda", local_rank % torch.cuda.device_count() if local_rank else torch.cuda.current_device())
-    make_current(device)
-    return device
-
-
-def make_current(device: torch.device) -> None:
-    """Needed in each thread that pins memory, which would otherwise open a context on the node's first GPU."""
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
 
 
 def choose_precision(setting: str, device: torch.device, schema: Schema) -> torch.dtype:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from poet_hpc.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from poet_hpc.reports.figures import style
+    from poet_hpc.reports.figures.audit_chart import draw_audit
     from poet_hpc.reports.figures.snapshots import signed_map
     from poet_hpc.reports.figures.style import COLOURS, GREY, add_legend, panels, save
     from poet_hpc.reports.figures.training_curves import plot_training_curves

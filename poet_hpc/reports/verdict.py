@@ -6,16 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from poet_hpc.config.kinds import BASELINES, KINDS, NETWORKS
 from poet_hpc.config.years import format_years, parse_years
 from poet_hpc.reports.wording import amount, counted, listed, number, span
 from poet_hpc.scores.anomalies import MIN_YEARS
 from poet_hpc.scores.bootstrap import FEW_BLOCKS, MIN_BLOCKS
 
 RELIABLE = (0.9, 1.1)
-NETWORKS = ("trajectory", "ensemble")
-BASELINES = ("bias", "mbm")
-COUPLING_KINDS = ("ensemble", "mbm")
-INDEPENDENT_KINDS = ("trajectory", "bias")
 
 
 @dataclass(frozen=True)
@@ -175,12 +172,13 @@ def _traps(each: dict[str, xr.Dataset]) -> list[str]:
         looks_bad = values["acrps_overall_change"] >= 0 if compared else values["acrps_skill_overall"] <= 0
         if looks_bad or one["members"] == 1:
             continue
+        kind = KINDS.get(one["kind"].item())  # unknown for a forecast that is not ours
         # A bias inflates the error of the values, and can hide too much spread there.
         if basis := next((b for b in one["basis"].values if reliability(one, b) == "over-dispersive"), None):
             ratio = number(float(one["spread_error_overall"].sel(basis=basis)))
-            found = merely_wide if one["kind"].item() in INDEPENDENT_KINDS else dispersive
+            found = merely_wide if kind and not kind.couples_members else dispersive
             found.append(f"'{label}' (spread/error {ratio}{' on anomalies' * (basis == 'anomalies')})")
-        elif one["kind"].item() in COUPLING_KINDS:
+        elif kind and kind.couples_members:
             coupled.append(f"'{label}'")
     warnings = []
     if dispersive:

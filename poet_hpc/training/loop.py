@@ -49,7 +49,7 @@ class Loop:
         self.starts, self.packed = passes.shards.splits["train"], len(passes.shards.member_ids)
         self.steps_per_epoch = math.ceil(len(self.starts) / config.train.batch_size)
         # An ensemble transformer is validated at the size it is trained on, as in the paper.
-        self.validated = model.spec.training_members if model.spec.model.couples_members else self.packed
+        self.validated = model.spec.training_members if model.spec.model.traits.mixes_members else self.packed
         if config.train.compile:
             model.network.compile()
         self.engine = Engine(model, config.train, config.deepspeed, self.world)

@@ -61,7 +61,7 @@ def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
 
 
 def make_planner(config: Config, spec: ModelSpec, world: World) -> Planner:
-    leads, by_member = len(spec.data.leads), not spec.model.couples_members
+    leads, by_member = len(spec.data.leads), not spec.model.traits.mixes_members
     images = leads if by_member else spec.training_members
     points = images * spec.data.points
     held = config.train.trajectories_in_memory

@@ -12,7 +12,7 @@ from poet_hpc.errors import UserError
 from poet_hpc.files import make_output_folder, write_json
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
-from poet_hpc.reports import amount, counted, number, span, strict, style
+from poet_hpc.reports import amount, counted, draw_audit, number, span, strict
 from poet_hpc.scores.bootstrap import FEW_BLOCKS, MIN_BLOCKS, Bootstrap, interval
 from poet_hpc.scores.metrics import metrics
 from poet_hpc.scores.regions import region_weights
@@ -89,7 +89,7 @@ def audit(
             "blocks": bootstrap.blocks,
             "seed": seed,
         }
-        _draw(result, out / "audit.png")
+        draw_audit(result, out / "audit.png")
         write_json(out / "audit.json", result)
         return result
 
@@ -159,28 +159,3 @@ def _describe(by_size: list[dict[str, Any]], units: str, blocks: int) -> list[st
         effect = f"too few for intervals, which need {MIN_BLOCKS}" if blocks < MIN_BLOCKS else "the intervals are rough"
         sentences.append(f"The starts fall in {counted(blocks, 'calendar month')}: {effect}.")
     return sentences
-
-
-def _draw(result: dict[str, Any], path: Path) -> None:
-    by_size, units = result["sizes"], result["units"]
-    sizes = np.array([one["members"] for one in by_size])
-    titles = {
-        "acrps": style.with_units("aCRPS", units),
-        "acrps_change": style.with_units(f"aCRPS minus that of {sizes[-1]} members", units),
-        "spread_error": "Spread/error",
-    }
-    figure, axes = style.panels(len(titles), len(titles), 3.6)
-    for axis, (name, title) in zip(axes, titles.items(), strict=True):
-        bounds = np.array([one["intervals"][name] or [None, None] for one in by_size], float)
-        style.plot_with_bars(axis, sizes, np.array([one[name] for one in by_size], float), bounds, style.line_style(0))
-        axis.set(xscale="log", xlabel="Members given to the model")
-        axis.set_xticks(sizes, map(str, sizes))
-        axis.set_xticks([], minor=True)
-        axis.set_title(title, loc="left", fontsize=11)
-    # On the scale of aCRPS itself, so that a negligible change looks negligible.
-    half = max(np.ptp(axes[0].get_ylim()) / 2, *np.abs(axes[1].get_ylim()))
-    axes[1].set_ylim(-half, half)
-    axes[1].axhline(0, color="0.6", linewidth=1, zorder=0)
-    style.ratio_axis(axes[2])
-    figure.suptitle(f"The model {'is independent of' if result['size_independent'] else 'depends on'} ensemble size")
-    style.save(figure, path)

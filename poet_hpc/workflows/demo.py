@@ -8,7 +8,7 @@ from poet_hpc.errors import UserError
 from poet_hpc.files import write_text
 from poet_hpc.idealized import Planet, Size
 from poet_hpc.inference import predict
-from poet_hpc.parallel import hardware
+from poet_hpc.parallel import devices, hardware
 from poet_hpc.parallel.identity import identify
 from poet_hpc.parallel.world import World
 from poet_hpc.shards import pack
@@ -55,7 +55,7 @@ def run_demo(config_file: Path, out: Path) -> None:
     log.info("== pack")
     pack(data)
     hardware.tune_process(ranks_on_node=1)
-    world = World(identify(), hardware.choose_device(0))
+    world = World(identify(), devices.choose_device(0))
     predictions = {}
     for kind, config in configs.items():
         log.info("== train: the %s transformer, on %d members", kind, small)

@@ -59,7 +59,7 @@ def fitted(kind, times, forecasts, observed, trend=True):
 def apply(model, times, forecasts):
     starts, members = forecasts.shape[:2]
     ids = np.tile(np.arange(members), (starts, 1))
-    if not model.spec.model.couples_members:
+    if not model.spec.model.traits.couples_members:
         times, forecasts, ids = times.repeat(members), forecasts.flatten(0, 1)[:, None], ids.reshape(-1, 1)
     periods = times[:, None, None] + np.array([0, 7], "timedelta64[D]")
     batch = model.make_batch(forecasts, times, periods, ids, np.zeros((len(times), 1), int), [0])

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from poet_hpc.config.kinds import NETWORKS
 from poet_hpc.reports.figures import style
-from poet_hpc.reports.verdict import NETWORKS
 
 MOST_LINES = len(style.COLOURS)
 
