@@ -20,34 +20,40 @@ class _Encoder(nn.Module):
 
 
 class _Decoder(nn.Module):
-    def __init__(self, level: int, finer_grid: tuple[int, int], is_global: bool) -> None:
+    def __init__(self, level: int, finer_grid: tuple[int, int], is_global: bool, outputs: int) -> None:
         super().__init__()
         width = WIDTHS[level]
         self.conv = EarthConv(width if width == WIDTHS[-1] else 2 * width, width, 3, is_global)
         if level:
             self.up = Upsample(width, WIDTHS[level - 1], finer_grid)
         else:
-            self.head = nn.Conv2d(width, 1, 1)
+            self.head = nn.Conv2d(width, outputs, 1)
 
     def forward(self, *parts: Tensor) -> Tensor:
         images = self.conv(convolution_input(self.conv.wrap, *parts))
         if hasattr(self, "up"):
             return self.up(images)
         # In float32: bfloat16 would round a global temperature to 0.1 K.
-        return images.permute(0, 2, 3, 1).float() @ self.head.weight.flatten() + self.head.bias
+        points = images.permute(0, 2, 3, 1).float()
+        if self.head.out_channels == 1:
+            return points @ self.head.weight.flatten() + self.head.bias
+        return (points @ self.head.weight.flatten(1).T + self.head.bias).permute(0, 3, 1, 2)
 
 
 class UNetTransformer(nn.Module):
-    def __init__(self, inputs: int, grid: tuple[int, int], is_global: bool) -> None:
+    def __init__(self, inputs: int, grid: tuple[int, int], is_global: bool, outputs: int = 1) -> None:
         super().__init__()
         levels = range(len(WIDTHS))
         grids = [(max(1, grid[0] >> level), max(1, grid[1] >> level)) for level in levels]
         self.encoder = nn.ModuleList(_Encoder((inputs, *WIDTHS)[level], WIDTHS[level], is_global) for level in levels)
         self.attention = nn.ModuleList(Attention(WIDTHS[level], grids[level]) for level in levels)
-        self.decoder = nn.ModuleList(_Decoder(level, grids[level - 1], is_global) for level in levels)
+        self.decoder = nn.ModuleList(_Decoder(level, grids[level - 1], is_global, outputs) for level in levels)
 
     def forward(self, sequences: Tensor) -> Tensor:
-        """(sequence, image, channel, latitude, longitude) to float32 with no channel, computed in the input's type."""
+        """(sequence, image, channel, latitude, longitude) to float32, computed in the input's type.
+
+        The result has the outputs in place of the channels, or no such axis if there is one output.
+        """
         images = sequences.flatten(0, 1)
         skips = []
         for level, (encode, attend) in enumerate(zip(self.encoder, self.attention, strict=True)):

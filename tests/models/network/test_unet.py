@@ -72,3 +72,12 @@ def test_bfloat16_gives_float32_that_is_close():
     exact, rough = network(inputs), network(inputs.bfloat16())
     assert rough.dtype == torch.float32
     assert 0 < (rough - exact).std() < 0.03 * exact.std()
+
+
+def test_each_of_several_outputs_is_that_of_a_network_with_its_head_alone():
+    several, single = UNetTransformer(3, (6, 8), True, outputs=2), UNetTransformer(3, (6, 8), True)
+    inputs = torch.randn(2, 3, 3, 6, 8)
+    for output in range(2):
+        weights = several.state_dict()
+        single.load_state_dict({name: w[output, None] if ".head." in name else w for name, w in weights.items()})
+        torch.testing.assert_close(several(inputs)[:, :, output], single(inputs))
