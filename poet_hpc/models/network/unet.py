@@ -1,8 +1,12 @@
 """The U-Net transformer of PoET. Whether its sequences are lead times or members is the caller's business."""
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor, nn
 
 from poet_hpc.models.network.attention import Attention
+from poet_hpc.models.network.inputs import Standardiser, stack_planes
 from poet_hpc.models.network.layers import EarthConv, Upsample, convolution_input, halve
 
 WIDTHS = (16, 32, 64)
@@ -63,3 +67,15 @@ class UNetTransformer(nn.Module):
         while skips:
             images = self.decoder[len(skips) - 1](images, skips.pop())
         return images.unflatten(0, sequences.shape[:2])
+
+    def from_planes(
+        self, planes: Sequence[Tensor], dtype: torch.dtype, standardiser: Standardiser | None = None
+    ) -> Tensor:
+        """The output for input channels that are still apart, computed in `dtype`.
+
+        The first plane is (sequence, any axes of images, channel, latitude, longitude), and goes through the
+        standardiser. The others broadcast to it, but for their channels. The result keeps the axes of images.
+        """
+        first, *others = planes
+        inputs = stack_planes([standardiser(first) if standardiser else first, *others], dtype)
+        return self(inputs.flatten(1, -4)).unflatten(1, first.shape[1:-3])

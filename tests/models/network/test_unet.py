@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from poet_hpc.models.losses import summed_loss
+from poet_hpc.models.network.inputs import Standardiser
 from poet_hpc.models.network.unet import UNetTransformer
 from tools.plain_network import plain_acrps, plain_network
 
@@ -81,3 +82,17 @@ def test_each_of_several_outputs_is_that_of_a_network_with_its_head_alone():
         weights = several.state_dict()
         single.load_state_dict({name: w[output, None] if ".head." in name else w for name, w in weights.items()})
         torch.testing.assert_close(several(inputs)[:, :, output], single(inputs))
+
+
+@pytest.mark.parametrize("is_global", [True, False])
+def test_planes_are_standardised_broadcast_and_stacked(is_global):
+    network = busy_network(5, (9, 12), is_global)
+    fields, static, lead = 280 + 9 * torch.randn(2, 1, 3, 2, 9, 12), torch.rand(2, 9, 12), torch.rand(3, 1, 1, 1)
+    fields[..., 0, 4, 5] = torch.nan
+    mean, std, before = 280 + torch.randn(3, 2, 9, 12), torch.tensor([2.0, 3.0])[:, None, None], fields.clone()
+    by_hand = torch.zeros(2, 3, 5, 9, 12)
+    by_hand[:, :, :2] = ((fields[:, 0] - mean) / std).clamp(-4, 4).nan_to_num()
+    by_hand[:, :, 2:4], by_hand[:, :, 4:] = static, lead
+    output = network.from_planes([fields, static, lead], torch.float32, Standardiser(mean, std, 4))
+    torch.testing.assert_close(output, network(by_hand)[:, None])
+    torch.testing.assert_close(fields, before, equal_nan=True)
