@@ -27,5 +27,7 @@ def _root(version: bool = typer.Option(False, "--version", help="Show the versio
 def main() -> None:
     # OpenMP's idle threads spin for milliseconds by default, which on a shared node makes torch ten times slower.
     os.environ.setdefault("GOMP_SPINCOUNT", "1000")
+    # Many parallel file systems refuse HDF5's locks. Each file that we write has one writer, under a draft's name.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     with reported():
         app(prog_name="poet-hpc")

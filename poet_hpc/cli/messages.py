@@ -8,14 +8,16 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NoReturn
 
 from poet_hpc.errors import UserError
-from poet_hpc.parallel.identity import identify
+from poet_hpc.parallel.identity import Identity, identify
 from poet_hpc.parallel.mpi import abort_team
+from poet_hpc.parallel.rendezvous import is_first_to_fail
 from poet_hpc.training import Stopped
 
 USER_ERROR = 2
-TRY_AGAIN = 75  # EX_TEMPFAIL
+TURN_SECONDS = 4  # long enough for a launcher to end the other ranks after one has failed
 
 # What gloo says on the ranks that outlive a failed one.
 _PEER_IS_GONE = ("Connection closed by peer", "Connection reset by peer", "Broken pipe")
@@ -37,6 +39,22 @@ def _explain(error: Exception) -> tuple[int, str]:
     return 1, "".join(traceback.format_exception(error)).rstrip()
 
 
+def _end_all_ranks(me: Identity, status: int, message: str) -> NoReturn:
+    """Most errors are every rank's, and the others follow from one. So only one rank says why the job ends."""
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # training would catch it, and outlive the launcher's request
+    is_first = is_first_to_fail()
+    if is_first is None and me.rank:
+        # With nobody to ask, ranks take turns: the launcher ends those that are still waiting.
+        time.sleep(TURN_SECONDS * (1 + (me.rank - 1) % 8))
+    if is_first is False:
+        time.sleep(TURN_SECONDS)
+    else:
+        print(f"error on rank {me.rank}: {message}", file=sys.stderr, flush=True)
+        time.sleep(0.2)  # for the launcher to pass the message on
+    abort_team(status)
+    os._exit(status)  # a normal exit could wait for ever on peers that are in a collective
+
+
 @contextmanager
 def reported() -> Iterator[None]:
     me = identify()
@@ -49,18 +67,13 @@ def reported() -> Iterator[None]:
         yield
     except Stopped as stopped:
         log.info("%s", stopped)
-        sys.exit(128 + signal.SIGTERM if stopped.number == signal.SIGTERM else TRY_AGAIN)
+        sys.exit(stopped.status)
     except Exception as error:
         status, message = _explain(error)
-        if me.size == 1:
-            print(f"error: {message}", file=sys.stderr)
-            sys.exit(status)
-        if me.rank:
-            time.sleep(2)  # most errors are every rank's: let the first say it, and its launcher end the rest
-        print(f"error on rank {me.rank}: {message}", file=sys.stderr, flush=True)
-        time.sleep(0.2)  # for the launcher to pass the message on
-        abort_team(status)
-        os._exit(status)  # a normal exit could wait for ever on peers that are in a collective
+        if me.size > 1:
+            _end_all_ranks(me, status, message)
+        print(f"error: {message}", file=sys.stderr)
+        sys.exit(status)
     finally:
         log.removeHandler(handler)
         log.setLevel(logging.NOTSET)

@@ -5,7 +5,6 @@ from typing import Annotated
 import typer
 
 from poet_hpc.cli.options import ConfigFile, Overrides
-from poet_hpc.parallel.identity import identify
 from poet_hpc.parallel.mpi import join_team
 from poet_hpc.training import signals
 
@@ -25,6 +24,7 @@ def pack(config: ConfigFile, overrides: Overrides = None) -> None:
 def train(
     config: ConfigFile,
     overrides: Overrides = None,
+    pack: Annotated[bool, typer.Option("--pack", help="First pack any shards that are missing.")] = False,
     local_rank: Annotated[int, typer.Option("--local_rank", hidden=True)] = 0,  # the deepspeed launcher adds it
 ) -> None:
     """Train a model, or resume what run_dir holds."""
@@ -33,16 +33,20 @@ def train(
 
     settings = load_config(config, overrides or ())
 
-    from poet_hpc.parallel import devices, hardware
-    from poet_hpc.parallel.world import World
-    from poet_hpc.training import trainer
+    from poet_hpc import training, workflows
+    from poet_hpc.parallel.world import join_world
 
-    me = identify()
-    world = World(me, devices.choose_device(me.local_rank), settings.train.group_size)
-    hardware.tune_process(world.ranks_on_host)
-    try:
-        trainer.train(settings, world)
-    except signals.Stopped:  # after any other error, closing could wait on a peer for ever
-        world.close()
-        raise
-    world.close()
+    world = join_world(settings.train.group_size)
+    if pack:
+        with signals.stopping_at_once(world.rank):
+            workflows.pack_if_missing(settings.data, world.team)
+    training.train(settings, world)
+
+
+@commands.command(hidden=True)
+def preflight(config: ConfigFile, overrides: Overrides = None) -> None:
+    """What a job script checks before it starts any rank: that the config is sound, and its files are there."""
+    from poet_hpc.config.run import load_config
+    from poet_hpc.workflows import require_inputs
+
+    require_inputs(load_config(config, overrides or ()))

@@ -1,5 +1,6 @@
 """A process's place in its job, read from whichever launcher started it."""
 
+import contextlib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,8 +23,24 @@ class Identity:
     local_rank: int = 0
 
 
+def _pals_size(environment: Mapping[str, str]) -> int:
+    """Not every version of PALS puts the size of the job in the environment. MPI always knows it."""
+    if size := environment.get("PALS_WORLD_SIZE") or environment.get("PMI_SIZE"):
+        return int(size)
+    # If MPI is missing or sees fewer ranks than there must be, `join_team` explains it.
+    at_least = max(int(environment["PALS_RANKID"]) + 1, int(environment.get("PALS_LOCAL_SIZE", 1)))
+    with contextlib.suppress(ImportError, RuntimeError):
+        from mpi4py import MPI
+
+        return max(MPI.COMM_WORLD.size, at_least)
+    return at_least
+
+
 def identify(environment: Mapping[str, str] = os.environ) -> Identity:
     for launcher, names in _LAUNCHERS.items():
         if all(name in environment for name in names):
             return Identity(launcher, *(int(environment[name]) for name in names))
+    if "PALS_RANKID" in environment:  # last, since srun sets it too on a Cray
+        rank, local_rank = int(environment["PALS_RANKID"]), int(environment.get("PALS_LOCAL_RANKID", 0))
+        return Identity("Cray PALS", rank, _pals_size(environment), local_rank)
     return Identity()

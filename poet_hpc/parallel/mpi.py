@@ -15,7 +15,10 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Team:
-    """An MPI world; by default, this process alone."""
+    """Ranks that exchange Python values of any size; by default, this process alone.
+
+    The communicator is MPI's, or in a training job a `GlooCommunicator`, which has the same four methods.
+    """
 
     rank: int = 0
     size: int = 1
@@ -54,10 +57,12 @@ def join_team() -> Team:
         return ALONE
     try:
         from mpi4py import MPI
+        from mpi4py.util import pkl5
     except (ImportError, RuntimeError) as error:
         raise UserError(
             f"{me.size} ranks were started, but no MPI library could be loaded ({str(error).splitlines()[0]}). "
-            "Load your cluster's MPI module, or run `pip install mpich`."
+            "On a cluster, load its MPI module in slurm/site.sh (`module avail mpi` lists them); do not install an MPI "
+            "with pip, which would hide the cluster's. On a workstation, install one with its package manager."
         ) from None
     world = MPI.COMM_WORLD
     if world.size != me.size:
@@ -65,7 +70,7 @@ def join_team() -> Team:
             f"{me.launcher} started {me.size} ranks, but MPI sees a world of {world.size}. Start them with the "
             "mpiexec of the MPI that mpi4py loads, or give srun its --mpi type (POET_SRUN_MPI in slurm/site.sh)."
         )
-    return Team(world.rank, world.size, world)
+    return Team(world.rank, world.size, pkl5.Intracomm(world))  # plain MPI stops at 2 GiB
 
 
 def abort_team(status: int) -> None:

@@ -1,23 +1,36 @@
-"""Reading just the images asked for, each checked against its checksum the first time."""
+"""Reading just the images asked for. An image is the maps of one start, member and lead, and has its own checksum."""
 
+import errno
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from io import FileIO
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
-from xxhash import xxh3_64_intdigest
+from xxhash import xxh3_64
 
 from poet_hpc.errors import UserError
+from poet_hpc.shards.background import BackgroundChecks
 from poet_hpc.shards.format import STATIC, TABLES, checksum, read_manifest
 
 OPEN_FILES = 256
 
 
 def _damaged(path: Path, how: object) -> UserError:
+    if isinstance(how, OSError) and how.errno and how.errno != errno.ENOENT:  # the file may well be whole
+        return UserError(f"The shard {path} cannot be read: {os.strerror(how.errno)}. Mend that, and run again.")
     return UserError(f"The shard {path} is damaged or missing ({how}). Delete it and run `poet-hpc pack` again.")
+
+
+def _image_checksum(image: Any) -> int:
+    digest = xxh3_64()
+    digest.update(image)  # which lets other threads run meanwhile
+    return digest.intdigest()
 
 
 @dataclass(frozen=True)
@@ -26,12 +39,15 @@ class _Index:
 
     offsets: dict[str, int]
     checksums: dict[str, np.ndarray]
-    checked: dict[str, bytearray]
+    seen: dict[str, bytearray]  # whether each image has been checked, or handed over to be
     packing: np.ndarray
 
 
 class ShardSet:
-    """Starts are numbered through all shards; `splits` gives each split's numbers."""
+    """Starts are numbered through all shards; `splits` gives each split's numbers.
+
+    Each image is checked against its checksum when it is first read.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.manifest = folder, read_manifest(folder)
@@ -48,6 +64,26 @@ class ShardSet:
         self._paths = [folder / shard.file for shard in shards]
         self._index = lru_cache(maxsize=None)(self._read_index)
         self._file = lru_cache(OPEN_FILES)(lambda number: FileIO(self._paths[number]))
+        self._checks: BackgroundChecks | None = None
+
+    @contextmanager
+    def checked_in_background(self) -> Iterator[None]:
+        """Let reads of forecasts return at once, while another thread reads the same images again and checks them.
+
+        Damage is then raised by a later read or by `confirm`. Call that before saving anything built on the reads.
+        """
+        self._checks = BackgroundChecks()
+        try:
+            yield
+        finally:
+            self._checks.close()
+            self._checks = None
+            self._index.cache_clear()  # it counts as seen some images whose checks were dropped
+
+    def confirm(self) -> None:
+        """Return once everything read so far is known to be sound."""
+        if self._checks:
+            self._checks.wait()
 
     def static(self) -> np.ndarray:
         path = self.folder / STATIC
@@ -88,14 +124,42 @@ class ShardSet:
         return observed
 
     def _read_images(self, number: int, dataset: str, first: int, images: np.ndarray) -> None:
-        index, last = self._index(number), first + len(images)
-        offset, checked = index.offsets[dataset] + first * images.strides[0], index.checked[dataset]
-        if os.preadv(self._file(number).fileno(), [images.data], offset) != images.nbytes:
-            raise _damaged(self._paths[number], "it is cut short")
-        if not all(checked[first:last]):
-            if list(map(xxh3_64_intdigest, images)) != index.checksums[dataset][first:last].tolist():
-                raise _damaged(self._paths[number], f"a checksum of its {dataset} does not match")
-            checked[first:last] = [True] * len(images)
+        if self._checks:
+            self._checks.raise_failure()
+        self._fill(number, dataset, first, images)
+        seen, last = self._index(number).seen[dataset], first + len(images)
+        if all(seen[first:last]):
+            return
+        # Any bits are a valid code, but damaged observations could be NaN or huge, and be blamed on something else.
+        if self._checks and dataset == "fields":
+            self._checks.submit(self._reread_and_check, number, first, last)
+        else:
+            self._check(number, dataset, first, images)
+        seen[first:last] = [True] * len(images)
+
+    def _fill(self, number: int, dataset: str, first: int, images: np.ndarray) -> None:
+        offset, unread = self._index(number).offsets[dataset] + first * images.strides[0], images.data.cast("B")
+        while unread:  # Linux gives at most 2 GiB in one call, and a network file system may give less
+            try:
+                file = self._file(number)  # named, so that another thread's read cannot close it
+                count = os.preadv(file.fileno(), [unread], offset)
+            except OSError as error:
+                raise _damaged(self._paths[number], error) from None
+            if not count:
+                raise _damaged(self._paths[number], "it is cut short")
+            offset, unread = offset + count, unread[count:]
+
+    def _check(self, number: int, dataset: str, first: int, images: np.ndarray) -> None:
+        expected = self._index(number).checksums[dataset][first : first + len(images)]
+        if list(map(_image_checksum, images)) != expected.tolist():
+            raise _damaged(self._paths[number], f"a checksum of its {dataset} does not match")
+
+    def _reread_and_check(self, number: int, first: int, last: int) -> None:
+        """The first read has just put these images in the page cache, so this one does not go to the disk."""
+        image = np.empty((1, *self._image), np.int16)
+        for position in range(first, last):
+            self._fill(number, "fields", position, image)
+            self._check(number, "fields", position, image)
 
     def _read_index(self, number: int) -> _Index:
         path = self._paths[number]
@@ -110,5 +174,5 @@ class ShardSet:
         if None in offsets.values():
             raise _damaged(path, "it has been compressed or chunked")
         checksums = {"fields": of_fields.ravel(), "observations": of_observations.ravel()}
-        checked = {name: bytearray(len(table)) for name, table in checksums.items()}
-        return _Index(offsets, checksums, checked, packing.reshape(-1, *packing.shape[-2:]))
+        seen = {name: bytearray(len(table)) for name, table in checksums.items()}
+        return _Index(offsets, checksums, seen, packing.reshape(-1, *packing.shape[-2:]))

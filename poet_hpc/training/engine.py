@@ -1,7 +1,9 @@
 """The DeepSpeed engine: it reduces gradients, partitions optimiser state under ZeRO, and steps."""
 
+import atexit
 import logging
 import os
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -65,20 +67,37 @@ class _Linearised(nn.Module):
         ).sum()
 
 
+def _import_deepspeed(device: torch.device) -> Any:
+    """DeepSpeed, set to work quietly on this rank's device and in the job's own process group."""
+    # It takes its GPU from LOCAL_RANK, which must be 0 for a task that is bound to one.
+    os.environ["LOCAL_RANK"] = str(device.index or 0)
+    os.environ.pop("OMPI_COMM_WORLD_LOCAL_RANK", None)
+    os.environ.setdefault("DS_ACCELERATOR", "cuda" if device.type == "cuda" else "cpu")
+    logging.getLogger("DeepSpeed").disabled = True  # it narrates its import on every rank
+    # Its functions take the group of all ranks as a default argument. If they saw it, they would hold it for ever.
+    all_ranks, torch.distributed.group.WORLD = torch.distributed.group.WORLD, None
+    try:
+        import deepspeed
+    finally:
+        torch.distributed.group.WORLD = all_ranks
+    logging.getLogger("DeepSpeed").disabled = False
+    logging.getLogger("DeepSpeed").setLevel(logging.ERROR)
+    # None of its compiled ops is needed. It would probe them all, and on CPUs build one for over a minute.
+    deepspeed.ops.__compatible_ops__ = {}
+
+    # It would make a copy of the group, with NCCL's timeout of 10 minutes, and never let go of it.
+    deepspeed.utils.groups._WORLD_GROUP = all_ranks
+    atexit.register(setattr, deepspeed.utils.groups, "_WORLD_GROUP", None)  # runs before the ranks disconnect
+    deepspeed.init_distributed()
+    if gather := getattr(torch.distributed, "all_gather_single", None):
+        # ZeRO calls this by its former name, of which torch warns.
+        deepspeed.comm.comm.cdb.all_gather_function = gather
+    return deepspeed
+
+
 class Engine:
     def __init__(self, model: nn.Module, config: TrainConfig, section: Mapping[str, Any], world: World) -> None:
-        # DeepSpeed takes its GPU from LOCAL_RANK, which must be 0 for a task that is bound to one.
-        os.environ["LOCAL_RANK"] = str(world.device.index or 0)
-        os.environ.pop("OMPI_COMM_WORLD_LOCAL_RANK", None)
-        os.environ.setdefault("DS_ACCELERATOR", world.device.type)
-        logging.getLogger("DeepSpeed").disabled = True  # it narrates its import on every rank
-        import deepspeed
-
-        logging.getLogger("DeepSpeed").disabled = False
-        logging.getLogger("DeepSpeed").setLevel(logging.ERROR)
-        # None of its compiled ops is needed. It would probe them all, and on CPUs build one for over a minute.
-        deepspeed.ops.__compatible_ops__ = {}
-
+        deepspeed = _import_deepspeed(world.device)
         self._world, self._weights = world, dict(model.named_parameters())
         weights = list(self._weights.values())
         self.optimizer = torch.optim.Adam(weights, config.learning_rate, fused=True)
@@ -92,6 +111,7 @@ class Engine:
             if not section:
                 raise
             raise UserError(f"DeepSpeed refuses the config's deepspeed section: {error}") from None
+        weakref.finalize(self, self._engine.destroy)  # its hooks would keep it, and the process group, alive
 
     def step(self, gradients: list[Tensor], learning_rate: float) -> None:
         """Update the weights with the sum of the ranks' gradients."""

@@ -7,7 +7,7 @@ from poet_hpc.lazy import on_first_use
 if TYPE_CHECKING:
     from poet_hpc.workflows.demo import run_demo
     from poet_hpc.workflows.own_files import describe_ours
-    from poet_hpc.workflows.slurm import submit_jobs
+    from poet_hpc.workflows.slurm import pack_if_missing, require_inputs, submit_jobs
     from poet_hpc.workflows.steps import main_chain
 else:
     __getattr__ = on_first_use(__name__)

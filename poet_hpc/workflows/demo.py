@@ -65,7 +65,6 @@ def run_demo(config_file: Path, out: Path) -> None:
             label = f"{kind}, {members} members"
             predictions[label] = out / f"{kind}-{members}.nc"
             predict(config.run_dir, [str(real_time)], predictions[label], members=members)
-    world.close()
 
     log.info("== verify")
     summary = verify_files(

@@ -1,12 +1,48 @@
-"""Submitting steps to Slurm, as jobs that wait for each other."""
+"""Submitting steps to Slurm as jobs that wait for each other, and what a job does so that its first run works."""
 
 import os
 import subprocess
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
+from poet_hpc import ingest, shards
+from poet_hpc.config.data import DataConfig
+from poet_hpc.config.run import Config
 from poet_hpc.errors import UserError
+from poet_hpc.files import sole_writer
+from poet_hpc.parallel.mpi import Team
 from poet_hpc.workflows.steps import Job
+
+# What a new job would otherwise inherit from the one that submits it. common.sh has the same rule.
+_OF_THIS_JOB = ("SLURM_", "SRUN_", "PMI_", "PMIX_")
+_OF_THE_SITE = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT")
+# The two training scripts differ only in their default config.
+_SCRIPTS = {"train": "train_traj.sh"}
+
+
+def _is_packed(folder: Path) -> bool:
+    if not (folder / shards.MANIFEST).exists():
+        return False
+    return all((folder / shard.file).exists() for shard in shards.read_manifest(folder).shards)
+
+
+def require_inputs(config: Config) -> None:
+    """Fail now, and not after hours in a queue, if there are neither shards nor the files to make them from."""
+    data = config.data
+    if not _is_packed(data.shards):
+        ingest.identify_files([*data.forecasts, *data.observations, *(path for _, path in data.static if path)])
+
+
+def pack_if_missing(data: DataConfig, team: Team) -> None:
+    """Whole shards are used as they are: the files that they were made from may be gone."""
+    if team.on_first(lambda: _is_packed(data.shards)):
+        return
+    with ExitStack() as stack:
+        if team.rank == 0:  # two models may be submitted together, for the same shards
+            stack.enter_context(sole_writer(data.shards, ".turn", wait=True))
+        if not team.on_first(lambda: _is_packed(data.shards)):
+            shards.pack(data, team)
 
 
 def _site_flags(scripts: Path, array: str) -> list[str]:
@@ -16,22 +52,30 @@ def _site_flags(scripts: Path, array: str) -> list[str]:
     return [flag for flag in printed.stdout.split("\0") if flag]
 
 
+def _environment_of_new_jobs(scripts: Path) -> dict[str, str]:
+    inherited = dict(os.environ)
+    if "SLURM_JOB_ID" in inherited:
+        inherited = {
+            name: value
+            for name, value in inherited.items()
+            if name.startswith(_OF_THE_SITE) or not name.startswith(_OF_THIS_JOB)
+        }
+    # Only variables named SLURM_* reach a job under --export=NONE. Scripts copied from an older version read the rest.
+    return inherited | {"SLURM_POET_DIR": str(scripts), "POET_SLURM_DIR": str(scripts), "POET_HAS_SITE_FLAGS": "1"}
+
+
 def submit_jobs(jobs: Sequence[Job], scripts: Path, gpu_flags: Sequence[str]) -> dict[str, str]:
     """Each job waits for those that it comes after, and is cancelled if one fails. Returns the job ids."""
     scripts = scripts.resolve()
-    on_cpus, on_gpus = _site_flags(scripts, "POET_CPU_FLAGS"), [*_site_flags(scripts, "POET_GPU_FLAGS"), *gpu_flags]
+    for_cpus, for_gpus = _site_flags(scripts, "POET_CPU_FLAGS"), [*_site_flags(scripts, "POET_GPU_FLAGS"), *gpu_flags]
+    environment = _environment_of_new_jobs(scripts)
     ids: dict[str, str] = {}
     for job in jobs:
-        flags = [
-            "--parsable",
-            f"--job-name=poet-{job.name}",
-            *(on_cpus if job.command in ("pack", "verify") else on_gpus),
-        ]
+        on_gpus = getattr(job, "on_gpus", job.command not in ("pack", "verify"))
+        flags = ["--parsable", f"--job-name=poet-{job.name}", *(for_gpus if on_gpus else for_cpus)]
         if job.after:
             flags += [f"--dependency=afterok:{':'.join(ids[name] for name in job.after)}", "--kill-on-invalid-dep=yes"]
-        # The two training scripts differ only in their default config.
-        script = scripts / ("train_traj.sh" if job.command == "train" else f"{job.command}.sh")
-        environment = os.environ | {"POET_SLURM_DIR": str(scripts), "POET_HAS_SITE_FLAGS": "1"}
+        script = scripts / _SCRIPTS.get(job.command, f"{job.command}.sh")
         answer = subprocess.run(
             ["sbatch", *flags, script, *job.words], env=environment, capture_output=True, text=True, check=False
         )
