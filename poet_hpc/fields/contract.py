@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from poet_hpc.fields.description import Description
+
 # Precipitation enters the network as log(x + eps) - log(eps), with eps this share of its training mean,
 # which makes the transform the same in any units.
 LOG_EPSILON_SHARE = 0.05
@@ -15,13 +17,16 @@ class InputField(BaseModel, frozen=True):
 
     name: str
     units: str
-    nonnegative: bool = False
+    nonnegative: bool = False  # a skewed amount such as rain, which enters the network as a logarithm
     mean: float = 0.0
     std: float = 1.0
+    description: Description | None = None  # version 1 of the files has none
 
     @property
     def bounds(self) -> tuple[float | None, float | None]:
         """The least and the greatest value that the field can take, in its units; None where there is no limit."""
+        if self.description:
+            return self.description.bounds
         return (0.0 if self.nonnegative else None), None
 
     @property

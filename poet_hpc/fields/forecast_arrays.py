@@ -1,9 +1,14 @@
 """The one xarray form of forecasts: to plain arrays, and to the CF layout of the files that we write."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from poet_hpc.fields.description import CELL_METHODS, Description, declared_bounds, declared_statistic
+from poet_hpc.fields.quantities import Bounds, quantity_of
+from poet_hpc.fields.units import bounds_in
 
 DIMS = ("init_time", "member", "lead", "latitude", "longitude")
 PERIOD_START = "start of the verifying period"
@@ -54,6 +59,42 @@ def cf_attributes(forecasts: xr.Dataset, units: str) -> dict[str, str]:
     return {"units": units, "cell_methods": f"valid_time: {'mean' if is_mean else 'point'}"}
 
 
-def bounds_of(field: xr.DataArray) -> tuple[float | None, float | None]:
+def description_of(field: xr.DataArray) -> Description:
+    """What an opened field is. For any other array, what its name and attributes say."""
+    units = str(field.attrs.get("units", ""))
+    found = field.encoding.get("description")
+    if isinstance(found, Description) and found.units == units:
+        return found
+    quantity = quantity_of(str(field.name), str(field.attrs.get("standard_name", "")))
+    is_instant = "period_end" in field.coords and bool((field.period_end == field.period_start).all())
+    statistic = declared_statistic(str(field.attrs.get("cell_methods", ""))) or quantity.extreme
+    usual_bounds = (0.0, None) if field.attrs.get("nonnegative") else bounds_in(units, quantity)
+    return Description(
+        name=str(field.name),
+        units=units,
+        quantity=quantity.name,
+        statistic="instant" if is_instant else "mean" if statistic in (None, "total") else statistic,
+        bounds=declared_bounds(field.attrs) or usual_bounds,
+    )
+
+
+def bounds_of(field: xr.DataArray) -> Bounds:
     """The least and the greatest value that an opened field can take, in its units; None where there is no limit."""
-    return (0.0 if field.attrs.get("nonnegative") else None), None
+    return description_of(field).bounds
+
+
+def field_attributes(field: xr.DataArray, time: str = "valid_time") -> dict[str, Any]:
+    """The CF attributes under which a field is written, and from which its description is read back."""
+    described = description_of(field)
+    attributes: dict[str, Any] = {
+        "units": described.units,
+        "standard_name": described.standard_name,
+        "long_name": described.long_name,
+        "cell_methods": CELL_METHODS[described.statistic].format(time=time),
+    }
+    # Not valid_range, which would tell readers to take a value beyond it for missing.
+    lower, upper = described.bounds
+    attributes["physical_range"] = [-np.inf if lower is None else lower, np.inf if upper is None else upper]
+    if described.bounds == (None, None) == quantity_of(described.name).bounds:
+        del attributes["physical_range"]
+    return {key: value for key, value in attributes.items() if value != "" or key == "units"}

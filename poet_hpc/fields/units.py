@@ -1,10 +1,11 @@
 """Units as files spell them, conversions between them, and the values that each field can take."""
 
+import math
 import re
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from poet_hpc.fields.quantities import PRECIPITATION, quantity
+from poet_hpc.fields.quantities import Bounds, Quantity, quantity_of
 
 if TYPE_CHECKING:
     import pint
@@ -20,20 +21,10 @@ _SPELLINGS = {
     "m": r"gpm|m of water equivalent|geopotential met(er|re)s?",
     "hPa": r"hpa|mb|mbar|millibars?",
     "Pa": r"pa",
-    "1": r"\(0 ?- ?1\)|0-1|fraction|proportion|dimensionless|~",
-    "percent": r"%",
+    "1": r"\(0 ?- ?1\)|0-1|fraction|proportion|dimensionless|unitless|~",
+    "percent": r"%|percent(age)?|pct",
+    "knot": r"kts?|kn|knots?",
 }
-
-# Wide enough for any weather and any model; narrow enough to catch an undeclared fill value or mislabelled units.
-_PLAUSIBLE = {
-    ("t", "t2m", "d2m", "sst"): (100.0, 400.0, "K"),
-    ("u", "v", "u10", "v10", "u100m", "v100m"): (-400.0, 400.0, "m/s"),
-    ("msl",): (70e3, 130e3, "Pa"),
-    ("sp",): (20e3, 130e3, "Pa"),
-    ("z", "gh", "orog"): (-12e3, 150e3, "m"),
-    tuple(PRECIPITATION): (-25.0, 20e3, RAIN_RATE),
-}
-_LARGEST = 1e19
 
 
 def _spelled_for_pint(units: str) -> str:
@@ -48,7 +39,9 @@ def _spelled_for_pint(units: str) -> str:
 def _registry() -> "pint.UnitRegistry[Any]":
     import pint
 
-    return pint.UnitRegistry()
+    registry: pint.UnitRegistry[Any] = pint.UnitRegistry()
+    registry.define("okta = 0.125 = _ = octa")
+    return registry
 
 
 @cache
@@ -62,9 +55,10 @@ def conversion(source: str, target: str, field: str = "") -> tuple[float, float]
         return None
     make = _registry().Quantity
     bridges: list[Any] = [None]
-    if field in PRECIPITATION:
+    quantity = quantity_of(field)
+    if quantity.is_water or quantity.name == "sd":
         bridges += [make(1000.0, "kg/m**3"), make(0.001, "m**3/kg")]
-    if quantity(field) in ("z", "gh", "orog"):
+    if quantity.name in ("z", "gh", "orog"):
         bridges += [make(GRAVITY, "m/s**2"), make(1 / GRAVITY, "s**2/m")]
     for bridge in bridges:
         try:
@@ -75,21 +69,41 @@ def conversion(source: str, target: str, field: str = "") -> tuple[float, float]
     return None
 
 
-def is_total(field: str, units: str) -> bool:
-    """Whether precipitation in these units is an amount, not a rate."""
-    return field in PRECIPITATION and conversion(units, "mm", field) is not None
+def is_total(quantity: Quantity, units: str) -> bool:
+    """Whether a flux in these units is an amount, such as mm of rain or J m-2 of sunshine, and not a rate."""
+    return bool(quantity.total_units) and conversion(units, quantity.total_units, quantity.name) is not None
 
 
-def is_per_month(field: str, units: str) -> bool:
-    return field in PRECIPITATION and re.search(r"/ *month|month(\*\*|\^)?-1", units) is not None
+def is_per_month(quantity: Quantity, units: str) -> bool:
+    return quantity.is_water and re.search(r"/ *month|month(\*\*|\^)?-1", units) is not None
 
 
 def per_second(units: str) -> str:
-    return "W m-2" if _spelled_for_pint(units) == "J m**-2" else f"{units} s-1"
+    return "W m-2" if _spelled_for_pint(units) in ("J m**-2", "J/m**2", "W m**-2 s") else f"{units} s-1"
 
 
-def plausible_range(field: str, units: str) -> tuple[float, float]:
-    for fields, (low, high, known_units) in _PLAUSIBLE.items():
-        if quantity(field) in fields and (factors := conversion(known_units, units, field)):
-            return low * factors[0] + factors[1], high * factors[0] + factors[1]
-    return -_LARGEST, _LARGEST
+def range_in(units: str, quantity: Quantity, limits: tuple[float, float]) -> tuple[float, float]:
+    """A range of the table in other units. It is endless if they are not units of the quantity."""
+    if not (quantity.units and units and (factors := conversion(quantity.units, units, quantity.name))):
+        return -math.inf, math.inf
+    scale, offset = factors
+    return limits[0] * scale + offset, limits[1] * scale + offset
+
+
+def bounds_in(units: str, quantity: Quantity) -> Bounds:
+    """The table's bounds in these units. A bound of zero holds even where the units are not known."""
+    factors = conversion(quantity.units, units, quantity.name) if units and any(quantity.bounds) else None
+    lower, upper = (
+        0.0 if bound == 0 else None if bound is None or factors is None else round(bound * factors[0] + factors[1], 9)
+        for bound in quantity.bounds
+    )
+    return lower, upper
+
+
+def heaviest_rain(seconds: float) -> float:
+    """The world record for rain that lasts so long, as a rate in mm/day.
+
+    The records lie under 422 mm x hours^0.475 (Jennings 1950, Monthly Weather Review 78): 1,900 mm in a day.
+    """
+    hours = max(seconds / 3600, 0.1)
+    return float(422 * hours**0.475 * 24 / hours)

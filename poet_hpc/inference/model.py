@@ -15,7 +15,7 @@ from poet_hpc.config.documents import with_overrides
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
-from poet_hpc.fields.forecast_arrays import cf_attributes
+from poet_hpc.fields.forecast_arrays import field_attributes
 from poet_hpc.inference.correction import correct_tiles
 from poet_hpc.inference.tiles import Tile, tile_shape, tiles
 from poet_hpc.models import Corrector, Transformer, read_model
@@ -55,7 +55,7 @@ class Model:
         for tile, corrected in zip(pieces, self.correct_tiles(opened, pieces, seed), strict=True):
             values[tile] = corrected
         result = raw.copy(deep=False, data=values)
-        result.attrs = cf_attributes(opened, raw.units) | {"period": opened.attrs["period"]} | self.attributes(seed)
+        result.attrs = field_attributes(raw) | {"period": opened.attrs["period"]} | self.attributes(seed)
         return result
 
     def read_options(self, overrides: Iterable[str] | None = None) -> ReadOptions:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from poet_hpc.ingest.first_config import starter_config
     from poet_hpc.ingest.forecasts import clipped_count, open_forecasts
     from poet_hpc.ingest.formats.arrays import FILE_LOCK
-    from poet_hpc.ingest.formats.sources import Sources, as_list, format_of, identify_files
+    from poet_hpc.ingest.formats.sources import Sources, as_list, format_of, identify_files, would_be_read
     from poet_hpc.ingest.observations import open_observations, open_static
     from poet_hpc.ingest.survey import survey_files
 else:

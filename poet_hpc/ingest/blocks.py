@@ -9,7 +9,7 @@ import numpy as np
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import some_of
 from poet_hpc.fields.grids import Grid
-from poet_hpc.fields.quantities import identity
+from poet_hpc.fields.names import identity
 
 Method = Literal["point", "mean", "sum", "unknown"]
 Value = TypeVar("Value")

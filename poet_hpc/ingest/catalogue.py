@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import xarray as xr
 
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.fields.quantities import canonical, field_name, identity, quantity
+from poet_hpc.fields.names import canonical, field_name, identity, without_level
 from poet_hpc.ingest.blocks import Block, Contents, Hints
 from poet_hpc.ingest.formats.arrays import close_files, dataset_arrays, netcdf_arrays, netcdf_groups, zarr_arrays
 from poet_hpc.ingest.formats.sources import Sources, as_list, format_of, identify_files, is_zarr
@@ -130,7 +130,7 @@ def select(contents: Contents, fields: Iterable[str], hints: Hints) -> dict[str,
     chosen, missing = {}, []
     for field in fields:
         for name, refusal in contents.refusals.items():
-            if identity(name) in (identity(field), quantity(identity(field))):
+            if identity(name) in (identity(field), without_level(identity(field))):
                 raise UserError(refusal)
         by_source = held.get(identity(field), {})
         chosen[field] = [block for blocks in by_source.values() for block in _one_variable(blocks, field, hints)]

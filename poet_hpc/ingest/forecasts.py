@@ -12,8 +12,9 @@ from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.forecast_arrays import PERIOD_START
 from poet_hpc.fields.grids import Grid, GridMap, coarsened, conserving, grid_of, picking
+from poet_hpc.fields.names import canonical, without_level
 from poet_hpc.fields.periods import Period, to_dates, year_of
-from poet_hpc.fields.quantities import PRECIPITATION, canonical, quantity
+from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.fields.units import RAIN_RATE, is_per_month
 from poet_hpc.ingest.assembly.field_reader import FieldReader, Tally, rate_units
 from poet_hpc.ingest.assembly.gaps import (
@@ -151,9 +152,9 @@ def _grid_maps(
 def default_units(name: str, blocks: Sequence[Block]) -> str:
     block = next((block for block in blocks if block.name == canonical(name)), None)
     if block is None:  # geopotential for height, or the reverse
-        return "m" if quantity(canonical(name)) == "gh" else "m2 s-2"
-    is_amount = holds_totals(block) or is_per_month(block.name, block.units)
-    return RAIN_RATE if block.name in PRECIPITATION and is_amount else rate_units(block)
+        return "m" if without_level(canonical(name)) == "gh" else "m2 s-2"
+    is_amount = holds_totals(block) or is_per_month(quantity_of(block.name), block.units)
+    return RAIN_RATE if quantity_of(block.name).is_water and is_amount else rate_units(block)
 
 
 def open_forecasts(

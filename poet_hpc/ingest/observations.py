@@ -11,9 +11,9 @@ import xarray as xr
 from poet_hpc.config.reading import DEFAULTS, ReadOptions
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.grids import Grid, GridMap, conserving, grid_of, picking, regridded
+from poet_hpc.fields.names import SURFACE, UPPER_AIR, without_level
 from poet_hpc.fields.periods import Period, date_text, to_seconds
-from poet_hpc.fields.quantities import SURFACE, UPPER_AIR, quantity
-from poet_hpc.fields.units import conversion, plausible_range
+from poet_hpc.fields.units import conversion
 from poet_hpc.ingest.assembly.field_reader import FieldReader, Tally
 from poet_hpc.ingest.assembly.gaps import refuse_regions
 from poet_hpc.ingest.assembly.lazy_variable import lazy_variable
@@ -135,7 +135,7 @@ def open_static(
     contents = scan(source, Hints({}, {}, None, observed=True))
     names = ("lsm",) if kind == "land_sea_mask" else ("orog", "z", "gh")
     found = [block for name in names for block in contents.blocks if block.name == name]
-    if not found and len(contents.blocks) == 1 and quantity(contents.blocks[0].name) not in SURFACE | UPPER_AIR:
+    if not found and len(contents.blocks) == 1 and without_level(contents.blocks[0].name) not in SURFACE | UPPER_AIR:
         found = contents.blocks
         log.warning("%s: its only variable, '%s', is taken to be the %s.", found[0].source, found[0].variable, kind)
     if not found:
@@ -156,7 +156,7 @@ def open_static(
             raise UserError(
                 f"{where} has the units '{units}'. Give a file with heights in m or geopotential in m2 s-2."
             )
-        values, (low, high) = values * factors[0], (plausible_range("orog", "m")[0], 9000)
+        values, (low, high) = values * factors[0], (-12e3, 9000)
     if np.any((values < low) | (values > high)):
         raise UserError(
             f"{where} runs from {np.nanmin(values):g} to {np.nanmax(values):g}, which is absurd for the {kind}. "

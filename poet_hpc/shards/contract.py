@@ -4,6 +4,7 @@ import xarray as xr
 
 from poet_hpc.config.data import DataConfig
 from poet_hpc.fields.contract import InputField, Schema
+from poet_hpc.fields.forecast_arrays import description_of
 from poet_hpc.fields.grids import is_global
 
 
@@ -11,7 +12,12 @@ def contract_of(forecasts: xr.Dataset, config: DataConfig) -> Schema:
     return Schema(
         target=config.target,
         fields=[
-            InputField(name=name, units=forecasts[name].units, nonnegative=forecasts[name].attrs.get("nonnegative", 0))
+            InputField(
+                name=name,
+                units=forecasts[name].units,
+                nonnegative=forecasts[name].attrs.get("nonnegative", 0),
+                description=description_of(forecasts[name]),
+            )
             for name in config.field_names
         ],
         static=[name for name, path in config.static if path],

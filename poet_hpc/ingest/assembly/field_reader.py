@@ -9,8 +9,8 @@ from poet_hpc.errors import UserError
 from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.grids import Grid, GridMap, Window, regridded
 from poet_hpc.fields.periods import date_text
-from poet_hpc.fields.quantities import PRECIPITATION
-from poet_hpc.fields.units import MEAN_MONTH, RAIN_RATE, conversion, is_per_month, per_second, plausible_range
+from poet_hpc.fields.quantities import quantity_of
+from poet_hpc.fields.units import MEAN_MONTH, RAIN_RATE, conversion, is_per_month, per_second, range_in
 from poet_hpc.ingest.assembly.series import Series, Steps
 from poet_hpc.ingest.blocks import Block, Hints
 from poet_hpc.ingest.meaning.totals import holds_totals
@@ -48,7 +48,7 @@ class FieldReader:
         self, name: str, series: Series, units: str, maps: dict[Grid, GridMap], hints: Hints, tally: Tally
     ) -> None:
         self.name, self.series, self.units, self.maps, self.hints, self.tally = name, series, units, maps, hints, tally
-        self.is_precipitation = series.name in PRECIPITATION
+        self.is_precipitation = quantity_of(series.name).is_water
         self._masks: dict[Grid, np.ndarray] = {}
         self._factors = {}
         for block in series.blocks:
@@ -66,7 +66,7 @@ class FieldReader:
                     f"Give its true units with {hints.key('units')}: {{{name}: UNITS}}."
                 )
             self._factors[block] = factors
-        self._low, self._high = plausible_range(series.name, units)
+        self._low, self._high = range_in(units, quantity_of(series.name), quantity_of(series.name).plausible)
 
     def read(
         self, start: int, begin: np.ndarray, end: np.ndarray, members: np.ndarray, rows: np.ndarray, columns: np.ndarray
@@ -154,7 +154,7 @@ class FieldReader:
         values = block.read(rows, columns, y.span, x.span)[:, :, y.within][..., x.within]
         scale, offset = self._factors[block]
         seconds = spans[:, 1] - spans[:, 0]
-        if is_per_month(block.name, block.units):
+        if is_per_month(quantity_of(block.name), block.units):
             is_month = (seconds >= 28 * DAY) & (seconds <= 31 * DAY)
             values = values * (scale * MEAN_MONTH / np.where(is_month, seconds, MEAN_MONTH))[:, None, None]
         elif holds_totals(block):

@@ -14,8 +14,8 @@ from poet_hpc.errors import UserError
 from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.grids import REGRID_IT, Grid, stored_grid
 from poet_hpc.fields.limits import require_within_limit
+from poet_hpc.fields.names import field_name
 from poet_hpc.fields.periods import month_of, month_start
-from poet_hpc.fields.quantities import field_name
 from poet_hpc.ingest.blocks import Block, Contents, Hints, Method
 from poet_hpc.ingest.formats.arrays import damaged
 from poet_hpc.ingest.formats.grib_messages import fields_in, opened, single_fields

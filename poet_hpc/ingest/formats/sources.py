@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
@@ -49,6 +50,13 @@ def format_of(path: Path) -> Format:
     raise UserError(f"{path} {cause}. If its download failed, fetch it again.")
 
 
+def _is_data(path: Path) -> bool:
+    """Whether a file in a folder is taken, by its suffix or else by its first bytes."""
+    if path.suffix.lower() in SUFFIXES:
+        return True
+    return path.is_file() and path.suffix != ".h5" and _head(path).startswith((b"CDF", b"\x89HDF", b"GRIB"))
+
+
 def _data_under(folder: Path) -> Iterator[Path]:
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):
@@ -58,27 +66,50 @@ def _data_under(folder: Path) -> Iterator[Path]:
                 yield path
             elif not (path.is_symlink() and folder.resolve().is_relative_to(path.resolve())):
                 yield from _data_under(path)
-        elif path.suffix.lower() in SUFFIXES or (
-            path.is_file() and path.suffix != ".h5" and _head(path).startswith((b"CDF", b"\x89HDF", b"GRIB"))
-        ):
+        elif _is_data(path):
             yield path
 
 
-def _expand(written: str) -> Iterator[Path]:
+def _folder_and_pattern(written: str) -> tuple[Path, str]:
+    """The part of a source that exists, in which brackets are only letters; and the pattern below it, if any."""
     given = os.path.expanduser(written)  # noqa: PTH111 (Path would turn "" into the working folder)
     if os.path.lexists(given):
-        matches = [given]
-    else:
-        # Brackets in the name of a folder that exists are not a pattern.
-        folder = next((parent for parent in Path(given).parents if parent.is_dir()), Path())
-        found = glob.glob(str(Path(given).relative_to(folder)), root_dir=folder, recursive=True)  # noqa: PTH207
+        return Path(given), ""
+    folder = next((parent for parent in Path(given).parents if parent.is_dir()), Path())
+    return folder, str(Path(given).relative_to(folder))
+
+
+def _expand(written: str) -> Iterator[Path]:
+    folder, pattern = _folder_and_pattern(written)
+    matches = [folder]
+    if pattern:
+        found = glob.glob(pattern, root_dir=folder, recursive=True) if written else []  # noqa: PTH207
         # cfgrib leaves its index files beside the data.
-        matches = [str(folder / name) for name in sorted(found) if given and not name.endswith(".idx")]
-    for path in map(Path, matches):
+        matches = [folder / name for name in sorted(found) if not name.endswith(".idx")]
+    for path in matches:
         if path.is_dir() and not is_zarr(path):
             yield from _data_under(path)
         elif path.is_dir() or path.is_file():
             yield path
+
+
+def _reaches(pattern: tuple[str, ...], names: tuple[str, ...]) -> bool:
+    """Whether the pattern matches this path or a folder above it. As in `glob`, hidden names must be asked for."""
+    if not pattern:
+        return not any(name.startswith(".") for name in names)
+    if not names:
+        return False
+    is_visible = pattern[0].startswith(".") or not names[0].startswith(".")
+    if pattern[0] == "**":
+        return _reaches(pattern[1:], names) or (is_visible and _reaches(pattern, names[1:]))
+    return is_visible and fnmatchcase(names[0], pattern[0]) and _reaches(pattern[1:], names[1:])
+
+
+def would_be_read(path: Path, source: str) -> bool:
+    """Whether a data file that is written at `path` would later be among the files of a path, folder or pattern."""
+    folder, pattern = _folder_and_pattern(source)
+    written, folder = path.parent.resolve() / path.name, folder.resolve()
+    return written.is_relative_to(folder) and _reaches(Path(pattern).parts, written.relative_to(folder).parts)
 
 
 def identify_files(sources: Sources) -> list[Path]:

@@ -12,7 +12,8 @@ from poet_hpc.errors import UserError
 from poet_hpc.fields.durations import HOUR
 from poet_hpc.fields.grids import REGRID_IT, Grid, stored_grid
 from poet_hpc.fields.limits import require_within_limit
-from poet_hpc.fields.quantities import field_name
+from poet_hpc.fields.names import field_name
+from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.fields.units import conversion, is_total
 from poet_hpc.ingest.blocks import Block, Contents, Hints, Method
 from poet_hpc.ingest.formats.arrays import Array
@@ -181,7 +182,7 @@ def _blocks(
         if window and begin is None:
             begin = times.end - int(window[1]) * HOUR
         elif begin is not None and not times.has_bounds and hints.accumulation == "since_start":
-            begin = np.minimum(times.start, begin) if is_total(name, units) else begin
+            begin = np.minimum(times.start, begin) if is_total(quantity_of(name), units) else begin
         yield Block(
             source=source,
             variable=variable.name,

@@ -7,7 +7,7 @@ import numpy as np
 from poet_hpc.errors import UserError
 from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.periods import Period, is_month_start, month_of, month_start
-from poet_hpc.fields.quantities import PRECIPITATION
+from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.ingest.blocks import Block, Hints, sources_of
 from poet_hpc.ingest.meaning.totals import holds_totals, restarts_at_midnight, runs_from_start
 
@@ -15,7 +15,7 @@ Spans = tuple[np.ndarray, np.ndarray]
 
 
 def _never_instantaneous(block: Block) -> bool:
-    return block.method in ("mean", "sum") or (block.name in PRECIPITATION and block.method != "point")
+    return block.method in ("mean", "sum") or (quantity_of(block.name).is_water and block.method != "point")
 
 
 def _widths(steps: np.ndarray, lone_width: int) -> np.ndarray:

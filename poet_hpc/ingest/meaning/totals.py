@@ -7,7 +7,7 @@ import numpy as np
 
 from poet_hpc.errors import UserError
 from poet_hpc.fields.durations import DAY
-from poet_hpc.fields.quantities import PRECIPITATION
+from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.fields.units import conversion, is_total
 from poet_hpc.ingest.blocks import Block, Hints, sources_of
 
@@ -16,8 +16,8 @@ DAYS_TO_SEARCH = 400  # longer than a dry season
 
 
 def holds_totals(block: Block) -> bool:
-    if block.name in PRECIPITATION and block.units:
-        return is_total(block.name, block.units)
+    if quantity_of(block.name).is_water and block.units:
+        return is_total(quantity_of(block.name), block.units)
     return block.method == "sum"
 
 

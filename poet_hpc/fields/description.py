@@ -1,0 +1,96 @@
+"""One description of a field: decided once when its files are opened, and carried to shards and models."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from poet_hpc.fields.quantities import NO_BOUNDS, TABLE, UNKNOWN, Bounds, Quantity
+from poet_hpc.fields.units import conversion
+
+Statistic = Literal["instant", "mean", "maximum", "minimum", "mean_daily_maximum", "mean_daily_minimum"]
+"""What a value is of its period. Totals are read as mean rates."""
+StoredStatistic = Literal[Statistic, "total"]
+
+Source = Literal["setting", "file", "training", "table", "guess"]
+"""Where a fact comes from. Of two that disagree, the earlier in this list counts."""
+
+CELL_METHODS: dict[Statistic, str] = {
+    "instant": "{time}: point",
+    "mean": "{time}: mean",
+    "maximum": "{time}: maximum",
+    "minimum": "{time}: minimum",
+    "mean_daily_maximum": "{time}: maximum (interval: 1 day) {time}: mean",
+    "mean_daily_minimum": "{time}: minimum (interval: 1 day) {time}: mean",
+}
+
+
+class Storage(BaseModel, frozen=True):
+    """How files of one layout store a field."""
+
+    variable: str
+    label: str = ""  # the units that the files declare
+    lead_label: str = ""  # the same, of their leads
+    units: str = ""  # in which the values are
+    statistic: StoredStatistic | None = None  # of one step; None if nothing says
+    accumulation: str | None = None  # since_start, per_step, or the time after which a total starts again
+    stamp: str | None = None  # which end of its step a time marks; None if the files give both
+    fills: tuple[float, ...] = ()  # that stand for a missing value, though the files do not declare them
+    sources: dict[str, Source] = {}  # of the facts above
+
+
+class Description(BaseModel, frozen=True):
+    """What a field is, whichever files it came from; and in `storage`, how those held it."""
+
+    name: str
+    units: str
+    quantity: str = ""  # its row in the table of quantities, if it has one
+    statistic: Statistic = "mean"
+    period: str = ""
+    sample_hours: tuple[float, ...] = ()  # the steps of the values that periods were made from, if those are samples
+    start_hours: tuple[float, ...] = ()  # the times of day, in UTC, at which its forecasts start
+    bounds: Bounds = NO_BOUNDS
+    may_be_missing: bool = False  # as sea temperature is over land, so that missing points are no news
+    sources: dict[str, Source] = {}  # of the facts above
+    storage: tuple[Storage, ...] = ()
+
+    @property
+    def row(self) -> Quantity:
+        return next((row for row in TABLE if row.name == self.quantity), UNKNOWN)
+
+    @property
+    def long_name(self) -> str:
+        return self.row.long_name
+
+    @property
+    def standard_name(self) -> str:
+        """Of the CF conventions; empty if none is known that goes with the units."""
+        if self.row.name in ("z", "gh"):
+            return "geopotential_height" if conversion(self.units, "m") else "geopotential"
+        if self.row.name == "tp" and conversion(self.units, "kg m-2 s-1"):
+            return "precipitation_flux"
+        return self.row.standard_name if self.row.units and conversion(self.units, self.row.units) else ""
+
+
+def declared_statistic(cell_methods: str) -> StoredStatistic | None:
+    """What a CF `cell_methods` attribute says is done along time."""
+    found = re.findall(r"((?:\w+: *)+)(\w+)", re.sub(r"\(.*?\)", "", cell_methods))
+    methods = [method for names, method in found if re.search(r"time|lead|step|period|\b[TL]\b", names)]
+    if methods[-2:] == ["maximum", "mean"]:
+        return "mean_daily_maximum"
+    if methods[-2:] == ["minimum", "mean"]:
+        return "mean_daily_minimum"
+    words: dict[str, StoredStatistic] = {"point": "instant", "sum": "total", "maximum": "maximum", "minimum": "minimum"}
+    words |= {"max": "maximum", "min": "minimum"}
+    return words.get(methods[-1], "mean") if methods else None
+
+
+def declared_bounds(attributes: Mapping[str, Any]) -> Bounds | None:
+    """The bounds that one of our own files gives for a field."""
+    try:
+        lower, upper = (float(bound) if math.isfinite(bound) else None for bound in attributes["physical_range"])
+    except (KeyError, TypeError, ValueError):
+        return None
+    return lower, upper
