@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Train with the deepspeed launcher, without a scheduler.
+# Pack what is missing and train, with the deepspeed launcher, without a scheduler.
 #   launch/train.sh CONFIG [KEY=VALUE...]                       every GPU of this machine, or one CPU rank
 #   launch/train.sh --num_gpus 2 CONFIG [KEY=VALUE...]          two ranks; on CPUs too
 #   launch/train.sh --hostfile HOSTS CONFIG [KEY=VALUE...]      several machines
@@ -30,4 +30,4 @@ if [[ ${options[*]:-} != *--master_port* ]]; then
     # The launcher's fixed default would clash with any other job on this machine.
     options+=(--master_port "$(python -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])')")
 fi
-exec deepspeed "${options[@]}" --no_local_rank --module poet_hpc train "$@"
+exec deepspeed "${options[@]}" --no_local_rank --module poet_hpc train --pack "$@"

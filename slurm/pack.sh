@@ -1,12 +1,14 @@
 #!/usr/bin/env bash
-# sbatch [--ntasks=16] slurm/pack.sh CONFIG [KEY=VALUE...]
+# sbatch [--ntasks=64] slurm/pack.sh CONFIG [KEY=VALUE...]
 #SBATCH --job-name=poet-pack
 #SBATCH --output=%x-%j.out
-#SBATCH --time=04:00:00
+#SBATCH --ntasks=8
+#SBATCH --time=12:00:00
 set -euo pipefail
 
-# sbatch runs a copy of this file, so its neighbours are found from where it was submitted.
-: "${POET_SLURM_DIR:=${SLURM_SUBMIT_DIR:-.}/slurm}"
+# sbatch runs a copy of this file. Its neighbours are in the submitting folder's slurm/, or beside the original.
+: "${POET_SLURM_DIR:=${SLURM_POET_DIR:-${SLURM_SUBMIT_DIR:-.}/slurm}}"
+[[ -f $POET_SLURM_DIR/common.sh ]] || POET_SLURM_DIR=$(scontrol show job "${SLURM_JOB_ID:?use sbatch}" | sed -En 's|^ *Command=(.*)/\w+\.sh.*|\1|p' | sort -u)
 [[ -f $POET_SLURM_DIR/common.sh ]] || { echo "error: submit from the folder that holds slurm/, or export POET_SLURM_DIR." >&2; exit 2; }
 # shellcheck source=slurm/common.sh
 source "$POET_SLURM_DIR/common.sh"

@@ -4,17 +4,16 @@
 # 1. Make `python -m poet_hpc` work, with the MPI library that mpi4py should load. For example:
 #      module load cuda openmpi
 #      source "$HOME/envs/poet-hpc/bin/activate"
-if ! command -v poet-hpc >/dev/null && [[ -f $POET_SLURM_DIR/../.venv/bin/activate ]]; then
-    # shellcheck source=/dev/null
-    source "$POET_SLURM_DIR/../.venv/bin/activate"
-fi
+# If you do nothing here, jobs use the environment that they inherit, or else this one:
+POET_BIN=$POET_SLURM_DIR/../.venv/bin
+if ! command -v poet-hpc >/dev/null && [[ -x $POET_BIN/poet-hpc ]]; then export PATH=$POET_BIN:$PATH; fi
 
 # 2. How srun starts that MPI: pmi2 for MPICH and Intel MPI, pmix for Open MPI, cray_shasta on Cray (`srun --mpi=list`).
 POET_SRUN_MPI=${POET_SRUN_MPI:-pmi2}
 
-# 3. The sbatch flags of your jobs, for submit.sh and for a training script that is submitted with none of its own.
+# 3. The sbatch flags of your jobs, for submit.sh and for a training or selftest script that is submitted with none of its own.
 POET_CPU_FLAGS=() # pack and verify, such as (--account=abc --ntasks=16)
-POET_GPU_FLAGS=() # train and predict, such as (--partition=gpu --nodes=2 --gpus-per-node=4 --cpus-per-gpu=4 --mem-per-gpu=16G)
+POET_GPU_FLAGS=() # train and predict, such as (--partition=gpu --nodes=2 --gpus-per-node=4 --cpus-per-gpu=4 --mem=128G)
 
 # 4. Network and W&B, if the defaults do not work.
 # export NCCL_SOCKET_IFNAME=ib0 GLOO_SOCKET_IFNAME=ib0

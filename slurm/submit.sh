@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
-# Submit pack, train, predict and verify, each waiting for the one before.
-#   slurm/submit.sh [--nodes=2 --gpus-per-node=4 ...] CONFIG [KEY=VALUE...]
-# The sbatch flags, each written as --flag=value, go to train and predict. site.sh can give flags to all four.
+# Submit the steps of `poet-hpc run` as jobs, each waiting for those that it needs.
+#   slurm/submit.sh [--nodes=2 --gpus-per-node=4 ...] CONFIG [KEY=VALUE...] [--folds K]
+# The sbatch flags, each written as --flag=value, go to the jobs that train and predict. site.sh can give flags to all.
 set -euo pipefail
 
 flags=()
 while [[ ${1:-} == --*=* ]]; do
-    flags+=("--flag=$1")
+    if [[ $1 == --folds=* ]]; then flags+=("$1"); else flags+=("--flag=$1"); fi
     shift
 done
 if [[ $# -eq 0 || $1 == -* ]]; then

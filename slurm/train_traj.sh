@@ -8,9 +8,10 @@
 #SBATCH --open-mode=append
 set -euo pipefail
 
-# sbatch runs a copy of this file, so its neighbours are found from where it was submitted.
-: "${POET_SLURM_DIR:=${SLURM_SUBMIT_DIR:-.}/slurm}"
+# sbatch runs a copy of this file. Its neighbours are in the submitting folder's slurm/, or beside the original.
+: "${POET_SLURM_DIR:=${SLURM_POET_DIR:-${SLURM_SUBMIT_DIR:-.}/slurm}}"
+[[ -f $POET_SLURM_DIR/common.sh ]] || POET_SLURM_DIR=$(scontrol show job "${SLURM_JOB_ID:?use sbatch}" | sed -En 's|^ *Command=(.*)/\w+\.sh.*|\1|p' | sort -u)
 [[ -f $POET_SLURM_DIR/common.sh ]] || { echo "error: submit from the folder that holds slurm/, or export POET_SLURM_DIR." >&2; exit 2; }
 # shellcheck source=slurm/common.sh
 source "$POET_SLURM_DIR/common.sh"
-run_training "$POET_SLURM_DIR/../configs/paper_traj.yaml" "$@"
+run_training paper_traj.yaml "$@"

@@ -1,5 +1,7 @@
-"""Ways to begin: the demo, and copies of the example files."""
+"""Ways to begin: the demo, a test of the cluster, and copies of the example files."""
 
+import shlex
+import sysconfig
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +15,12 @@ commands = typer.Typer()
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
+def _content_of_copy(path: Path) -> bytes:
+    """A copied site.sh names this environment, so that jobs find it even where they inherit nothing."""
+    here = shlex.quote(sysconfig.get_path("scripts"))
+    return path.read_bytes().replace(b"POET_BIN=$POET_SLURM_DIR/../.venv/bin", f"POET_BIN={here}".encode())
+
+
 @commands.command()
 def demo(out: Annotated[Path, typer.Option(help="The folder to work in.")] = Path("demo")) -> None:
     """Run the whole job on synthetic data, and show the trap."""
@@ -22,13 +30,27 @@ def demo(out: Annotated[Path, typer.Option(help="The folder to work in.")] = Pat
 
 
 @commands.command()
+def selftest(
+    work: Annotated[Path, typer.Option(help="A folder on the file system where your runs will be.")] = Path(),
+    out: Annotated[
+        Path | None, typer.Option(help="The report to write.", show_default="poet-selftest[-JOBID].txt")
+    ] = None,
+    local_rank: Annotated[int, typer.Option("--local_rank", hidden=True)] = 0,  # the deepspeed launcher adds it
+) -> None:
+    """Check the ranks, devices, network, MPI and file system of this allocation. It needs no data."""
+    from poet_hpc.workflows import run_selftest
+
+    run_selftest(work, out)
+
+
+@commands.command()
 def examples(out: Annotated[Path, typer.Option(help="The folder to copy them to.")] = Path()) -> None:
     """Copy the example configs/, slurm/ and launch/ folders. Nothing is overwritten."""
-    copies = {out / path.relative_to(EXAMPLES): path for path in sorted(EXAMPLES.glob("*/*.*"))}
-    if changed := [str(to) for to, path in copies.items() if to.exists() and to.read_bytes() != path.read_bytes()]:
+    copies = {out / path.relative_to(EXAMPLES): _content_of_copy(path) for path in sorted(EXAMPLES.glob("*/*.*"))}
+    if changed := [str(to) for to, content in copies.items() if to.exists() and to.read_bytes() != content]:
         raise UserError(f"{some_of(changed)} would be overwritten. Name another folder with --out.")
-    for to, path in copies.items():
+    for to, content in copies.items():
         with atomic(to) as draft:
-            draft.write_bytes(path.read_bytes())
-            draft.chmod(0o755 if path.suffix == ".sh" else 0o644)
+            draft.write_bytes(content)
+            draft.chmod(0o755 if to.suffix == ".sh" else 0o644)
     print(f"Copied configs/, slurm/ and launch/ to {out.resolve()}")

@@ -6,6 +6,7 @@ import os
 import socket
 import subprocess
 from datetime import timedelta
+from functools import cache
 from typing import Any
 
 from poet_hpc.errors import UserError
@@ -78,6 +79,7 @@ def meet(me: Identity, facts: Any, timeout: timedelta) -> tuple[Any, list[Any]]:
     return _store, [json.loads(value) for value in _store.multi_get([f"facts {rank}" for rank in range(me.size)])]
 
 
+@cache
 def is_first_to_fail() -> bool | None:
     """True on exactly one of the ranks that ask. None if the ranks have not met, or the first one has ended."""
     if _store is None:

@@ -6,8 +6,12 @@ from poet_hpc.lazy import on_first_use
 
 if TYPE_CHECKING:
     from poet_hpc.training.checkpoints import read_checkpoint
+    from poet_hpc.training.engine import Engine
+    from poet_hpc.training.feed import Feed
+    from poet_hpc.training.passes import Passes
+    from poet_hpc.training.preparation import describe_model, fresh_model, make_planner
     from poet_hpc.training.signals import Stopped
-    from poet_hpc.training.tracking import log_verification
+    from poet_hpc.training.tracking import describe_wandb, log_verification
     from poet_hpc.training.trainer import train
 else:
     __getattr__ = on_first_use(__name__)

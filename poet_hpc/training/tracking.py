@@ -3,7 +3,10 @@
 import json
 import logging
 import os
+import shlex
 import threading
+import urllib.error
+import urllib.request
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -47,8 +50,38 @@ def _start(settings: WandbConfig, folder: Path, **details: Any) -> Any:
         except Exception as error:
             log.warning("W&B cannot be reached (%s), so it logs offline.", str(error).partition("\n")[0])
             wandb.teardown()  # its service would keep the run's id for the failed attempt
-    log.info("W&B is offline; `wandb sync` uploads what it writes in %s.", folder / "wandb")
+    # A segment that began online may have lost its connection, and `wandb sync` skips those unless told.
+    log.info("W&B is offline. To upload: wandb sync --include-online %s/*run-*", shlex.quote(str(folder / "wandb")))
     return wandb.init(mode="offline", **details)
+
+
+def _server_answers(address: str) -> bool:
+    try:
+        urllib.request.urlopen(address, timeout=CONNECT_SECONDS).close()
+    except urllib.error.HTTPError:
+        pass  # a refusal is an answer too
+    except OSError:
+        return False
+    return True
+
+
+def describe_wandb(folder: Path) -> str:
+    """How training would log from this node. It tries an offline run in `folder`, and puts nothing on a server."""
+    import wandb
+
+    mode = _mode(WandbConfig())
+    if mode == "disabled":
+        return "disabled by WANDB_MODE"
+    with wandb.init(mode="offline", dir=folder, settings={"console": "off", "silent": True}) as run:
+        run.log({"epoch": 1})
+        address = run.settings.base_url
+    if mode != "online":
+        return "offline, as WANDB_MODE asks"
+    if not wandb.login(prompt=False, verify=False):
+        return "offline, since you are not logged in. `wandb login` changes that."
+    if not _server_answers(address):
+        return "offline, since the server does not answer here. WANDB_MODE=offline in slurm/site.sh saves the wait."
+    return "online: you are logged in, and the server answers"
 
 
 def _maps(schema: Schema, valid: Scores, raw: Scores) -> dict[str, Any]:
@@ -126,7 +159,8 @@ class Tracker:
 
                 artifact = wandb.Artifact(f"model-{self._state['id']}", type="model")
                 # No staged copy in the home folder, which is small on clusters.
-                artifact.add_file(str(path), policy="immutable", skip_cache=True)
+                # So the path must be absolute: `wandb sync` reads it later, from any folder.
+                artifact.add_file(str(path.resolve()), policy="immutable", skip_cache=True)
                 self._run.log_artifact(artifact)
 
     def __enter__(self) -> Self:
