@@ -1,55 +1,31 @@
-"""`predict`: ranks correct their tiles into part files, and the first rank streams those into one output."""
+"""`predict`: ranks correct their tiles into part files, and then each writes its share of the output from those."""
 
-import json
 import logging
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from poet_hpc import ingest
-from poet_hpc.errors import UserError
-from poet_hpc.files import atomic, fingerprint, remove, remove_drafts, sole_writer, write_json
+from poet_hpc.errors import some_of
+from poet_hpc.files import fingerprint
 from poet_hpc.inference.model import Precision, load_model
-from poet_hpc.inference.output import check_destination, write_prediction
-from poet_hpc.inference.tiles import tile_shape, tiles
+from poet_hpc.inference.output.destinations import check_destinations, output_format
+from poet_hpc.inference.output.writing import planned_files, work_folder, write_files
+from poet_hpc.inference.parts import Parts, adopt_plan
+from poet_hpc.inference.tiles import tile_shape
 from poet_hpc.models import model_path
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
 
 log = logging.getLogger(__name__)
 
-PLAN = "plan.json"
 
-
-def _part(folder: Path, number: int) -> Path:
-    return folder / f"part-{number:06d}.npy"
-
-
-def _is_whole(path: Path) -> bool:
-    try:
-        np.load(path, mmap_mode="r")
-    except (OSError, ValueError, EOFError):
-        return False
-    return True
-
-
-def _adopt_plan(folder: Path, job: dict[str, Any], shape: Sequence[int]) -> Sequence[int]:
-    """The tile shape of an unfinished run of the same job, on however many ranks; otherwise `shape`, afresh."""
-    remove_drafts(folder)
-    if (folder / PLAN).exists():
-        before = json.loads((folder / PLAN).read_bytes())
-        if before["job"] == job:
-            return before["tile"]
-        log.warning("The parts in %s are of another model, input or option, so they are made again.", folder)
-        for stale in folder.glob("part-*.npy"):
-            stale.unlink()
-    elif any(not path.name.startswith(".") for path in folder.iterdir()):
-        raise UserError(f"{folder} is needed for unfinished parts, but holds other files. Name another --out.")
-    write_json(folder / PLAN, {"job": job, "tile": shape})
-    return shape
+def _my_tiles(parts: Parts, team: Team) -> list[int]:
+    """Deal out the tiles that are not done yet, and return the numbers of this rank's."""
+    absent = [number for number in team.share(len(parts.tiles)) if not parts.is_whole(number)]
+    missing = [number for of_rank in team.allgather(absent) for number in of_rank]
+    if len(missing) < len(parts.tiles):
+        log.info("Keeping %d of %d parts from an earlier run.", len(parts.tiles) - len(missing), len(parts.tiles))
+    return missing[team.rank :: team.size]
 
 
 def predict(
@@ -64,12 +40,16 @@ def predict(
     precision: Precision = "auto",
     team: Team = ALONE,
 ) -> None:
+    """Correct the forecasts in `sources`, and write them to `out`. All ranks of the team make this call."""
+    output_format(out)
     model = load_model(model_file, precision=precision)
     inputs = [model_path(model_file), *ingest.identify_files(sources)]
-    check_destination(out, inputs, sources)
-    if out.exists():
-        log.warning("%s exists, and will be replaced when the new prediction is whole.", out)
+    check_destinations([out], inputs, sources)  # at once, since opening an archive takes a while
     forecasts = model.open_forecasts(sources, years, members, overrides, team)
+    files = planned_files(out, forecasts[model.target])
+    team.on_first(lambda: check_destinations(files, inputs, sources))
+    if team.rank == 0 and (earlier := [path for path in files if path.exists()]):
+        log.warning("%s exists, and will be replaced when the new prediction is whole.", some_of(earlier, 1))
     sizes = forecasts[model.target].shape[:3]
     if model.kind == "ensemble" and sizes[1] != model.spec.training_members:
         log.warning(
@@ -82,36 +62,19 @@ def predict(
         *(*sizes, team.size, model.device.type, dealt),
     )
 
-    folder = out.with_name(f".{out.name}.parts")
-    with ExitStack() as stack:
-        if team.rank == 0:
-            stack.enter_context(sole_writer(folder))
+    with work_folder(out, team) as folder:
         options = [years, members, list(overrides), seed, precision]
-        shape = team.on_first(
-            lambda: _adopt_plan(
-                folder,
-                {"files": fingerprint(inputs), "options": options},
-                tile_shape(model.spec, sizes, team.size),
-            )
-        )
-        pieces = tiles(sizes, shape)
-        missing = team.on_first(lambda: [n for n in range(len(pieces)) if not _is_whole(_part(folder, n))])
-        if len(missing) < len(pieces):
-            log.info("Keeping %d of %d parts from an earlier run.", len(pieces) - len(missing), len(pieces))
-        mine = missing[team.rank :: team.size]
-        results = model.correct_tiles(forecasts, [pieces[number] for number in mine], seed)
+        usual_shape = tile_shape(model.spec, sizes, team.size)
+        shape = team.on_first(lambda: adopt_plan(folder, {"files": fingerprint(inputs), "options": options}, usual_shape))
+        parts = Parts(folder, forecasts[model.target].shape, shape)
+        mine = _my_tiles(parts, team)
+        results = model.correct_tiles(forecasts, [parts.tiles[number] for number in mine], seed)
         for number, values in track(zip(mine, results, strict=True), "Predicting", len(mine)):
-            with atomic(_part(folder, number)) as draft:
-                np.save(draft, values)
+            parts.save(number, values)
         if clipped := sum(team.allgather(ingest.clipped_count(forecasts))):
             log.info("%d small negative precipitation values were set to zero.", clipped)
-        if team.rank == 0:
-            parts = ((tile, np.load(_part(folder, number))) for number, tile in enumerate(pieces))
-            attributes = model.attributes(seed) | {
-                "poet_hpc_read_options": model.read_options(overrides).model_dump_json(exclude_defaults=True)
-            }
-            write_prediction(out, forecasts, model.target, attributes, track(parts, "Writing", len(pieces)))
-    if team.rank == 0:
-        remove(folder)
-        log.info("Wrote %s", out)
-    team.barrier()
+        attributes = model.attributes(seed) | {
+            "poet_hpc_read_options": model.read_options(overrides).model_dump_json(exclude_defaults=True)
+        }
+        write_files(out, folder, forecasts, model.target, attributes, parts.read, team)
+    log.info("Wrote %s", some_of(files, 2))

@@ -1,0 +1,86 @@
+"""CF NetCDF: one file for all starts, or a file for each start that cdo and ncview open.
+
+The NetCDF library allows one writer. So one rank makes each file with room for its values, and every rank then
+writes its own maps straight into that room.
+"""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import h5py
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from poet_hpc.fields.forecast_arrays import DIMS, cf_coordinates, field_attributes
+from poet_hpc.inference.output.shared_files import Job, write_into
+from poet_hpc.inference.tiles import Tile
+from poet_hpc.ingest import FILE_LOCK
+
+STORED = np.dtype("f4")
+DIMS_OF_ONE_START = ("valid_time", "member", "latitude", "longitude")
+
+
+def whole_frame(job: Job) -> xr.Dataset:
+    """The coordinates and global attributes of a file with all starts."""
+    history = f"Written by {job.attributes.get('source', 'poet-hpc')}"
+    described = {"title": f"Ensemble forecast of {job.name}", "history": history}
+    return cf_coordinates(job.forecasts).reset_coords().assign_attrs(described | dict(job.attributes))
+
+
+def _frame_of_start(frame: xr.Dataset, start: int) -> xr.Dataset:
+    """The same with one time axis, which is all that cdo knows. It takes the members for levels."""
+    one = frame.isel(init_time=start).swap_dims(lead="valid_time").reset_coords()
+    one["valid_time"].attrs["axis"] = "T"
+    one.encoding["unlimited_dims"] = {"valid_time"}
+    return one
+
+
+def _make_room(path: Path, frame: xr.Dataset, field: xr.DataArray) -> np.ndarray:
+    """Write all but the field's values, and return the offset of each map as (init_time, member, lead)."""
+    name, grid, is_one_start = str(field.name), field.shape[3:], "valid_time" in frame.dims
+    frame.to_netcdf(path, engine="netcdf4")
+    with FILE_LOCK:
+        with netCDF4.Dataset(path, "a") as file:
+            file.set_fill_off()
+            if is_one_start:
+                # A chunk that fits no cache is given room without being filled.
+                layout = {"dimensions": DIMS_OF_ONE_START, "chunksizes": (1, 1, *grid), "chunk_cache": 1}
+                coordinates = "init_time lead"
+            else:
+                layout, coordinates = {"dimensions": DIMS, "contiguous": True}, "valid_time"
+            variable = file.createVariable(name, STORED, fill_value=np.nan, **layout)  # type: ignore[call-overload]
+            variable.setncatts(field_attributes(field) | {"coordinates": coordinates})
+            # HDF5 finds room for a chunk, or for a contiguous variable, when it is first written to.
+            if is_one_start:
+                variable[:, :, -1, -1] = np.zeros(variable.shape[:2], STORED)
+            else:
+                variable[-1, -1, -1, -1, -1] = 0
+        with h5py.File(path, "r", locking=False) as file:
+            stored = file[name]
+            if not is_one_start:
+                maps = np.arange(math.prod(field.shape[:3])).reshape(field.shape[:3])
+                return stored.id.get_offset() + maps * math.prod(grid) * STORED.itemsize
+            offsets = np.full(stored.shape[:2], -1)
+            stored.id.chunk_iter(lambda chunk: offsets.__setitem__(chunk.chunk_offset[:2], chunk.byte_offset))
+            return offsets.T[None]
+
+
+def _maps(job: Job, offsets: np.ndarray, pieces: Iterator[Tile]) -> Iterator[tuple[int, np.ndarray]]:
+    for tile in pieces:
+        values, places = np.ascontiguousarray(job.read(tile), STORED), offsets[tile].ravel()
+        maps = values.reshape(len(places), -1)
+        yield from ((int(places[number]), maps[number]) for number in np.argsort(places))
+
+
+def write_netcdf(job: Job, by_start: bool) -> None:
+    frame = whole_frame(job)
+    if by_start:
+        starts = job.team.share(len(job.files))
+        made = [_make_room(job.files[start], _frame_of_start(frame, start), job.field) for start in starts]
+    else:
+        made = [_make_room(job.files[0], frame, job.field)] if job.team.rank == 0 else []
+    offsets = np.concatenate([part for of_rank in job.team.allgather(made) for part in of_rank])
+    for path, pieces in job.my_share(job.pieces(job.field.sizes["lead"])):
+        write_into(path, _maps(job, offsets, pieces))

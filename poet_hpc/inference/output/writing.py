@@ -1,0 +1,77 @@
+"""Writing a forecast so that each file appears whole or not at all. All ranks of a team make these calls together."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from poet_hpc.errors import UserError
+from poet_hpc.files import atomic, make_output_folder, remove, sole_writer
+from poet_hpc.inference.output.destinations import START, check_destinations, files_of, output_format
+from poet_hpc.inference.output.grib_codes import coding_of
+from poet_hpc.inference.output.netcdf import write_netcdf
+from poet_hpc.inference.output.shared_files import Job, Read
+from poet_hpc.inference.output.zarr_store import write_zarr
+from poet_hpc.parallel.mpi import ALONE, Team
+
+
+def planned_files(out: Path, field: xr.DataArray) -> list[Path]:
+    """The files that will be written. Raises UserError if their format cannot hold the field."""
+    if output_format(out) == "grib":
+        coding_of(field)
+    return list(dict.fromkeys(files_of(out, field["init_time"].values)))
+
+
+@contextmanager
+def work_folder(out: Path, team: Team) -> Iterator[Path]:
+    """A hidden, locked folder beside the output. It is removed after a success, and kept for a rerun otherwise."""
+    folder = out.with_name(f".{out.name}.parts")
+    with ExitStack() as stack:
+        if team.rank == 0:
+            make_output_folder(out.parent)
+            stack.enter_context(sole_writer(folder))
+        yield folder
+    team.on_first(lambda: remove(folder))
+
+
+def write_files(
+    out: Path, folder: Path, forecasts: xr.Dataset, name: str, attributes: Mapping[str, Any], read: Read, team: Team
+) -> None:
+    """Write the field `name` in the work `folder`, with values from `read`, and then move it into place."""
+    form, drafts = output_format(out), folder / ".drafts"
+    job = Job(forecasts, name, attributes, read, files_of(drafts / out.name, forecasts["init_time"].values), team)
+    if team.rank == 0:
+        remove(drafts)
+        drafts.mkdir()
+    team.barrier()
+    try:
+        if form == "grib":
+            from poet_hpc.inference.output.grib import write_grib  # ecCodes is slow to load
+
+            write_grib(job)
+        elif form == "zarr":
+            write_zarr(job)
+        else:
+            write_netcdf(job, by_start=START in out.name)
+    except (OSError, RuntimeError) as error:  # the second is how netCDF reports a failed write
+        raise UserError(f"{out} could not be written ({error}). Is the disk full? A rerun continues.") from None
+    team.barrier()
+    files = list(dict.fromkeys(job.files))
+    for number in team.share(len(files)):
+        with atomic(out.with_name(files[number].name)) as hidden:
+            files[number].rename(hidden)
+    team.barrier()
+
+
+def write_forecast(
+    out: Path, forecasts: xr.Dataset, name: str, attributes: Mapping[str, Any], team: Team = ALONE
+) -> list[Path]:
+    """Write a field of an opened forecast as `predict` would, with these global `attributes`. Returns the files."""
+    field = forecasts[name]
+    files = planned_files(out, field)
+    check_destinations(files, inputs=(), sources=())
+    with work_folder(out, team) as folder:
+        write_files(out, folder, forecasts, name, attributes, lambda tile: field.variable[tile].values, team)
+    return files
