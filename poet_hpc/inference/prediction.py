@@ -65,7 +65,9 @@ def predict(
     with work_folder(out, team) as folder:
         options = [years, members, list(overrides), seed, precision]
         usual_shape = tile_shape(model.spec, sizes, team.size)
-        shape = team.on_first(lambda: adopt_plan(folder, {"files": fingerprint(inputs), "options": options}, usual_shape))
+        shape = team.on_first(
+            lambda: adopt_plan(folder, {"files": fingerprint(inputs), "options": options}, usual_shape)
+        )
         parts = Parts(folder, forecasts[model.target].shape, shape)
         mine = _my_tiles(parts, team)
         results = model.correct_tiles(forecasts, [parts.tiles[number] for number in mine], seed)

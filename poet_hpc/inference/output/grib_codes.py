@@ -16,7 +16,7 @@ USE_NETCDF = "Write NetCDF instead, with --out 'a_{start}.nc'."
 MOST_MEMBERS = 254  # they are counted in one byte, and 255 means missing
 
 # Code table 4.5, with the height in metres where there is one.
-GROUND, PRESSURE, SEA_LEVEL, HEIGHT, COLUMN = 1, 100, 101, 103, 10
+GROUND, PRESSURE, SEA_LEVEL, HEIGHT, TOP = 1, 100, 101, 103, 8
 Level = tuple[int, int | None]
 _GROUND: Level = (GROUND, None)
 _ALOFT: Level = (PRESSURE, None)  # the field's name gives the pressure
@@ -37,7 +37,7 @@ PARAMETERS: dict[str, tuple[tuple[int, int, int], str, Level]] = {
         for number, name in enumerate(names.split(), 1)
     },
     **dict.fromkeys(("fg10", "i10fg"), ((0, 2, 22), "m/s", (HEIGHT, 10))),
-    "tcc": ((0, 6, 1), "%", (COLUMN, None)),
+    "tcc": ((0, 6, 1), "%", _GROUND),
     "lcc": ((0, 6, 3), "%", _GROUND),
     "mcc": ((0, 6, 4), "%", _GROUND),
     "hcc": ((0, 6, 5), "%", _GROUND),
@@ -51,6 +51,12 @@ PARAMETERS: dict[str, tuple[tuple[int, int, int], str, Level]] = {
     "gh": ((0, 3, 5), "m", _ALOFT),
     "ssrd": ((0, 4, 7), "W m-2", _GROUND),
     "strd": ((0, 5, 3), "W m-2", _GROUND),
+    "ssr": ((0, 4, 9), "W m-2", _GROUND),
+    "str": ((0, 5, 5), "W m-2", _GROUND),
+    "ttr": ((0, 5, 5), "W m-2", (TOP, None)),
+    "sde": ((0, 1, 11), "m", _GROUND),
+    "snowc": ((0, 1, 42), "%", _GROUND),
+    "siconc": ((10, 2, 0), "1", _GROUND),
 }
 
 # Code table 4.10, from the outermost step of the statistic inwards.
@@ -79,7 +85,9 @@ def coding_of(field: xr.DataArray) -> Coding:
     """Raises UserError for what GRIB 2 cannot say, so it is also called before any work."""
     described = description_of(field)
     if described.quantity not in PARAMETERS:
-        raise UserError(f"No GRIB 2 parameter is known for {field.name}, only for {', '.join(PARAMETERS)}. {USE_NETCDF}")
+        raise UserError(
+            f"No GRIB 2 parameter is known for {field.name}, only for {', '.join(PARAMETERS)}. {USE_NETCDF}"
+        )
     numbers, units, (surface, level) = PARAMETERS[described.quantity]
     if surface == PRESSURE:
         if not (hectopascals := re.search(r"(\d[\d.]*)(?:_?hpa|mb)?$", described.name.lower())):
@@ -95,6 +103,8 @@ def coding_of(field: xr.DataArray) -> Coding:
         )
     keys = dict(zip(("discipline", "parameterCategory", "parameterNumber"), numbers, strict=True))
     keys |= {"typeOfFirstFixedSurface": surface, "numberOfForecastsInEnsemble": len(members)}
+    if described.quantity == "tcc":
+        keys["typeOfSecondFixedSurface"] = TOP
     if level is not None:
         keys |= {"scaleFactorOfFirstFixedSurface": 0, "scaledValueOfFirstFixedSurface": level}
     is_total = described.row.is_water and described.statistic == "mean"

@@ -7,6 +7,7 @@ writes its own maps straight into that room.
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import h5py
 import netCDF4
@@ -26,12 +27,27 @@ def whole_frame(job: Job) -> xr.Dataset:
     """The coordinates and global attributes of a file with all starts."""
     history = f"Written by {job.attributes.get('source', 'poet-hpc')}"
     described = {"title": f"Ensemble forecast of {job.name}", "history": history}
-    return cf_coordinates(job.forecasts).reset_coords().assign_attrs(described | dict(job.attributes))
+    frame = cf_coordinates(job.forecasts).reset_coords().assign_attrs(described | dict(job.attributes))
+    frame["member"].attrs["units"] = "1"
+    for name in ("init_time", "valid_time"):
+        frame[name].attrs["units_metadata"] = "leap_seconds: none"
+    return frame
+
+
+def variable_attributes(field: xr.DataArray) -> dict[str, Any]:
+    attributes = field_attributes(field)
+    is_temperature = attributes.get("standard_name", "").endswith("temperature")
+    return attributes | ({"units_metadata": "temperature: on_scale"} if is_temperature else {})
 
 
 def _frame_of_start(frame: xr.Dataset, start: int) -> xr.Dataset:
     """The same with one time axis, which is all that cdo knows. It takes the members for levels."""
-    one = frame.isel(init_time=start).swap_dims(lead="valid_time").reset_coords()
+    one = frame.isel(init_time=start).swap_dims(lead="valid_time").drop_vars("lead")
+    hours = (one["valid_time"].values - one["init_time"].values) / np.timedelta64(1, "h")
+    described = {"standard_name": "forecast_period", "long_name": "time from the start to valid_time", "units": "hours"}
+    one.coords["forecast_period"] = xr.Variable("valid_time", hours, described, {"_FillValue": None})
+    # cdo finds these two by their standard names, and warns if the field lists them. xarray finds them here.
+    one = one.reset_coords().assign_attrs(coordinates="init_time forecast_period")
     one["valid_time"].attrs["axis"] = "T"
     one.encoding["unlimited_dims"] = {"valid_time"}
     return one
@@ -47,11 +63,11 @@ def _make_room(path: Path, frame: xr.Dataset, field: xr.DataArray) -> np.ndarray
             if is_one_start:
                 # A chunk that fits no cache is given room without being filled.
                 layout = {"dimensions": DIMS_OF_ONE_START, "chunksizes": (1, 1, *grid), "chunk_cache": 1}
-                coordinates = "init_time lead"
+                coordinates = {}
             else:
-                layout, coordinates = {"dimensions": DIMS, "contiguous": True}, "valid_time"
+                layout, coordinates = {"dimensions": DIMS, "contiguous": True}, {"coordinates": "valid_time"}
             variable = file.createVariable(name, STORED, fill_value=np.nan, **layout)  # type: ignore[call-overload]
-            variable.setncatts(field_attributes(field) | {"coordinates": coordinates})
+            variable.setncatts(variable_attributes(field) | coordinates)
             # HDF5 finds room for a chunk, or for a contiguous variable, when it is first written to.
             if is_one_start:
                 variable[:, :, -1, -1] = np.zeros(variable.shape[:2], STORED)

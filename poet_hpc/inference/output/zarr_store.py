@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from poet_hpc.fields.forecast_arrays import DIMS, field_attributes
-from poet_hpc.inference.output.netcdf import whole_frame
+from poet_hpc.fields.forecast_arrays import DIMS
+from poet_hpc.inference.output.netcdf import variable_attributes, whole_frame
 from poet_hpc.inference.output.shared_files import Job
 from poet_hpc.inference.tiles import tiles
 
@@ -20,7 +20,7 @@ def write_zarr(job: Job) -> None:
     if job.team.rank == 0:
         whole_frame(job).to_zarr(path, zarr_format=2, consolidated=False)
         empty = zarr.open_group(path).create_array(job.name, shape=shape, chunks=chunks, dtype="f4", fill_value=np.nan)
-        described = field_attributes(job.field) | {"coordinates": "valid_time", "_ARRAY_DIMENSIONS": list(DIMS)}
+        described = variable_attributes(job.field) | {"coordinates": "valid_time", "_ARRAY_DIMENSIONS": list(DIMS)}
         empty.attrs.update(described)
         zarr.consolidate_metadata(path)
     job.team.barrier()
