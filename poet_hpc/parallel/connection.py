@@ -6,6 +6,7 @@ import os
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
 import torch
 
 # Its functions take the group of all ranks as a default argument. Imported later, they would hold it for ever.
@@ -73,6 +74,10 @@ class GlooCommunicator:
         values = [value]
         distributed.broadcast_object_list(values, 0, self._group)
         return values[0]
+
+    def Allreduce(self, mine: np.ndarray, total: np.ndarray) -> None:
+        total[...] = mine
+        distributed.all_reduce(torch.from_numpy(total), group=self._group)
 
     def Barrier(self) -> None:
         distributed.barrier(self._group)

@@ -4,20 +4,25 @@ import socket
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from poet_hpc.errors import UserError
 from poet_hpc.parallel.identity import identify
 from poet_hpc.parallel.shares import share
 
+if TYPE_CHECKING:
+    import numpy as np
+
 Value = TypeVar("Value")
+
+VALUES_IN_MESSAGE = 1 << 24
 
 
 @dataclass(frozen=True)
 class Team:
     """Ranks that exchange Python values of any size; by default, this process alone.
 
-    The communicator is MPI's, or in a training job a `GlooCommunicator`, which has the same four methods.
+    The communicator is MPI's, or in a training job a `GlooCommunicator`, which has the same methods.
     """
 
     rank: int = 0
@@ -33,6 +38,16 @@ class Team:
 
     def allgather(self, value: Value) -> list[Value]:
         return self.communicator.allgather(value) if self.size > 1 else [value]
+
+    def total(self, array: "np.ndarray") -> "np.ndarray":
+        """The sum over the ranks of arrays of one shape, on every rank."""
+        if self.size == 1:
+            return array
+        summed = array.copy(order="C")
+        for first in range(0, array.size, VALUES_IN_MESSAGE):
+            part = summed.reshape(-1)[first : first + VALUES_IN_MESSAGE]
+            self.communicator.Allreduce(part.copy(), part)
+        return summed
 
     def on_first(self, action: Callable[[], Value]) -> Value:
         """Run `action` on the first rank, and give every rank its result."""
