@@ -1,6 +1,7 @@
 """From the planes that a model offers to one stack of channels."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -24,4 +25,9 @@ class Standardiser(NamedTuple):
 def stack_planes(planes: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
     """Planes (..., channel, latitude, longitude) side by side, each broadcast to the other axes of the first."""
     *images, _, height, width = planes[0].shape
-    return torch.cat([plane.to(dtype).expand(*images, plane.shape[-3], height, width) for plane in planes], dim=-3)
+    channels = [plane.shape[-3] for plane in planes]
+    # Channels last in memory, as the convolutions want them.
+    stack = planes[0].new_empty(*images, height, width, sum(channels), dtype=dtype).movedim(-1, -3)
+    for plane, end in zip(planes, accumulate(channels), strict=True):
+        stack[..., end - plane.shape[-3] : end, :, :] = plane
+    return stack

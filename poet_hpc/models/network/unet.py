@@ -6,42 +6,41 @@ import torch
 from torch import Tensor, nn
 
 from poet_hpc.models.network.attention import Attention
+from poet_hpc.models.network.convolution import EarthConv, convolve
 from poet_hpc.models.network.inputs import Standardiser, stack_planes
-from poet_hpc.models.network.layers import EarthConv, Upsample, convolution_input, halve
+from poet_hpc.models.network.resampling import Upsample, halve
 
 WIDTHS = (16, 32, 64)
 
 
 class _Encoder(nn.Module):
-    def __init__(self, inputs: int, width: int, is_global: bool) -> None:
+    def __init__(self, inputs: int, width: int, grid: tuple[int, int], is_global: bool) -> None:
         super().__init__()
-        self.conv0 = EarthConv(inputs, width, 5, is_global)
-        self.conv1 = EarthConv(width, width, 5, is_global)
+        self.conv0 = EarthConv(inputs, width, 5, grid, is_global)
+        self.conv1 = EarthConv(width, width, 5, grid, is_global)
 
     def forward(self, images: Tensor) -> Tensor:
-        images = convolution_input(self.conv0.wrap + self.conv1.wrap, images)  # wrapped once, for both
-        return self.conv1(self.conv0(images))
+        return convolve([self.conv0, self.conv1], images)
 
 
 class _Decoder(nn.Module):
-    def __init__(self, level: int, finer_grid: tuple[int, int], is_global: bool, outputs: int) -> None:
+    def __init__(self, level: int, grids: Sequence[tuple[int, int]], is_global: bool, outputs: int) -> None:
         super().__init__()
         width = WIDTHS[level]
-        self.conv = EarthConv(width if width == WIDTHS[-1] else 2 * width, width, 3, is_global)
+        self.conv = EarthConv(width if width == WIDTHS[-1] else 2 * width, width, 3, grids[level], is_global)
         if level:
-            self.up = Upsample(width, WIDTHS[level - 1], finer_grid)
+            self.up = Upsample(width, WIDTHS[level - 1], grids[level - 1])
         else:
             self.head = nn.Conv2d(width, outputs, 1)
 
     def forward(self, *parts: Tensor) -> Tensor:
-        images = self.conv(convolution_input(self.conv.wrap, *parts))
+        images = convolve([self.conv], *parts)
         if hasattr(self, "up"):
             return self.up(images)
         # In float32: bfloat16 would round a global temperature to 0.1 K.
-        points = images.permute(0, 2, 3, 1).float()
-        if self.head.out_channels == 1:
-            return points @ self.head.weight.flatten() + self.head.bias
-        return (points @ self.head.weight.flatten(1).T + self.head.bias).permute(0, 3, 1, 2)
+        assert self.head.bias is not None
+        planes = torch.addmm(self.head.bias[:, None], self.head.weight.flatten(1), images.flatten(0, 2).float().T)
+        return planes.unflatten(1, images.shape[:3]).transpose(0, 1).squeeze(1)
 
 
 class UNetTransformer(nn.Module):
@@ -49,16 +48,18 @@ class UNetTransformer(nn.Module):
         super().__init__()
         levels = range(len(WIDTHS))
         grids = [(max(1, grid[0] >> level), max(1, grid[1] >> level)) for level in levels]
-        self.encoder = nn.ModuleList(_Encoder((inputs, *WIDTHS)[level], WIDTHS[level], is_global) for level in levels)
+        self.encoder = nn.ModuleList(
+            _Encoder((inputs, *WIDTHS)[level], WIDTHS[level], grids[level], is_global) for level in levels
+        )
         self.attention = nn.ModuleList(Attention(WIDTHS[level], grids[level]) for level in levels)
-        self.decoder = nn.ModuleList(_Decoder(level, grids[level - 1], is_global, outputs) for level in levels)
+        self.decoder = nn.ModuleList(_Decoder(level, grids, is_global, outputs) for level in levels)
 
     def forward(self, sequences: Tensor) -> Tensor:
         """(sequence, image, channel, latitude, longitude) to float32, computed in the input's type.
 
         The result has the outputs in place of the channels, or no such axis if there is one output.
         """
-        images = sequences.flatten(0, 1)
+        images = sequences.flatten(0, 1).permute(0, 2, 3, 1)
         skips = []
         for level, (encode, attend) in enumerate(zip(self.encoder, self.attention, strict=True)):
             images = encode(halve(images) if level else images)

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from poet_hpc.models.losses import summed_loss
+from poet_hpc.models.network import convolution
 from poet_hpc.models.network.inputs import Standardiser
 from poet_hpc.models.network.unet import UNetTransformer
 from tools.plain_network import plain_acrps, plain_network
@@ -32,6 +33,14 @@ def test_it_computes_what_the_published_poet_does(real_data):
     torch.testing.assert_close(loss, reference["loss"], atol=1e-5, rtol=0)
     gradient = reference["input_gradient"]
     torch.testing.assert_close(inputs.grad, gradient, atol=1e-5 * gradient.abs().max(), rtol=0)
+
+
+def test_winograd_too_computes_what_the_published_poet_does(real_data, monkeypatch):
+    monkeypatch.setattr(convolution, "WINOGRAD_FROM", 0)
+    reference = {key: torch.tensor(value).float() for key, value in np.load(real_data / "poet_reference.npz").items()}
+    network = UNetTransformer(5, (25, 36), is_global=True)
+    network.load_state_dict({key: value for key, value in reference.items() if "." in key})
+    torch.testing.assert_close(network(reference["input"])[:, :, None], reference["output"], atol=1e-5, rtol=0)
 
 
 def test_the_papers_shape_has_the_papers_parameters():

@@ -1,0 +1,132 @@
+"""Convolutions on the sphere or a region of it, each computed in the way that is fastest for its size and device.
+
+Images are (image, latitude, longitude, channel). Beyond the grid they are zero, but a global grid joins its ends.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from poet_hpc.models.network import winograd
+
+# Multiplications of a direct convolution, below which Winograd's many calls cost more than they save.
+WINOGRAD_FROM = 80_000_000
+WINOGRAD_SIDE = 6  # on a shorter side, most of a tile is margin
+# Going forward, a direct convolution is near the processor's limit. Only a 5 x 5 one of so many channels is beaten.
+WINOGRAD_FORWARD_CHANNELS = 20
+
+
+class _JoinAndWrap(torch.autograd.Function):
+    """One copy forward and none back; autograd's own circular padding fills and adds three whole images."""
+
+    @staticmethod
+    def forward(ctx: Any, halo: int, *parts: Tensor) -> Tensor:
+        ctx.halo, ctx.channels = halo, [part.shape[-1] for part in parts]
+        count, height, width, _ = parts[0].shape
+        padded = parts[0].new_empty(count, height, width + 2 * halo, sum(ctx.channels))
+        for place, part in zip(padded[:, :, halo:-halo].split(ctx.channels, dim=-1), parts, strict=True):
+            place.copy_(part)
+        padded[:, :, :halo] = padded[:, :, width : width + halo]
+        padded[:, :, -halo:] = padded[:, :, halo : 2 * halo]
+        return padded
+
+    @staticmethod
+    def backward(ctx: Any, padded: Tensor) -> tuple[Tensor | None, ...]:
+        # In place, which is safe only because a convolution made this gradient for us alone.
+        halo = ctx.halo
+        gradient = padded[:, :, halo:-halo]
+        gradient[:, :, :halo] += padded[:, :, -halo:]
+        gradient[:, :, -halo:] += padded[:, :, :halo]
+        return None, *gradient.split(ctx.channels, dim=-1)
+
+
+def _joined(parts: Sequence[Tensor], halo: int = 0) -> Tensor:
+    """The parts' channels side by side, with `halo` longitudes wrapped around to each side."""
+    width = parts[0].shape[2]
+    if 0 < halo <= width:
+        return _JoinAndWrap.apply(halo, *parts)
+    images = torch.cat(list(parts), dim=-1) if len(parts) > 1 else parts[0]
+    if halo:
+        images = images[:, :, torch.arange(-halo, width + halo, device=images.device) % width]
+    return images.contiguous()
+
+
+def _taps(length: int, size: int, wraps: bool) -> Tensor:
+    """(from, to, tap): one where that tap of a kernel carries one point of an axis to another."""
+    source, target, tap = np.ogrid[:length, :length, :size]
+    reached = target + tap - size // 2
+    return torch.tensor(source == (reached % length if wraps else reached)).float()
+
+
+class EarthConv(nn.Conv2d):
+    """Convolution and ReLU. Call it through `convolve`."""
+
+    bias: Tensor
+    taps: Tensor
+
+    def __init__(self, inputs: int, outputs: int, size: int, grid: tuple[int, int], is_global: bool) -> None:
+        super().__init__(inputs, outputs, size)
+        self.halo, self.is_global = size // 2, is_global
+        self.is_tiny = grid[0] * grid[1] <= size * size
+        if self.is_tiny:
+            taps = torch.kron(_taps(grid[0], size, False), _taps(grid[1], size, is_global))
+            self.register_buffer("taps", taps, persistent=False)
+
+    def as_matrix(self, images: Tensor) -> Tensor:
+        """Where a grid has fewer points than the kernel has taps, one matrix that links every pair costs less."""
+        links = torch.einsum("pqt,oit->piqo", self.taps, self.weight.flatten(2)).flatten(0, 1).flatten(1)
+        bias = self.bias.repeat(len(self.taps))
+        output = torch.addmm(bias.to(images.dtype), images.flatten(1), links.to(images.dtype))
+        return output.relu_().view(*images.shape[:3], -1)
+
+    def directly(self, images: Tensor) -> Tensor:
+        """By oneDNN or cuDNN. On a global grid this uses up a halo of longitudes on each side."""
+        weight, bias = self.weight.to(images.dtype), self.bias.to(images.dtype)
+        padding = (self.halo, 0 if self.is_global else self.halo)
+        return functional.conv2d(images.permute(0, 3, 1, 2), weight, bias, padding=padding).relu_().permute(0, 2, 3, 1)
+
+    def suits_winograd(self, images: Tensor) -> bool:
+        count, height, width, _ = images.shape
+        is_large = count * height * width * self.weight.numel() >= WINOGRAD_FROM and min(height, width) >= WINOGRAD_SIDE
+        return is_large and images.is_cpu and images.dtype == torch.float32 and not torch.compiler.is_compiling()
+
+
+class _WinogradBackward(torch.autograd.Function):
+    """A layer whose backward pass is Winograd's. It keeps only its parts and output, which are kept anyway."""
+
+    @staticmethod
+    def forward(ctx: Any, layer: EarthConv, weight: Tensor, bias: Tensor, *parts: Tensor) -> Tensor:
+        if layer.halo > 1 and layer.in_channels >= WINOGRAD_FORWARD_CHANNELS:
+            output = winograd.convolve(parts, weight, bias, layer.is_global)
+        else:
+            output = layer.directly(_joined(parts, layer.halo if layer.is_global else 0)).detach()
+        ctx.is_global = layer.is_global
+        ctx.save_for_backward(weight, output, *parts)
+        return output
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
+        weight, output, *parts = ctx.saved_tensors
+        return None, *winograd.slopes(parts, weight, ctx.is_global, output, slope, any(ctx.needs_input_grad[3:]))
+
+
+def convolve(layers: Sequence[EarthConv], *parts: Tensor) -> Tensor:
+    """Layers of one size of kernel, in turn, on the parts' channels side by side."""
+    if layers[0].is_tiny:
+        images = _joined(parts)
+        for layer in layers:
+            images = layer.as_matrix(images)
+    elif layers[-1].suits_winograd(parts[0]):
+        for layer in layers:
+            images = _WinogradBackward.apply(layer, layer.weight, layer.bias, *parts)
+            parts = (images,)
+    else:
+        images = _joined(parts, sum(layer.halo for layer in layers if layer.is_global))  # wrapped once, for all
+        for layer in layers:
+            images = layer.directly(images)
+    return images

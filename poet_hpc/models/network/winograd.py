@@ -1,0 +1,142 @@
+"""Convolutions with a third to a half of the multiplications, by Winograd's minimal filtering along the latitudes.
+
+Lavin and Gray (2016), arXiv:1509.09308, equation 7: a tile of m output rows is
+
+    y = A' [(G w) * (B' x)],
+
+where x is the m + k - 1 input rows that it needs and w is the k rows of the kernel. G w and B' x have one row for each
+interpolation point, and * is an ordinary 1 x k convolution for each point. So for six rows a 5 x 5 kernel costs 10
+such convolutions in place of 30, and a 3 x 3 kernel 8 in place of 18. Rounding errors are about 2e-6 of the result in
+float32, and too large in any narrower type. No tile holds rows of two images, so not even rounding passes between them.
+
+Images are (image, latitude, longitude, channel). A canvas is (latitude, image, longitude, channel) with a margin, so
+that one of its rows is a single long vector, and transforming a tile is a matrix product.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from math import ceil
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+# Interpolation points beside infinity, by their number with it. These pairs of reciprocals round least.
+POINTS = {
+    6: (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2),
+    8: (0, 1, -1, 2, -2, 1 / 2, -1 / 2),
+    10: (0, 5 / 4, -5 / 4, 4 / 5, -4 / 5, 12 / 5, -12 / 5, 5 / 12, -5 / 12),
+}
+
+
+class _Tiling:
+    """How images of one height are cut into tiles for one size of kernel, with the matrices A, G and B'."""
+
+    def __init__(self, height: int, size: int) -> None:
+        self.size, self.halo = size, size // 2
+        self.rows = min(6, 4, key=lambda rows: ceil(height / rows) * (rows + size - 1))
+        self.tiles = ceil(height / self.rows)
+        points = self.rows + size - 1
+
+        def evaluation(terms: int) -> np.ndarray:
+            """From a polynomial's coefficients to its values at the points."""
+            return np.vstack([np.vander(POINTS[points], terms, increasing=True), np.eye(terms)[-1]])
+
+        matrices = evaluation(self.rows), evaluation(size), np.linalg.inv(evaluation(points)).T
+        self.a, self.g, self.b = (torch.from_numpy(np.ascontiguousarray(matrix, np.float32)) for matrix in matrices)
+
+    def canvas(self, like: Tensor, channels: int, before: int) -> tuple[Tensor, Tensor]:
+        """Zeros around room for images, and that room, which starts `before` rows and columns in."""
+        count, height, width, _ = like.shape
+        canvas = like.new_empty(self.tiles * self.rows + 2 * before, count, width + 2 * self.halo, channels)
+        for margin in canvas[:before], canvas[before + height :], canvas[:, :, :before], canvas[:, :, before + width :]:
+            margin.zero_()
+        return canvas, canvas[before : before + height, :, before : before + width].transpose(0, 1)
+
+    def paint(self, parts: Sequence[Tensor], before: int) -> Tensor:
+        """A canvas with the parts' channels side by side."""
+        channels = [part.shape[-1] for part in parts]
+        canvas, room = self.canvas(parts[0], sum(channels), before)
+        for place, part in zip(room.split(channels, dim=-1), parts, strict=True):
+            place.copy_(part)
+        return canvas
+
+    def wrap(self, canvas: Tensor) -> None:
+        halo = self.halo
+        canvas[:, :, :halo] = canvas[:, :, -2 * halo : -halo]
+        canvas[:, :, -halo:] = canvas[:, :, halo : 2 * halo]
+
+    def to_points(self, matrix: Tensor, canvas: Tensor) -> Tensor:
+        """The matrix times each tile of the canvas, as (point, tile x image, longitude, channel)."""
+        tiles = canvas.flatten(1).unfold(0, matrix.shape[1], self.rows).mT
+        points = canvas.new_empty(len(matrix), self.tiles, tiles.shape[-1])
+        torch.bmm(matrix.expand(self.tiles, -1, -1), tiles, out=points.transpose(0, 1))
+        return points.view(len(matrix), -1, *canvas.shape[2:])
+
+    def filter(self, points: Tensor, weight: Tensor, like: Tensor) -> Tensor:
+        """From B' x and an (output, input, k, k) kernel, the convolved images: as many and as large as `like`."""
+        (count, height, width, _), (outputs, inputs, size, _) = like.shape, weight.shape
+        kernels = (self.g @ weight.permute(2, 0, 3, 1).reshape(size, -1)).view(-1, outputs, 1, size, inputs)
+        products = points.new_empty(*points.shape[:2], 1, width, outputs)
+        channels_first = (each.movedim(-1, 2) for each in (products, points[:, :, None], kernels))
+        for product, rows, kernel in zip(*channels_first, strict=True):
+            product.copy_(functional.conv2d(rows, kernel))
+        tiles = products.view(len(points), self.tiles, -1).transpose(0, 1)
+        convolved = torch.bmm(self.a.T.expand(self.tiles, -1, -1), tiles)
+        return convolved.view(-1, count, width, outputs)[:height].transpose(0, 1)
+
+
+_tiling = cache(_Tiling)
+
+
+def _correlate(wide: Tensor, narrow: Tensor, size: int) -> Tensor:
+    """The sum over positions p of narrow[p, i] x wide[p + s, o], as (point, input i, shift s, output o).
+
+    Rows are laid end to end, which is right because `narrow` ends each with size - 1 zeros. The windows of every
+    size-th position then lie side by side as a matrix, so that this is `size` matrix products with no copy.
+    """
+    outputs = wide.shape[-1]
+    windows = wide.flatten(1).unfold(1, size * outputs, outputs)
+    centres = narrow.flatten(1, 2)[:, : windows.shape[1]]
+    whole = windows.shape[1] // size * size
+    total = centres[:, whole:].mT @ windows[:, whole:]
+    by_phase = (each[:, :whole].unflatten(1, (-1, size)).transpose(1, 2) for each in (centres, windows))
+    for point, centre, window in zip(total, *by_phase, strict=True):
+        point += torch.bmm(centre.mT, window).sum(0)
+    return total.unflatten(-1, (size, outputs))
+
+
+def convolve(parts: Sequence[Tensor], weight: Tensor, bias: Tensor, is_global: bool) -> Tensor:
+    """ReLU(convolution + bias) of the parts' channels side by side. Autograd cannot follow it: see `slopes`."""
+    tiling = _tiling(parts[0].shape[1], weight.shape[-1])
+    canvas = tiling.paint(parts, tiling.halo)
+    if is_global:
+        tiling.wrap(canvas)
+    convolved = tiling.filter(tiling.to_points(tiling.b, canvas), weight, parts[0])
+    row = bias.repeat(convolved.shape[2], 1)  # a whole row, so that the sum is vectorised
+    return torch.add(convolved, row, out=convolved.new_empty(convolved.shape)).relu_()
+
+
+def slopes(
+    parts: Sequence[Tensor], weight: Tensor, is_global: bool, output: Tensor, slope: Tensor, of_parts: bool
+) -> Sequence[Tensor | None]:
+    """From the slope of a loss along the `output` of `convolve`, its slopes along the weight, bias and each part.
+
+    The input's slope is the output's, convolved with the kernel turned round. That convolution's B' x also gives the
+    weight's slope, in which the parts play the role of y.
+    """
+    tiling = _tiling(output.shape[1], weight.shape[-1])
+    canvas, room = tiling.canvas(output, len(weight), tiling.halo)
+    torch.ops.aten.threshold_backward(slope, output, 0, grad_input=room)  # back through the ReLU
+    bias_slope = canvas.flatten(0, 1).sum(0).sum(0)
+    if is_global:
+        tiling.wrap(canvas)
+    points = tiling.to_points(tiling.b, canvas)
+
+    at_points = _correlate(points, tiling.to_points(tiling.a, tiling.paint(parts, 0)), tiling.size)
+    weight_slope = torch.tensordot(tiling.g.T, at_points, 1).flip(0, 2).permute(3, 1, 0, 2).contiguous()
+    if not of_parts:
+        return weight_slope, bias_slope, *[None] * len(parts)
+    input_slope = tiling.filter(points, weight.transpose(0, 1).flip(2, 3), output)
+    return weight_slope, bias_slope, *input_slope.split([part.shape[-1] for part in parts], dim=-1)

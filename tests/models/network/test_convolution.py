@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+import torch
+
+from poet_hpc.models.network import convolution
+from poet_hpc.models.network.convolution import EarthConv, convolve
+
+
+@pytest.fixture
+def winograd(monkeypatch):
+    """At any size, and forward as well as backward."""
+    monkeypatch.setattr(convolution, "WINOGRAD_FROM", 0)
+    monkeypatch.setattr(convolution, "WINOGRAD_FORWARD_CHANNELS", 0)
+
+
+def by_definition(layer, images):
+    """A sum over the kernel's taps of shifted images, in float64."""
+    height, width = images.shape[1:3]
+    total = layer.bias.double()
+    for row, column in np.ndindex(layer.kernel_size):
+        rows, columns = torch.arange(height) + row - layer.halo, torch.arange(width) + column - layer.halo
+        inside = (rows == rows % height)[:, None] & ((columns == columns % width) | layer.is_global)
+        shifted = images.double()[:, rows % height][:, :, columns % width] * inside[..., None]
+        total = total + shifted @ layer.weight[:, :, row, column].double().T
+    return total.relu()
+
+
+def check(grid, size, is_global):
+    """Returns the name of the output's last operation."""
+    torch.manual_seed(0)
+    layers = [EarthConv(5, 4, size, grid, is_global), EarthConv(4, 3, size, grid, is_global)]
+    parts = [torch.randn(2, *grid, channels, requires_grad=True) for channels in (2, 3)]
+    ours, exact = convolve(layers, *parts), by_definition(layers[1], by_definition(layers[0], torch.cat(parts, -1)))
+    slope, sources = torch.randn_like(ours), [*parts, *layers[0].parameters(), *layers[1].parameters()]
+    slopes = [torch.autograd.grad(output, sources, slope.to(output.dtype)) for output in (ours, exact)]
+    for mine, theirs in [(ours, exact.float()), *zip(*slopes, strict=True)]:
+        torch.testing.assert_close(mine, theirs, atol=1e-5 * theirs.abs().max().item(), rtol=0)
+    return ours.grad_fn.name()
+
+
+@pytest.mark.parametrize("is_global", [True, False])
+@pytest.mark.parametrize("size", [3, 5])
+@pytest.mark.parametrize("grid", [(1, 1), (2, 2), (1, 7), (4, 5), (30, 1), (14, 3), (2, 15), (7, 9)])
+def test_small_convolutions_and_their_slopes_follow_the_definition(grid, size, is_global):
+    assert "Winograd" not in check(grid, size, is_global)
+
+
+@pytest.mark.parametrize("is_global", [True, False])
+@pytest.mark.parametrize("size", [3, 5])
+@pytest.mark.parametrize("grid", [(6, 6), (7, 9), (8, 12), (17, 7), (25, 10)])
+@pytest.mark.usefixtures("winograd")
+def test_winograd_and_its_slopes_follow_the_definition(grid, size, is_global):
+    assert "Winograd" in check(grid, size, is_global)
+
+
+@pytest.mark.usefixtures("winograd")
+def test_not_even_rounding_passes_between_images():
+    layer, images = EarthConv(3, 4, 5, (7, 9), True), torch.randn(3, 7, 9, 3)
+    before = convolve([layer], images)
+    images[1] = torch.nan
+    assert torch.equal(convolve([layer], images)[::2], before[::2])
+
+
+@pytest.mark.usefixtures("winograd")
+def test_a_gpu_gets_the_librarys_convolution():
+    layer = EarthConv(3, 4, 5, (7, 9), True).to("meta")
+    assert "Winograd" not in convolve([layer], torch.empty(3, 7, 9, 3, device="meta")).grad_fn.name()
