@@ -1,12 +1,18 @@
 """The definitions behind the names in `poet_hpc.__all__` that are not a folder's own."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import xarray as xr
 
-from poet_hpc.verification import score_sources
+from poet_hpc.config.years import parse_years
+from poet_hpc.products import check_folder, make_outlook, write_outlook
+from poet_hpc.verification import open_ensemble, provenance, read_options, score_sources
+from poet_hpc.version import __version__
 
 Data = xr.Dataset | xr.DataArray
+File = str | os.PathLike[str]
 
 
 def score(
@@ -32,3 +38,58 @@ def score(
         mask=None if land_sea_mask is None else [land_sea_mask],
         seed=seed,
     )
+
+
+def outlook(
+    forecast: Data | File,
+    observations: Data | File,
+    climate: str | Sequence[int],
+    *,
+    out: File | None = None,
+    quantiles: Sequence[float] = (),
+    thresholds: Sequence[str] = (),
+    places: Mapping[str, Sequence[float]] | None = None,
+    raw: Data | File | None = None,
+    scores: xr.Dataset | File | None = None,
+    label: str | None = None,
+    target: str | None = None,
+    note: str = "",
+) -> xr.Dataset:
+    """The chance of each category against the observed `climate`, such as "1991-2020": what outlook.nc holds.
+
+    With `out`, the page and outlook.nc are also written in that folder. `places` maps a name to (latitude, longitude)
+    or to a box (south, north, west, east). The other arguments are the flags of `poet-hpc outlook`.
+    """
+    folder = None if out is None else Path(out).expanduser()
+    if folder:
+        check_folder(folder, [forecast, observations, [] if raw is None else raw])
+    written = {f"{name}={','.join(map(str, at))}": len(at) for name, at in (places or {}).items()}
+    made = make_outlook(
+        forecast,
+        observations,
+        parse_years(climate if isinstance(climate, str | int) else list(climate)),
+        quantiles=list(quantiles),
+        thresholds=[thresholds] if isinstance(thresholds, str) else list(thresholds),
+        places=[place for place, numbers in written.items() if numbers != 4],
+        boxes=[place for place, numbers in written.items() if numbers == 4],
+        raw=raw,
+        scores=scores,
+        label=label,
+        target=target,
+    )
+    if folder:
+        write_outlook(made, folder, note)
+    return made.maps
+
+
+def save(forecast: Data, path: File, *, target: str | None = None) -> list[Path]:
+    """Write an ensemble as `predict --out` does: .nc, .grib2 or .zarr, and with {start} a file for each start.
+
+    Returns the files, each of which appears whole or not at all. `target` picks the field if there are several.
+    """
+    from poet_hpc.inference import write_forecast  # torch is slow to import
+
+    made_by = provenance(forecast)
+    opened = open_ensemble(forecast, made_by, target, read_options([made_by], ()), None)
+    attributes = {"source": f"poet-hpc {__version__}"} | made_by
+    return write_forecast(Path(path).expanduser(), opened, str(next(iter(opened))), attributes)

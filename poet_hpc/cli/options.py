@@ -16,3 +16,7 @@ ReadSettings = Annotated[
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML config.")]
 Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE...]", help="Such as train.epochs=10.")]
+Observations = Annotated[
+    list[str], typer.Option(metavar="FILE", help="Observations: a file, folder or quoted pattern.")
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]

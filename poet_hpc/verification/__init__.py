@@ -9,6 +9,7 @@ from poet_hpc.lazy import on_first_use
 
 if TYPE_CHECKING:
     from poet_hpc.verification.folders import labelled, read_history
+    from poet_hpc.verification.inputs import open_ensemble, provenance, read_options
     from poet_hpc.verification.size_audit import audit
     from poet_hpc.verification.verify import RAW, score_sources, verify_files
 else:

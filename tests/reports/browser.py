@@ -12,7 +12,7 @@ from tests.programs import require
 
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync --disable-dev-shm-usage"
+    "--disable-component-update --disable-sync --disable-dev-shm-usage --hide-scrollbars"
 )
 PROBLEMS = """
 const page = document.documentElement, found = [];

@@ -1,0 +1,124 @@
+"""From members and observed years to the chance of each category, at every grid point and for each place."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from poet_hpc.fields.description import Description
+from poet_hpc.fields.forecast_arrays import description_of
+from poet_hpc.fields.units import conversion
+from poet_hpc.products.categories import Categories
+from poet_hpc.products.climate import Season
+from poet_hpc.products.places import Place
+from poet_hpc.scores.quantiles import climate_quantiles, shares_below
+
+VALUES_AT_ONCE = 1 << 23
+TRACE_MM_A_DAY = 0.1
+
+
+@dataclass(frozen=True)
+class Climate:
+    """What observed years, on the first axis, say of the categories. The other axes are those of the places."""
+
+    categories: Categories
+    observed: np.ndarray
+    limits: np.ndarray  # (limit, ...)
+    is_known: np.ndarray  # whether enough of the years have a value
+
+    @classmethod
+    def of(cls, observed: np.ndarray, categories: Categories, seconds: float) -> "Climate":
+        """`seconds` is the length of the period, over which a threshold may be a total."""
+        if categories.quantiles:
+            limits = climate_quantiles(observed, categories.quantiles)
+        else:
+            fixed = [threshold.over(seconds) for threshold in categories.thresholds]
+            limits = np.array([np.full(observed.shape[1:], value, np.float32) for value in fixed])
+        return cls(categories, observed, limits, np.isfinite(observed).sum(axis=0) >= categories.fewest_years)
+
+    @property
+    def mean(self) -> np.ndarray:
+        years = np.isfinite(self.observed).sum(axis=0)
+        return np.where(self.is_known, np.nansum(self.observed, axis=0, dtype=float) / years.clip(1), np.nan)
+
+    def chances(self, members: np.ndarray) -> np.ndarray:
+        """The share of (member, ...) in each category, as (category, ...).
+
+        With F_k the share below limit k, category k has F_k - F_(k-1). A member that equals a threshold counts as
+        below it. One that equals a quantile is shared between the categories that meet there: see `shares_below`.
+        """
+        if self.categories.quantiles:
+            below = shares_below(members, self.observed, self.categories.quantiles)
+        else:
+            below = np.array([np.mean(members <= limit, axis=0) for limit in self.limits])
+        return np.diff(below, axis=0, prepend=0, append=1)
+
+    def is_tied(self, field: Description) -> np.ndarray:
+        """Where the climate cannot tell the categories apart: all its quantiles are equal, or a mere trace of rain."""
+        if not self.categories.quantiles:
+            return np.zeros(self.is_known.shape, bool)
+        lowest, highest = self.limits[0], self.limits[-1]
+        tied = (lowest == highest) & (np.sum(self.observed == lowest, axis=0) > 1 + len(self.observed) // 2)
+        if field.row.is_water and (factors := conversion("mm/day", field.units, field.name)):
+            tied |= highest < TRACE_MM_A_DAY * factors[0]
+        return tied & self.is_known
+
+
+@dataclass(frozen=True)
+class Case:
+    """The outlook of one start and lead."""
+
+    start: int
+    lead: int
+    years: np.ndarray
+    maps: dict[str, np.ndarray]  # the variables of outlook.nc
+    valid: np.ndarray  # the points that have both a forecast and a climate
+    members_at: np.ndarray  # (place, member)
+    observed_at: np.ndarray  # (place, year)
+
+
+def member_blocks(field: xr.DataArray, start: int, lead: int) -> Iterator[np.ndarray]:
+    """One start and lead as (member, latitude, longitude), a few members at a time."""
+    step = max(1, VALUES_AT_ONCE // (field.sizes["latitude"] * field.sizes["longitude"]))
+    for first in range(0, field.sizes["member"], step):
+        yield field.variable[start, first : first + step, lead].values
+
+
+def cases_of(
+    field: xr.DataArray, seasons: Iterable[Season], categories: Categories, places: Sequence[Place]
+) -> Iterator[Case]:
+    described, size = description_of(field), field.sizes["member"]
+    seconds = (field["period_end"] - field["period_start"]).values / np.timedelta64(1, "s")
+    for season in seasons:
+        for start, lead in season.cases:
+            climate = Climate.of(season.observed, categories, seconds[start, lead])
+            valid, usual = climate.is_known, climate.mean
+            probability, mean, members_at = np.zeros(()), np.zeros(()), []
+            for members in member_blocks(field, start, lead):
+                valid = valid & np.isfinite(members).all(axis=0)
+                probability = probability + climate.chances(members) * len(members) / size
+                mean = mean + members.sum(axis=0, dtype=float) / size
+                members_at += [[place.mean(members, valid) for place in places]]
+            maps = {
+                "probability": probability.clip(0, 1),
+                "limit": climate.limits,
+                "anomaly": mean - usual,
+                "climate_mean": usual,
+                "tied": climate.is_tied(described),
+            }
+            # Where a year lacks some of a place's points, their mean over the other years stands in.
+            filled = np.where(np.isnan(season.observed), usual, season.observed)
+            observed_at = [
+                np.where(place.mean(np.isfinite(season.observed), valid) > 0.5, place.mean(filled, valid), np.nan)
+                for place in places
+            ]
+            yield Case(
+                start,
+                lead,
+                season.years,
+                {name: np.where(valid, values, np.nan) for name, values in maps.items()},
+                valid,
+                np.concatenate(members_at, axis=1) if places else np.empty((0, size)),
+                np.array(observed_at),
+            )

@@ -1,0 +1,1 @@
+"""The page that a forecaster issues: its words, its maps and its plumes."""

@@ -1,0 +1,183 @@
+"""An outlook's maps. Each carries its own title, key and origin, so that it can be passed on as a picture."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba, to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch, Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from poet_hpc.reports.figures.coastlines import coastlines
+from poet_hpc.reports.figures.score_maps import _degrees as degrees_label
+from poet_hpc.reports.figures.score_maps import _edges as cell_edges
+from poet_hpc.reports.figures.style import plain, with_units
+from poet_hpc.reports.outlook.labels import Shown, capitalised
+
+# Sizes in inches. A map is narrow enough that its text can be read when it fills a phone's width.
+WIDTH, LEFT, RIGHT, ABOVE, BELOW = 4.6, 0.48, 0.14, 0.56, 1.24
+CHANCE_STEPS = (40, 50, 60, 70)  # in per cent. Under the first, no category is favoured
+BLUES = ("#c6dbef", "#82badb", "#3b8bc2", "#08519c")
+REDS = ("#fee08b", "#fdae61", "#f0623c", "#b2182b")
+BROWNS = ("#f6e8c3", "#dfc27d", "#bf812d", "#7f4909")
+GREENS = ("#c7eae5", "#80cdc1", "#35978f", "#01665e")
+LIMES = ("#e3f2cf", "#b8e186", "#7fbc41", "#4d9221")
+PURPLES = ("#e0dfee", "#bcbddc", "#9490c2", "#6a51a3")
+NO_SKILL, TIED, BLANK = "#b9b9b9", "#f6cfe0", "#ffffff"
+
+
+def tercile_colours(shown: Shown) -> tuple[tuple[str, ...], ...]:
+    """Below, near and above normal, each from likely to very likely. Grey is kept for the lack of skill."""
+    return (BROWNS, PURPLES, GREENS) if shown.is_wet else (BLUES, LIMES, REDS)
+
+
+def favoured(probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The most likely of (category, ...), and how many of CHANCE_STEPS it reaches: 0 where none stands out."""
+    per_cent = np.round(100 * np.nan_to_num(probability).astype(float), 3)
+    second, first = np.sort(per_cent, axis=0)[-2:]
+    return per_cent.argmax(axis=0), np.digitize(first, CHANCE_STEPS) * (first > second)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """What the maps of one lead share. `case` is outlook.nc at one start and lead."""
+
+    case: xr.Dataset
+    shown: Shown
+    period: str
+    origin: str
+    outlines: list[tuple[float, float, float, float]]
+
+    @property
+    def covers(self) -> dict[str, tuple[str, np.ndarray]]:
+        """Where the forecast is not drawn, by the reason: its colour and its points. Later ones lie on top."""
+        covers = {}
+        if "skill" in self.case:
+            # Where the skill is unknown, none has been shown.
+            covers["no skill"] = NO_SKILL, ~(self.case["skill"].values > 0) & self.case["anomaly"].notnull().values
+        covers["too dry" if self.shown.is_wet else "no variation"] = TIED, self.case["tied"].values == 1
+        return covers
+
+    def most_likely(self) -> Figure:
+        category, strength = favoured(self.case["probability"].values)
+        ramps = tercile_colours(self.shown)
+        colours = np.array([to_rgba_array([BLANK, *ramp]) for ramp in ramps])[category, strength]
+        figure = self._draw(f"{capitalised(self.shown.name)}: most likely category", colours, ("none favoured",))
+        for position, (ramp, name) in enumerate(zip(ramps, self.case["category_name"].values, strict=True)):
+            steps = {number: f"{step}%" for number, step in enumerate(CHANCE_STEPS)}
+            _key(figure, 0.06 + 0.31 * position, 0.28, to_rgba_array(ramp), steps, capitalised(str(name)))
+        return figure
+
+    def chance_of(self, category: int) -> Figure:
+        one = self.case.isel(category=category)
+        palette = colormaps["Purples"](np.linspace(0, 0.95, 10))
+        title = f"Chance that {self.shown.name} is {one['category_name'].item()}"
+        return self._in_steps(title, 100 * one["probability"].values, np.arange(0, 101, 10), palette, "Chance (%)")
+
+    def anomaly(self, step: float) -> Figure:
+        values = self.case["anomaly"].values * self.shown.scale
+        title, key = f"{capitalised(self.shown.name)}: mean anomaly", "Ensemble mean minus the climate's mean"
+        palette = _diverging("BrBG" if self.shown.is_wet else "RdBu_r")
+        return self._in_steps(title, values, step * np.arange(-5, 6), palette, with_units(key, self.shown.units), True)
+
+    def skill(self, title: str) -> Figure:
+        values, edges = self.case["skill"].values, np.array([-1, 0, 0.05, 0.1, 0.2, 0.3, 0.5, 1])
+        palette = np.vstack([to_rgba(NO_SKILL), colormaps["YlGnBu"](np.linspace(0.1, 0.72, 6))])
+        colours = palette[np.digitize(values, edges[1:-1], right=True)] * np.isfinite(values)[..., None]
+        figure = self._draw(title, colours, is_covered=False)
+        ticks = {position: f"{edge:g}" for position, edge in enumerate(edges) if position}
+        _key(figure, 0.1, 0.8, palette, ticks, "Tercile skill score (0 is climatology, 1 is perfect)")
+        return figure
+
+    def _in_steps(
+        self, title: str, values: np.ndarray, edges: np.ndarray, palette: np.ndarray, key: str, is_open: bool = False
+    ) -> Figure:
+        """Colours that change at `edges`. With `is_open`, the first and last have no outer limit."""
+        figure = self._draw(title, palette[np.digitize(np.round(values, 9), edges[1:-1])])
+        ticks = {position: f"{edge:g}" for position, edge in enumerate(edges)}
+        _key(figure, 0.06, 0.88, palette, dict(list(ticks.items())[1:-1]) if is_open else ticks, key)
+        return figure
+
+    def _draw(self, title: str, colours: np.ndarray, blanks: tuple[str, ...] = (), is_covered: bool = True) -> Figure:
+        """A map of (latitude, longitude, RGBA), with all but its colour key."""
+        legend = {name: Patch(facecolor=BLANK, edgecolor="0.5") for name in blanks}
+        for reason, (colour, points) in self.covers.items() if is_covered else ():
+            if points.any():
+                colours[points], legend[reason] = to_rgba(colour), Patch(facecolor=colour, edgecolor="0.5")
+        colours[self.case["anomaly"].isnull().values] = 0
+        figure, axis = _frame(self.case["latitude"].values, self.case["longitude"].values, colours)
+        if (colours[..., 3] == 0).any():
+            legend["no data"] = Patch(facecolor=BLANK, edgecolor="0.6", hatch="/////", linewidth=0.5)
+        for south, north, west, east in self.outlines:
+            marker = (
+                {"marker": "o", "markerfacecolor": "none", "markersize": 6} if (south, west) == (north, east) else {}
+            )
+            for turn in (-360, 0, 360):
+                x = np.array([west, east, east, west, west]) + turn
+                axis.plot(x, [south, south, north, north, south], color="black", linewidth=1.1, **marker)  # type: ignore[arg-type]
+        height, margin = figure.get_figheight(), 0.1 / WIDTH
+        fitting = min(10.5, 10.5 * 50 / len(title))
+        figure.text(margin, 1 - 0.22 / height, plain(title, 200), fontsize=fitting, weight="bold")
+        figure.text(margin, 1 - 0.43 / height, plain(self.period, 200), fontsize=10)
+        origin = plain(self.origin, 200)
+        figure.text(0.5, 0.08 / height, origin, fontsize=min(7.5, 560 / len(origin)), color="0.3", ha="center")
+        placing: dict[str, Any] = {
+            "loc": "center",
+            "bbox_to_anchor": (0.5, 0.33 / height),
+            "columnspacing": 1.2,
+            "handletextpad": 0.5,
+        }
+        figure.legend(legend.values(), legend, ncols=4, frameon=False, fontsize=8, **placing)
+        return figure
+
+
+def anomaly_step(anomalies: np.ndarray) -> float:
+    """A round width for the colours, so that five of them hold nearly all anomalies of all leads."""
+    sizes = np.abs(anomalies[np.isfinite(anomalies)])
+    needed = (float(np.quantile(sizes, 0.98)) if sizes.size else 0) / 5 or 1.0
+    power = 10.0 ** math.floor(math.log10(needed))
+    return next(round_ * power for round_ in (1, 2, 2.5, 5, 10) if round_ * power >= needed)
+
+
+def _diverging(name: str) -> np.ndarray:
+    return colormaps[name](np.array([0.04, 0.14, 0.24, 0.34, 0.45, 0.55, 0.66, 0.76, 0.86, 0.96]))
+
+
+def _frame(latitude: np.ndarray, longitude: np.ndarray, colours: np.ndarray) -> tuple[Figure, Axes]:
+    """The coloured cells under coastlines, in true proportions at their middle latitude."""
+    x, y = cell_edges(longitude), np.clip(cell_edges(latitude), -90, 90)
+    shape = np.clip(np.ptp(y) / np.ptp(x) / max(math.cos(math.radians(y.mean())), 0.3), 0.2, 2.5)
+    height = min(shape * (WIDTH - LEFT - RIGHT), 3.6)
+    width, whole = height / shape, height + ABOVE + BELOW
+    figure = Figure(figsize=(WIDTH, whole))
+    left = (WIDTH + LEFT - RIGHT - width) / 2
+    axis = figure.add_axes((left / WIDTH, BELOW / whole, width / WIDTH, height / whole))
+    axis.patch.set(hatch="/////", edgecolor="0.85")
+    axis.pcolorfast(x, y[::-1], colours[::-1].clip(0, 1))
+    shore = coastlines(x.min(), x.max(), y.min(), y.max()).T
+    axis.plot(*shore, color="white", alpha=0.45, linewidth=1.5)  # so that the coast shows on dark colours too
+    axis.plot(*shore, color="0.1", linewidth=0.6)
+    axis.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    for ticks, letters, edges, inches in ((axis.xaxis, "EW", x, width), (axis.yaxis, "NS", y, 1.5 * height)):
+        round_steps = [1, 3, 6, 9, 10] if np.ptp(edges) > 120 else [1, 2, 5, 10]
+        ticks.set_major_locator(MaxNLocator(int(np.clip(2 * inches, 2, 6)), steps=round_steps))
+        ticks.set_major_formatter(partial(degrees_label, letters))
+    axis.tick_params(labelsize=7.5, length=2, pad=2)
+    return figure, axis
+
+
+def _key(figure: Figure, left: float, width: float, palette: Any, ticks: dict[int, str], title: str) -> None:
+    """A bar of colours. `left` and `width` are shares of the figure, and `ticks` label the edges by their number."""
+    inch, edges = 1 / figure.get_figheight(), np.linspace(left, left + width, len(palette) + 1)
+    for colour, (begin, end) in zip(palette, pairwise(edges), strict=True):
+        figure.add_artist(Rectangle((begin, 0.64 * inch), end - begin, 0.13 * inch, fc=colour, ec="0.4", lw=0.4))
+    for position, text in ticks.items():
+        figure.text(edges[position], 0.5 * inch, text, fontsize=7.5, ha="center")
+    figure.text(left + width / 2, 0.83 * inch, title, fontsize=8.5, ha="center")
