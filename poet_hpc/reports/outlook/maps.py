@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
+from poet_hpc.fields.grids import is_global
 from poet_hpc.reports.figures.coastlines import coastlines
 from poet_hpc.reports.figures.score_maps import _degrees as degrees_label
 from poet_hpc.reports.figures.score_maps import _edges as cell_edges
@@ -23,6 +24,7 @@ from poet_hpc.reports.outlook.labels import Shown, capitalised
 
 # Sizes in inches. A map is narrow enough that its text can be read when it fills a phone's width.
 WIDTH, LEFT, RIGHT, ABOVE, BELOW = 4.6, 0.48, 0.14, 0.56, 1.24
+ATLANTIC = -25  # where a global map is cut, so that no continent is, nor the Pacific
 CHANCE_STEPS = (40, 50, 60, 70)  # in per cent. Under the first, no category is favoured
 BLUES = ("#c6dbef", "#82badb", "#3b8bc2", "#08519c")
 REDS = ("#fee08b", "#fdae61", "#f0623c", "#b2182b")
@@ -152,6 +154,9 @@ def _diverging(name: str) -> np.ndarray:
 
 def _frame(latitude: np.ndarray, longitude: np.ndarray, colours: np.ndarray) -> tuple[Figure, Axes]:
     """The coloured cells under coastlines, in true proportions at their middle latitude."""
+    if is_global(longitude):
+        longitude = (longitude - ATLANTIC) % 360 + ATLANTIC
+        longitude, colours = np.sort(longitude), colours[:, np.argsort(longitude)]
     x, y = cell_edges(longitude), np.clip(cell_edges(latitude), -90, 90)
     shape = np.clip(np.ptp(y) / np.ptp(x) / max(math.cos(math.radians(y.mean())), 0.3), 0.2, 2.5)
     height = min(shape * (WIDTH - LEFT - RIGHT), 3.6)
