@@ -12,7 +12,7 @@ import xarray as xr
 
 from poet_hpc import ingest
 from poet_hpc.config.reading import ReadOptions
-from poet_hpc.errors import UserError
+from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.forecast_arrays import description_of
 from poet_hpc.fields.grids import grid_of
@@ -90,6 +90,8 @@ def make_outlook(
     chosen = [*(point(one, grid) for one in places), *(box(one, grid) for one in boxes)] or [whole_area(grid)]
     raw_field = _raw_field(raw, forecasts, options) if raw is not None and as_list(raw) else None
     maps = empty_outlook(forecasts, field, categories, climate)
+    # Without their folders, since an outlook is passed on.
+    maps.attrs["forecast_files"] = some_of([path.name for path in ingest.identify_files(forecast)], 3)
     if scores is not None:
         maps["skill"] = open_skill(scores, field, label)
 

@@ -49,7 +49,6 @@ def empty_outlook(forecasts: xr.Dataset, field: xr.DataArray, categories: Catego
         "target": described.name,
         "members": field.sizes["member"],
         "climate": format_years(years),
-        "forecast_files": forecasts.attrs["sources"],
         "model_kind": field.attrs.get("poet_hpc_model_kind", ""),
     }
     if categories.quantiles:

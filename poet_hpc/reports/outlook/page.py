@@ -63,8 +63,8 @@ def summary_of(sheet: Sheet, are_terciles: bool) -> str:
         sentences.append(f"{listed(first + parts)}." if ranked else "No category is favoured.")
     elif is_drawn.any():
         means = probability[:, is_drawn] @ areas[is_drawn] / areas[is_drawn].sum()
-        parts = [f"{mean:.0%} {name}" for mean, name in zip(means, names, strict=True)]
-        sentences.append(f"Averaged over the coloured area, the chances are {listed(parts)}.")
+        parts = [f"{mean:.0%} that it is {name}" for mean, name in zip(means, names, strict=True)]
+        sentences.append(f"Over the coloured area, the average chance is {listed(parts)}.")
     return " ".join(reversed(sentences))
 
 
@@ -86,7 +86,7 @@ def _maps(sheet: Sheet, are_terciles: bool, step: float, stem: Path) -> list[dic
 def _table(plume: xr.Dataset, shown: Shown, periods: Sequence[str]) -> list[dict[str, Any]]:
     """A row for each lead. Values get the decimals that show a tenth of the climate's spread."""
     spread = float(np.nanmedian(np.nanstd(plume["observed"].values, axis=1))) * abs(shown.scale)
-    decimals = int(np.clip(-math.floor(math.log10(spread / 5)), 0, 8)) if spread > 0 else 1
+    decimals = int(np.clip(-math.floor(math.log10(spread / 10)), 0, 8)) if spread > 0 else 1
     rows = []
     for lead, period in enumerate(periods):
         one = plume.isel(lead=lead)
@@ -135,7 +135,7 @@ def write_outlook_page(
     for number, plume in enumerate(plumes, 1):
         figure = draw_plume(plume, shown, ticks, limits_name, origin)
         picture = _picture(figure, folder / f"{PREFIX}plume_{number}.png", f"Members at {plume.attrs['name']}")
-        places.append(plume.attrs | {"picture": picture, "rows": _table(plume, shown, periods)})
+        places.append(plume.attrs | {"picture": picture, "rows": _table(plume, shown, ticks)})
     pictures = [picture for section in sections for picture in section["maps"]] + [one["picture"] for one in places]
     for earlier in set(folder.glob(f"{PREFIX}*.png")) - {folder / picture["file"] for picture in pictures}:
         earlier.unlink()
