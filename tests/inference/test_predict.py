@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from poet_hpc import load_model
+from poet_hpc import load_model, score
+from poet_hpc.cli import app
 from poet_hpc.inference import correction as applying
 from poet_hpc.inference.prediction import predict
 from tests.support import POET, ROOT, full_disk, mpiexec, run
@@ -55,6 +56,15 @@ def test_the_output_is_cf_with_the_inputs_ids(runs, hundred, tmp_path, name):
     assert sorted(path.name for path in tmp_path.iterdir()) == [name, "raw.nc"]
 
 
+@pytest.mark.parametrize("name", ["a_{start}.nc", "a.grib2"])
+def test_files_for_other_tools_go_back_into_verify(project, runs, hundred, tmp_path, name):
+    predict(runs("bias"), [str(project.real_time)], tmp_path / name, members=5)
+    assert len(list(tmp_path.iterdir())) == (3 if "start" in name else 1)
+    forecasts = {"files": tmp_path, "arrays": load_model(runs("bias")).apply(hundred.isel(member=slice(5)))}
+    files, arrays = score(forecasts, project.observations).acrps.sel(basis="values")
+    np.testing.assert_allclose(files, arrays, rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("kind", "ranks", "members"), [("trajectory", 3, 100), ("trajectory", 3, 1), ("ensemble", 4, 100)]
 )
@@ -93,7 +103,8 @@ def test_a_full_disk_leaves_the_old_output_and_a_rerun_continues_without_mpi(pro
 @pytest.mark.parametrize(("kind", "passes"), [("trajectory", True), ("ensemble", False)])
 def test_audit_tells_the_models_apart(project, runs, tmp_path, kind, passes):
     model = runs(kind, "train.learning_rate=0.01", "train.epochs=4")
-    run(*POET, "audit", model, project.real_time, "--obs", project.observations, "--out", tmp_path)
+    arguments = ["audit", model, project.real_time, "--obs", project.observations, "--out", tmp_path]
+    app(list(map(str, arguments)), standalone_mode=False)
     assert json.loads((tmp_path / "audit.json").read_text())["size_independent"] is passes
     assert (tmp_path / "audit.png").exists()
 
