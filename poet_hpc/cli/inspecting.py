@@ -23,7 +23,7 @@ def inspect(
     from poet_hpc.config.documents import with_overrides
     from poet_hpc.config.reading import ReadOptions
     from poet_hpc.files import write_text
-    from poet_hpc.ingest import starter_config, survey_files
+    from poet_hpc.ingest import next_step, starter_config, survey_files
     from poet_hpc.workflows import describe_ours
 
     if write_config and write_config.exists():
@@ -44,4 +44,4 @@ def inspect(
             write_text(write_config, starter_config(survey, paths, options))
         except OSError as error:
             raise UserError(f"Cannot write {write_config}: {error.strerror}. Choose another place.") from None
-        print(f"Wrote {write_config}. Check it, then run: poet-hpc pack {write_config}")
+        print(next_step(survey, str(write_config)))

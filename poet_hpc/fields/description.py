@@ -3,10 +3,12 @@
 import math
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, Literal
 
 from pydantic import BaseModel
 
+from poet_hpc.fields.durations import DAY, parse_period
 from poet_hpc.fields.quantities import NO_BOUNDS, TABLE, UNKNOWN, Bounds, Quantity
 from poet_hpc.fields.units import conversion
 
@@ -16,6 +18,8 @@ StoredStatistic = Literal[Statistic, "total"]
 
 Source = Literal["setting", "file", "training", "table", "guess"]
 """Where a fact comes from. Of two that disagree, the earlier in this list counts."""
+
+WIDEST_FAIR_SAMPLING = 12  # hours; in the mean of two opposite times of day, most of the daily cycle cancels
 
 CELL_METHODS: dict[Statistic, str] = {
     "instant": "{time}: point",
@@ -31,13 +35,15 @@ class Storage(BaseModel, frozen=True):
     """How files of one layout store a field."""
 
     variable: str
+    from_grib: bool = False  # now or before a conversion
+    has_bounds: bool = False  # the files say what span each step covers
     label: str = ""  # the units that the files declare
     lead_label: str = ""  # the same, of their leads
     units: str = ""  # in which the values are
     statistic: StoredStatistic | None = None  # of one step; None if nothing says
     accumulation: str | None = None  # since_start, per_step, or the time after which a total starts again
     stamp: str | None = None  # which end of its step a time marks; None if the files give both
-    fills: tuple[float, ...] = ()  # that stand for a missing value, though the files do not declare them
+    fills: tuple[float, ...] = ()  # values that stand for a missing one, though the files do not declare them
     sources: dict[str, Source] = {}  # of the facts above
 
 
@@ -59,6 +65,18 @@ class Description(BaseModel, frozen=True):
     @property
     def row(self) -> Quantity:
         return next((row for row in TABLE if row.name == self.quantity), UNKNOWN)
+
+    @property
+    def widest_gap(self) -> float:
+        """Between its samples, in hours. It is 0 if its steps cover the whole time."""
+        hours = self.sample_hours
+        return max((later - earlier for earlier, later in pairwise(hours)), default=hours[0] if hours else 0)
+
+    @property
+    def sees_whole_days(self) -> bool:
+        """Whether its periods take in all times of day evenly, so that the hour of the start hardly matters."""
+        seconds, months = parse_period(self.period)
+        return bool(months or seconds) and seconds % DAY == 0 and self.widest_gap <= WIDEST_FAIR_SAMPLING
 
     @property
     def long_name(self) -> str:

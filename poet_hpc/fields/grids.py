@@ -1,4 +1,4 @@
-"""Latitude-longitude grids: their one order, and how to get from a file's grid to another."""
+"""Latitude-longitude grids: and the one order in which they are used."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -8,7 +8,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from poet_hpc.errors import UserError
-from poet_hpc.fields.limits import require_within_limit
 
 REGRID_IT = "Regrid it to a regular latitude-longitude grid, for example with `cdo remapcon`."
 TOLERANCE = 1.5e-3  # GRIB 1 stores thousandths of a degree
@@ -41,6 +40,12 @@ class Grid:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.latitude), len(self.longitude)
+
+    @property
+    def spacing(self) -> float:
+        """The wider of the usual distances between rows and between columns, in degrees; 0 for a single point."""
+        axes = self.ordered.latitude, self.ordered.longitude
+        return max((float(np.median(np.abs(np.diff(axis)))) for axis in axes if len(axis) > 1), default=0.0)
 
     @cached_property
     def ordered(self) -> "Grid":
@@ -76,127 +81,3 @@ def stored_grid(latitude: np.ndarray, longitude: np.ndarray, source: str) -> Gri
 @lru_cache(maxsize=64)
 def _shared_grid(latitude: bytes, longitude: bytes) -> Grid:
     return Grid(np.frombuffer(latitude), np.frombuffer(longitude))
-
-
-def coarsened(grid: Grid, spacing: float) -> Grid:
-    """The multiples of `spacing` that lie within the grid."""
-
-    def multiples(low: float, high: float) -> np.ndarray:
-        first, last = np.ceil((low - TOLERANCE) / spacing), np.floor((high + TOLERANCE) / spacing)
-        return np.round(np.arange(first, last + 1) * spacing, 9)
-
-    latitude, longitude = grid.ordered.latitude, grid.ordered.longitude
-    edges = _latitude_edges(latitude[::-1])
-    south, north = (
-        edge if abs(edge) == 90 else at for edge, at in ((edges[0], latitude[-1]), (edges[-1], latitude[0]))
-    )
-    if is_global(longitude) and abs(360 / spacing - round(360 / spacing)) > 1e-6:
-        raise UserError(f"data.grid: {spacing:g} degrees do not divide 360. Choose a spacing that does.")
-    east = multiples(0, 360 - spacing) if is_global(longitude) else multiples(longitude[0], longitude[-1])
-    result = Grid(multiples(south, north)[::-1], east)
-    if 0 in result.shape:
-        raise UserError(f"data.grid: no point at {spacing:g} degrees lies in the forecasts' grid ({grid}).")
-    require_within_limit("grid points", result.shape[0] * result.shape[1], "data.grid", "Choose a wider spacing.")
-    return result.ordered
-
-
-@dataclass(frozen=True)
-class Window:
-    """What to read of one stored axis, for some points of the wanted axis."""
-
-    span: slice
-    within: np.ndarray | slice
-    weights: np.ndarray | None  # (wanted, read)
-
-
-@dataclass(frozen=True)
-class GridMap:
-    """For each axis, the stored index of each wanted point, or weights of shape (wanted, stored)."""
-
-    latitude: np.ndarray
-    longitude: np.ndarray
-
-    def windows(self, rows: np.ndarray, columns: np.ndarray) -> tuple[Window, Window]:
-        return _window(self.latitude[rows]), _window(self.longitude[columns])
-
-
-def _window(chosen: np.ndarray) -> Window:
-    used = chosen if chosen.ndim == 1 else np.flatnonzero(chosen.any(axis=0))
-    steps = set(np.diff(used).tolist())
-    within = slice(None) if steps <= {1} else slice(None, None, -1) if steps == {-1} else used - used.min()
-    return Window(slice(int(used.min()), int(used.max()) + 1), within, None if chosen.ndim == 1 else chosen[:, used])
-
-
-def regridded(values: np.ndarray, rows: Window, columns: Window) -> np.ndarray:
-    """Area means over the last two axes. A cell is missing if more than half of its area is."""
-    if rows.weights is None or columns.weights is None:
-        return values
-    missing = np.isnan(values)
-    if not missing.any():
-        return rows.weights @ values @ columns.weights.T
-    total = rows.weights @ np.where(missing, 0, values) @ columns.weights.T
-    share = rows.weights @ (~missing).astype(np.float32) @ columns.weights.T
-    return np.where(share > 0.4999, total / np.maximum(share, 0.4999), np.nan)
-
-
-def _positions(stored: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
-    order = np.argsort((stored + TOLERANCE) % 360, kind="stable")
-    turned = (stored[order] + TOLERANCE) % 360
-    found = order[np.searchsorted(turned, wanted % 360) % len(stored)]
-    return found if np.all(np.abs((stored[found] - wanted + 180) % 360 - 180) <= TOLERANCE) else None
-
-
-def picking(stored: Grid, wanted: Grid) -> GridMap | None:
-    """The map that takes the wanted points, if the stored grid has them all."""
-    rows, columns = _positions(stored.latitude, wanted.latitude), _positions(stored.longitude, wanted.longitude)
-    return None if rows is None or columns is None else GridMap(rows, columns)
-
-
-def _edges(points: np.ndarray, lone_width: float = 1e-3) -> np.ndarray:
-    if len(points) == 1:
-        return points + np.array([-0.5, 0.5]) * lone_width
-    middles = (points[1:] + points[:-1]) / 2
-    return np.concatenate([[2 * points[0] - middles[0]], middles, [2 * points[-1] - middles[-1]]])
-
-
-def _latitude_edges(ascending: np.ndarray) -> np.ndarray:
-    edges = _edges(ascending)
-    # The last rows of a Gaussian grid stand for the polar caps.
-    reach = 0.9 * (edges[1] - edges[0])
-    edges[0] = -90 if ascending[0] - reach <= -90 else edges[0]
-    edges[-1] = 90 if ascending[-1] + reach >= 90 else edges[-1]
-    return edges.clip(-90, 90)
-
-
-def _overlap(stored_edges: np.ndarray, wanted_edges: np.ndarray) -> np.ndarray:
-    import pandas as pd
-    from xarray_regrid.utils import overlap
-
-    return overlap(pd.IntervalIndex.from_breaks(stored_edges), pd.IntervalIndex.from_breaks(wanted_edges))
-
-
-def conserving(stored: Grid, wanted: Grid) -> GridMap | None:
-    """The map that averages by area, if the stored cells cover every wanted point."""
-    from xarray_regrid.utils import normalize_overlap
-
-    own, asked, wanted = stored.ordered, wanted, wanted.ordered
-    order, as_asked = picking(stored, own), picking(wanted, asked)
-    assert order is not None and as_asked is not None
-    north, east = _latitude_edges(own.latitude[::-1]), _edges(own.longitude)
-    is_outside = (wanted.latitude < north[0] - TOLERANCE) | (wanted.latitude > north[-1] + TOLERANCE)
-    is_beside = (wanted.longitude - east[0] + TOLERANCE) % 360 > east[-1] - east[0] + 2 * TOLERANCE
-    if is_outside.any() or (is_beside.any() and not is_global(own.longitude)):
-        return None
-    # Area is proportional to the sine of latitude.
-    bands = _overlap(*(np.sin(np.radians(edges)) for edges in (north, _latitude_edges(wanted.latitude[::-1]))))
-    sectors = sum(_overlap(east + turn, _edges(wanted.longitude)) for turn in (-360, 0, 360))
-    weights = []
-    for shares, positions, size in zip(
-        (bands[::-1, ::-1], np.asarray(sectors)), (order.latitude, order.longitude), stored.shape, strict=True
-    ):
-        if not shares.any(axis=0).all():
-            return None
-        placed = np.zeros((shares.shape[1], size), np.float32)
-        placed[:, positions] = normalize_overlap(shares).T
-        weights.append(placed)
-    return GridMap(weights[0][as_asked.latitude], weights[1][as_asked.longitude])

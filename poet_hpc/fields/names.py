@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import cache
 
 from poet_hpc.fields.quantities import TABLE, quantity_of
 
@@ -16,6 +17,7 @@ def _at_pressure(name: str, hectopascals: float) -> str:
     return f"{named}hpa" if named in SURFACE else named  # u10 is the wind at 10 m
 
 
+@cache
 def canonical(name: str) -> str:
     """The name used here for one that a file or a user wrote, such as TAS or zg_500."""
     name = name.lower().removeprefix("avg_")  # ecCodes' prefix for a mean over time
@@ -33,15 +35,19 @@ def without_level(name: str) -> str:
     return match[1] if match and name not in SURFACE and match[1] in UPPER_AIR else name
 
 
+@cache
 def identity(name: str) -> str:
     """Equal for names of the same field. Geopotential and its height differ only in units."""
     name = canonical(name)
     return "z" + name[2:] if without_level(name) == "gh" else name
 
 
+@cache
 def kind_of(name: str) -> str:
     """Equal for synonyms too, such as mx2t6 and tasmax, which keep their own names."""
     quantity = quantity_of(name)
+    if quantity.has_levels and not quantity.aliases:
+        return quantity.name + re.sub(r"^[a-z_]+", "", name.lower())
     return quantity.name if quantity.name and not quantity.has_levels else identity(name)
 
 

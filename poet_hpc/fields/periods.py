@@ -103,8 +103,12 @@ class Period:
 
 
 @lru_cache(maxsize=32)
-def recipes(steps: tuple[Span, ...], periods: tuple[Span, ...]) -> tuple[Recipe | None, ...]:
-    """For each period, the weights that turn the means over `steps` into its own mean; None if they leave a hole."""
+def recipes(steps: tuple[Span, ...], periods: tuple[Span, ...], subtract: bool = True) -> tuple[Recipe | None, ...]:
+    """For each period, the weights that turn the means over `steps` into its own mean; None if they leave a hole.
+
+    A step's weight is its length over the period's. With `subtract`, a part of the period may be the difference of
+    two steps that began together, of which the shorter then has a negative weight. Extremes do not allow that.
+    """
     beginning: dict[int, dict[int, int]] = {}
     ending: dict[int, dict[int, int]] = {}
     for index, (begin, end) in enumerate(steps):
@@ -113,7 +117,7 @@ def recipes(steps: tuple[Span, ...], periods: tuple[Span, ...]) -> tuple[Recipe 
 
     def advance(reached: int, limit: int) -> tuple[int, list[tuple[int, int]]] | None:
         # A step that begins here, or the difference of two running totals that began together.
-        for origin in [reached, *ending.get(reached, {})]:
+        for origin in [reached, *(ending.get(reached, {}) if subtract else ())]:
             end = max((end for end in beginning.get(origin, {}) if reached < end <= limit), default=None)
             if end is not None:
                 earlier = [(ending[reached][origin], origin - reached)] if origin < reached else []

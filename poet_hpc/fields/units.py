@@ -3,12 +3,15 @@
 import math
 import re
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from poet_hpc.fields.quantities import Bounds, Quantity, quantity_of
 
 if TYPE_CHECKING:
+    import numpy as np
     import pint
+
+Limit = TypeVar("Limit", float, "np.ndarray")
 
 GRAVITY = 9.80665
 RAIN_RATE = "mm/day"
@@ -50,6 +53,8 @@ def conversion(source: str, target: str, field: str = "") -> tuple[float, float]
     source, target = _spelled_for_pint(source), _spelled_for_pint(target)
     if source == target:
         return 1.0, 0.0
+    if not (source and target):
+        return None
     # pint evaluates what it is given, so it sees only names with small powers.
     if not all(re.fullmatch(r"(?:[A-Za-z_ /()]|\*\*-?\d(?![\d*]))+|1", units) for units in (source, target)):
         return None
@@ -82,12 +87,13 @@ def per_second(units: str) -> str:
     return "W m-2" if _spelled_for_pint(units) in ("J m**-2", "J/m**2", "W m**-2 s") else f"{units} s-1"
 
 
-def range_in(units: str, quantity: Quantity, limits: tuple[float, float]) -> tuple[float, float]:
-    """A range of the table in other units. It is endless if they are not units of the quantity."""
+def range_in(units: str, quantity: Quantity, limits: tuple[Limit, Limit]) -> tuple[Limit, Limit]:
+    """Limits in the table's units, in others. They are endless if those are not units of the quantity."""
+    low, high = limits
     if not (quantity.units and units and (factors := conversion(quantity.units, units, quantity.name))):
-        return -math.inf, math.inf
+        return -(abs(low) + math.inf), abs(high) + math.inf
     scale, offset = factors
-    return limits[0] * scale + offset, limits[1] * scale + offset
+    return low * scale + offset, high * scale + offset
 
 
 def bounds_in(units: str, quantity: Quantity) -> Bounds:
@@ -100,10 +106,10 @@ def bounds_in(units: str, quantity: Quantity) -> Bounds:
     return lower, upper
 
 
-def heaviest_rain(seconds: float) -> float:
+def heaviest_rain(seconds: "np.ndarray") -> "np.ndarray":
     """The world record for rain that lasts so long, as a rate in mm/day.
 
     The records lie under 422 mm x hours^0.475 (Jennings 1950, Monthly Weather Review 78): 1,900 mm in a day.
     """
-    hours = max(seconds / 3600, 0.1)
-    return float(422 * hours**0.475 * 24 / hours)
+    hours = (seconds / 3600).clip(0.1)
+    return 422 * hours**0.475 * 24 / hours

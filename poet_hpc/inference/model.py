@@ -1,6 +1,5 @@
 """A trained model, applied to xarray objects."""
 
-import json
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike
@@ -17,6 +16,7 @@ from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
 from poet_hpc.fields.forecast_arrays import field_attributes
 from poet_hpc.inference.correction import correct_tiles
+from poet_hpc.inference.padding import padded
 from poet_hpc.inference.tiles import Tile, tile_shape, tiles
 from poet_hpc.models import Corrector, Transformer, read_model
 from poet_hpc.parallel import devices, hardware
@@ -46,7 +46,7 @@ class Model:
         """The corrected target, in memory, with dimensions (init_time, member, lead, latitude, longitude).
 
         `forecasts` may have any layout that `predict` reads, and any number of members. A member's noise depends
-        only on `seed`, its start date and its id. Raises UserError if the fields, grid or leads are not the model's.
+        only on `seed`, its start date and its id. Raises UserError if they cannot be corrected soundly.
         """
         opened = self.open_forecasts([forecasts])
         raw = opened[self.target]
@@ -55,12 +55,15 @@ class Model:
         for tile, corrected in zip(pieces, self.correct_tiles(opened, pieces, seed), strict=True):
             values[tile] = corrected
         result = raw.copy(deep=False, data=values)
-        result.attrs = field_attributes(raw) | {"period": opened.attrs["period"]} | self.attributes(seed)
+        result.attrs = field_attributes(raw) | {"period": opened.attrs["period"]} | self.attributes(seed, opened)
+        result.encoding = {}
+        ingest.report_repairs(opened)
         return result
 
     def read_options(self, overrides: Iterable[str] | None = None) -> ReadOptions:
         """How the training files were read, changed by KEY=VALUE `overrides`."""
-        return ReadOptions.checked(with_overrides(self.spec.data.read_options, overrides or ()), "--set")
+        keys = [override.removeprefix("data.") for override in overrides or ()]
+        return ReadOptions.checked(with_overrides(self.spec.data.read_options, keys), "--set")
 
     def open_forecasts(
         self,
@@ -70,39 +73,41 @@ class Model:
         overrides: Iterable[str] | None = None,
         team: Team = ALONE,
     ) -> xr.Dataset:
-        schema = self.spec.data
-        like = xr.Dataset(
-            {field.name: ((), 0.0, {"units": field.units}) for field in schema.fields},
-            {
-                "lead": ("lead", schema.leads, {"units": schema.lead_units}),
-                "latitude": schema.latitude,
-                "longitude": schema.longitude,
-            },
-            {"period": schema.period, "sources": "the model"},
-        )
-        options = self.read_options(overrides)
-        opened = ingest.open_forecasts(
-            sources, schema.names, options, years=years, members=members, like=like, team=team
+        """The forecasts as the model needs them, on as many of its leads and points as they and its kind allow."""
+        traits, overrides = self.spec.model.traits, list(overrides or ())
+        # A network that attends over members takes each lead on its own.
+        needs = ingest.Needs(not traits.is_pointwise, not (traits.is_pointwise or traits.mixes_members))
+        given = with_overrides({}, [override.removeprefix("data.") for override in overrides])
+        opened = ingest.open_for_model(
+            sources, self.spec.data, needs, self.read_options(overrides), given, years=years, members=members, team=team
         )
         for warning in set(self.spec.calendar.warnings(opened.init_time.values)) - self._warned:
             log.warning("%s", warning)
             self._warned.add(warning)
         return opened
 
-    def attributes(self, seed: int) -> dict[str, Any]:
-        """What a prediction says of its origin; `verify` reads it."""
+    def attributes(self, seed: int, forecasts: xr.Dataset) -> dict[str, Any]:
+        """What a prediction of these opened forecasts says of its origin; `verify` reads it."""
         return {
             "source": f"poet-hpc {__version__}",
             "poet_hpc_model_kind": self.kind,
             "poet_hpc_training_members": self.spec.training_members,
             "poet_hpc_training_years": format_years(self.spec.calendar.years),
-            "poet_hpc_read_options": json.dumps(self.spec.data.read_options),
+            "poet_hpc_read_options": forecasts.encoding["read_options"].model_dump_json(exclude_defaults=True),
             "poet_hpc_seed": seed,
         }
 
     def correct_tiles(self, forecasts: xr.Dataset, pieces: Iterable[Tile], seed: int) -> Iterator[np.ndarray]:
         """Each tile's corrected values in turn, reading the next while one is computed."""
-        return correct_tiles(self._corrector, self.device, forecasts, pieces, seed)
+        contract = self.spec.data
+        if forecasts[self.target].shape[2:] == (len(contract.leads), *contract.grid):
+            yield from correct_tiles(self._corrector, self.device, forecasts, pieces, seed)
+            return
+        for starts, members, leads in pieces:
+            whole, own = padded(forecasts.isel(init_time=starts, member=members, lead=leads), contract)
+            sizes = whole[self.target].shape[:3]
+            (values,) = correct_tiles(self._corrector, self.device, whole, tiles(sizes, sizes), seed)
+            yield values[own]
 
 
 def load_model(path: str | PathLike[str], *, precision: Precision = "auto") -> Model:

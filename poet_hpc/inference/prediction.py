@@ -73,10 +73,7 @@ def predict(
         results = model.correct_tiles(forecasts, [parts.tiles[number] for number in mine], seed)
         for number, values in track(zip(mine, results, strict=True), "Predicting", len(mine)):
             parts.save(number, values)
-        if clipped := sum(team.allgather(ingest.clipped_count(forecasts))):
-            log.info("%d small negative precipitation values were set to zero.", clipped)
-        attributes = model.attributes(seed) | {
-            "poet_hpc_read_options": model.read_options(overrides).model_dump_json(exclude_defaults=True)
-        }
+        ingest.report_repairs(forecasts, team)
+        attributes = model.attributes(seed, forecasts)
         write_files(out, folder, forecasts, model.target, attributes, parts.read, team)
     log.info("Wrote %s", some_of(files, 2))

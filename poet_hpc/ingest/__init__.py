@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING
 from poet_hpc.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from poet_hpc.ingest.first_config import starter_config
-    from poet_hpc.ingest.forecasts import clipped_count, open_forecasts
-    from poet_hpc.ingest.formats.arrays import FILE_LOCK
-    from poet_hpc.ingest.formats.sources import Sources, as_list, format_of, identify_files, would_be_read
-    from poet_hpc.ingest.observations import open_observations, open_static
+    from poet_hpc.ingest.agreement import Needs, open_for_model
+    from poet_hpc.ingest.assembly.repairs import clipped_count, report_repairs
+    from poet_hpc.ingest.first_config import next_step, starter_config
+    from poet_hpc.ingest.forecasts import open_forecasts
+    from poet_hpc.ingest.formats.sources import FILE_LOCK, Sources, as_list, format_of, identify_files, would_be_read
+    from poet_hpc.ingest.observations import open_observations
+    from poet_hpc.ingest.static import open_static
     from poet_hpc.ingest.survey import survey_files
 else:
     __getattr__ = on_first_use(__name__)

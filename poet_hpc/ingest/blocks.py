@@ -1,23 +1,27 @@
 """The unit of the index: what one source holds of one field."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Literal, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
-from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import some_of
+from poet_hpc.fields.description import Source, StoredStatistic
 from poet_hpc.fields.grids import Grid
-from poet_hpc.fields.names import identity
+from poet_hpc.fields.quantities import UNKNOWN, Bounds, Quantity
+from poet_hpc.fields.units import is_total
 
-Method = Literal["point", "mean", "sum", "unknown"]
-Value = TypeVar("Value")
+EVERYWHERE = slice(None), slice(None)
+ENSEMBLE_MEAN, ENSEMBLE_SPREAD = "the ensemble's mean", "the ensemble's spread"
 
 
 @dataclass(eq=False)
 class Block:
-    """A table of two-dimensional fields, with a row for each time and a column for each member."""
+    """A table of two-dimensional fields, with a row for each time and a column for each member.
+
+    A format fills in what the source declares. `meaning.facts` then weighs that against the hints and the table.
+    """
 
     source: str
     variable: str  # as the source names it
@@ -28,7 +32,7 @@ class Block:
     start: np.ndarray  # of the forecast
     begin: np.ndarray | None  # None if the source gives time stamps without bounds
     end: np.ndarray  # or the stamp
-    method: Method
+    statistic: StoredStatistic | None  # of one step; None if nothing says
     from_grib: bool  # now or before a conversion, so GRIB's conventions hold
     read: Callable[[np.ndarray, np.ndarray, slice, slice], np.ndarray]
     """(rows, columns, latitudes, longitudes) to values of shape (member, time, latitude, longitude)."""
@@ -36,11 +40,30 @@ class Block:
     is_indexed_by_field: bool = False  # so an absent field is left out, not padded with NaN
     timing: Literal["forecast", "valid times", "none"] = "forecast"  # how much the source says about time
     guesses: list[str] = field(default_factory=list)
+    has_bounds: bool = False  # so `begin` is stated, not inferred from the leads
     is_own: bool = False  # from open_forecasts or a prediction
+    has_members: bool = True  # False if nothing numbers them, so that it is taken for the control
+    derived: str = ""  # what it is, if it was computed from an ensemble and is no member
+    centre: str = ""
+    standard_name: str = ""
+    categories: dict[float, str] = field(default_factory=dict)  # what each value means, if they are flags
+    bounds: Bounds | None = None  # if the source gives them
+    label: str = ""  # the units that the source declares, where `units` are the true ones
+    lead_label: str = ""
+    stamp: str | None = None  # if one was needed to count its leads
+    quantity: Quantity = UNKNOWN
+    sources: dict[str, Source] = field(default_factory=dict)  # of the facts that the source does not settle
 
     @property
     def is_static(self) -> bool:
         return self.timing == "none" or self.name in ("lsm", "orog")
+
+    @property
+    def holds_totals(self) -> bool:
+        """Whether its values are sums over time. For a flux the units tell, and files often mislabel the rest."""
+        if self.quantity.total_units and self.units:
+            return is_total(self.quantity, self.units)
+        return self.statistic == "total"
 
     def columns(self, members: np.ndarray) -> np.ndarray:
         """The column of each member, or -1."""
@@ -53,6 +76,15 @@ class Block:
             return np.broadcast_to(columns >= 0, (len(rows), len(columns)))
         return self.present[rows][:, columns] & (columns >= 0)
 
+    def keep_only(self, wanted: np.ndarray) -> None:
+        """Count as absent what `wanted`, which broadcasts to (row, column), does not mark."""
+        if not wanted.all():
+            kept = wanted if self.present is None else self.present & wanted
+            self.present = np.broadcast_to(kept, (len(self.end), len(self.members)))
+
+    def field_at(self, row: int, column: int) -> np.ndarray:
+        return self.read(np.array([row]), np.array([column]), *EVERYWHERE)[0, 0]
+
 
 @dataclass
 class Contents:
@@ -61,57 +93,59 @@ class Contents:
     blocks: list[Block] = field(default_factory=list)
     refusals: dict[str, str] = field(default_factory=dict)  # field name to message
     sources: list[str] = field(default_factory=list)
+    years: set[int] = field(default_factory=set)  # that GRIB files hold, even if they were not indexed
 
 
-@dataclass(frozen=True)
-class Hints:
-    """The options that apply to one kind of file."""
-
-    names: Mapping[str, str]
-    units: Mapping[str, str]
-    stamp: str | None
-    first_step: float | Mapping[str, float] | None = None
-    accumulation: str | None = None
-    observed: bool = False
-
-    @classmethod
-    def for_forecasts(cls, options: ReadOptions) -> "Hints":
-        return cls(options.names, options.units, options.stamp, options.first_step, options.accumulation)
-
-    @classmethod
-    def for_observations(cls, options: ReadOptions) -> "Hints":
-        return cls(options.observation_names, options.observation_units, options.observation_stamp, observed=True)
-
-    def for_own_form(self, variables: Collection[str], unitless: Collection[str]) -> "Hints":
-        """The hints that have not been applied yet to data that were read once already."""
-        settled = {identity(name) for name in variables}
-        meant = {identity(name) for name in self.names}
-        names = {
-            ours: theirs
-            for ours, theirs in self.names.items()
-            if identity(ours) not in settled and identity(theirs) not in meant
-        }
-        lacking = {identity(name) for name in unitless}
-        lacking |= {identity(ours) for ours, theirs in names.items() if identity(theirs) in lacking}
-        units = {name: given for name, given in self.units.items() if identity(name) in lacking}
-        return replace(self, names=names, units=units, stamp=None, first_step=None, accumulation=None)
-
-    def key(self, name: str) -> str:
-        return f"data.observation_{name}" if self.observed else f"data.{name}"
-
-    def first_step_of(self, *names: str) -> float | None:
-        if not isinstance(self.first_step, Mapping):
-            return self.first_step
-        return _for_field(self.first_step, names)
-
-    def units_of(self, *names: str) -> str | None:
-        return _for_field(self.units, names)
+def step_statistic(step_type: str, data_type: str) -> StoredStatistic | None:
+    """What GRIB's stepType and dataType say of one step. A monthly product keeps the stepType of its parameter."""
+    if step_type == "accum":
+        return "total"
+    if step_type.startswith("avg") or (data_type == "fcmean" and step_type in ("max", "min")):
+        return "mean"
+    if step_type.startswith("max") or data_type == "fcmax":
+        return "maximum"
+    return "minimum" if step_type.startswith("min") or data_type == "fcmin" else None
 
 
-def _for_field(settings: Mapping[str, Value], names: tuple[str, ...]) -> Value | None:
-    given = {identity(name): value for name, value in settings.items()}
-    return next((given[identity(name)] for name in names if identity(name) in given), None)
+def derived_product(data_type: str) -> str:
+    """What a field of this MARS type is, if it is computed from an ensemble."""
+    if data_type in ("em", "taem"):
+        return ENSEMBLE_MEAN
+    if data_type in ("es", "taes"):
+        return ENSEMBLE_SPREAD
+    others = ("ep", "efi", "sot", "pb", "pd", "cd", "cm", "cr", "cs", "hcmean", "fcstdev")
+    return "a probability or another product of the ensemble" if data_type in others else ""
+
+
+def sampled_places(blocks: Sequence[Block], count: int) -> Iterator[tuple[Block, int, int]]:
+    """(block, row, column) of up to so many fields, spread evenly over the sources, their times and their members."""
+    blocks = [block for block in blocks if block.present is None or block.present.any()]
+    places: dict[tuple[Block, int, int], None] = {}
+    for share in np.linspace(0, 1, count) if blocks else ():
+        block = blocks[round(share * (len(blocks) - 1))]
+        row, column = round(share * (len(block.end) - 1)), round(share * (len(block.members) - 1))
+        if block.present is not None:
+            held = np.argwhere(block.present)
+            row, column = held[round(share * (len(held) - 1))].tolist()
+        places[block, row, column] = None
+    yield from places
+
+
+def sampled_fields(blocks: Sequence[Block], count: int) -> list[np.ndarray]:
+    return [block.field_at(row, column) for block, row, column in sampled_places(blocks, count)]
 
 
 def sources_of(blocks: Iterable[Block]) -> str:
     return some_of(list(dict.fromkeys(block.source for block in blocks)), 3)
+
+
+class Team(Protocol):
+    """Processes that open the same files together."""
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def size(self) -> int: ...
+
+    def allgather(self, value: Any, /) -> list[Any]: ...

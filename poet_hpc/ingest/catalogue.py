@@ -1,30 +1,31 @@
 """What a set of sources holds, and which of it is the field that a caller asks for."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol
 
+import numpy as np
 import xarray as xr
 
+from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.fields.names import canonical, field_name, identity, without_level
-from poet_hpc.ingest.blocks import Block, Contents, Hints
-from poet_hpc.ingest.formats.arrays import close_files, dataset_arrays, netcdf_arrays, netcdf_groups, zarr_arrays
+from poet_hpc.fields.names import canonical, field_name, identity, kind_of, without_level
+from poet_hpc.fields.periods import year_of
+from poet_hpc.ingest.blocks import Block, Contents, Team
+from poet_hpc.ingest.formats.arrays import dataset_arrays, zarr_arrays
+from poet_hpc.ingest.formats.grib import grib_contents
+from poet_hpc.ingest.formats.grib_index import index_grib
+from poet_hpc.ingest.formats.netcdf import close_files, netcdf_arrays, netcdf_groups
 from poet_hpc.ingest.formats.sources import Sources, as_list, format_of, identify_files, is_zarr
+from poet_hpc.ingest.hints import Hints
+from poet_hpc.ingest.meaning.facts import settle
 from poet_hpc.ingest.meaning.layouts import array_contents
+from poet_hpc.ingest.meaning.members import only_members
+from poet_hpc.ingest.meaning.wind import components_of, speed_blocks
 from poet_hpc.progress import track
 
 
-class Team(Protocol):
-    """Processes that open the same files together."""
-
-    @property
-    def rank(self) -> int: ...
-
-    @property
-    def size(self) -> int: ...
-
-    def allgather(self, value: Any, /) -> list[Any]: ...
+class NoSuchYearsError(UserError):
+    """GRIB files that hold other years only, which have not been indexed."""
 
 
 def _netcdf_contents(path: Path, hints: Hints) -> Contents:
@@ -47,33 +48,49 @@ def _zarr_contents(path: Path, hints: Hints) -> Contents:
     return contents
 
 
-def _file_contents(path: Path, hints: Hints) -> Contents | str:
-    """What the file holds, or why it cannot be read."""
-    try:
-        kind = format_of(path)
-        if kind == "grib":
-            from poet_hpc.ingest.formats.grib import grib_contents
+def _each_file(
+    files: list[Path], hints: Hints, years: Sequence[int] | None, ranks: int
+) -> Iterator[tuple[Path, Contents | str]]:
+    """What each file holds, or why it cannot be read."""
+    grib = []
+    for path in files:
+        try:
+            if (kind := format_of(path)) == "grib":
+                grib.append(path)
+            else:
+                yield path, (_zarr_contents if kind == "zarr" else _netcdf_contents)(path, hints)
+        except UserError as error:
+            yield path, str(error)
+    for path, table in index_grib(grib, years, ranks):
+        contents = table if isinstance(table, str) else grib_contents(path, table, hints)
+        for block in () if isinstance(contents, str) else contents.blocks:
+            settle(block, hints)
+        yield path, contents
 
-            return grib_contents(path, hints)
-        if kind == "zarr":
-            return _zarr_contents(path, hints)
-        return _netcdf_contents(path, hints)
-    except UserError as error:
-        return str(error)
 
-
-def _index_files(files: list[Path], hints: Hints, team: Team | None) -> dict[str, Contents | str]:
+def _index_files(
+    files: list[Path], hints: Hints, years: Sequence[int] | None, team: Team | None
+) -> dict[str, Contents | str]:
     mine = files[team.rank :: team.size] if team else files
-    found = {path: _file_contents(path, hints) for path in track(mine, "Indexing files", len(mine))}
+    found = dict(track(_each_file(mine, hints, years, team.size if team else 1), "Indexing files", len(mine)))
     close_files()
     if team:
         found = {path: part for share in team.allgather(found) for path, part in share.items()}
     return {str(path): found[path] for path in files}
 
 
-def scan(sources: Sources, hints: Hints, unnamed: str = "value", team: Team | None = None) -> Contents:
-    """Index the sources from their headers. All unreadable files are reported together."""
-    parts = _index_files(identify_files(sources), hints, team)
+def scan(
+    sources: Sources,
+    hints: Hints,
+    unnamed: str = "value",
+    years: Sequence[int] | None = None,
+    team: Team | None = None,
+) -> Contents:
+    """Index the sources from their headers. All unreadable files are reported together.
+
+    GRIB messages that cannot serve `years` are passed over. `unnamed` names a DataArray that has no name.
+    """
+    parts = _index_files(identify_files(sources), hints, years, team)
     for number, data in enumerate(given := as_list(sources), 1):
         if isinstance(data, xr.Dataset | xr.DataArray):
             label = str(data.attrs.get("sources") or data.encoding.get("source") or "the data in memory")
@@ -90,6 +107,14 @@ def scan(sources: Sources, hints: Hints, unnamed: str = "value", team: Team | No
         assert isinstance(part, Contents)
         whole.blocks += part.blocks
         whole.refusals = part.refusals | whole.refusals
+        whole.years |= part.years
+    if years is not None and whole.years and not whole.refusals:
+        times = (block.end if hints.observed else block.start for block in whole.blocks)
+        if not any(np.isin(year_of(its), years).any() for its in times):
+            raise NoSuchYearsError(
+                f"{some_of(whole.sources, 3)}: no forecast starts in {format_years(years)}. "
+                f"Choose from the years {format_years(whole.years)}."
+            )
     if not whole.blocks:
         raise UserError(
             lines(list(whole.refusals.values()))
@@ -122,20 +147,28 @@ def _one_variable(blocks: list[Block], field: str, hints: Hints) -> list[Block]:
     )
 
 
+def _blocks_of(field: str, contents: Contents, hints: Hints) -> list[Block]:
+    """Those with the field's name; or else with a synonym of it; or else computed from its components."""
+    for key_of in (identity, kind_of):
+        for name, refusal in contents.refusals.items():
+            if key_of(name) in (key_of(field), without_level(key_of(field))):
+                raise UserError(refusal)
+        by_source: dict[str, list[Block]] = {}
+        for block in contents.blocks:
+            if key_of(block.name) == key_of(field):
+                by_source.setdefault(block.source, []).append(block)
+        if by_source:
+            return only_members(
+                [b for blocks in by_source.values() for b in _one_variable(blocks, field, hints)], field
+            )
+    components = [_blocks_of(name, contents, hints) for name in components_of(field)]
+    return speed_blocks(field, components[0], components[1], hints.observed) if components else []
+
+
 def select(contents: Contents, fields: Iterable[str], hints: Hints) -> dict[str, list[Block]]:
     """The blocks of each field, under the caller's name for it."""
-    held: dict[str, dict[str, list[Block]]] = {}
-    for block in contents.blocks:
-        held.setdefault(identity(block.name), {}).setdefault(block.source, []).append(block)
-    chosen, missing = {}, []
-    for field in fields:
-        for name, refusal in contents.refusals.items():
-            if identity(name) in (identity(field), without_level(identity(field))):
-                raise UserError(refusal)
-        by_source = held.get(identity(field), {})
-        chosen[field] = [block for blocks in by_source.values() for block in _one_variable(blocks, field, hints)]
-        if not by_source:
-            missing.append(field)
+    chosen = {field: _blocks_of(field, contents, hints) for field in fields}
+    missing = [field for field, blocks in chosen.items() if not blocks]
     if missing:
         found = list(dict.fromkeys(block.name for block in contents.blocks))
         raise UserError(

@@ -1,16 +1,21 @@
 """A first config for the files that `inspect` has seen."""
 
+import shlex
 from typing import Any
 
 import yaml
 
+from poet_hpc.config.kinds import KINDS
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
 from poet_hpc.fields.periods import month_of
 from poet_hpc.ingest.blocks import Block
 from poet_hpc.ingest.formats.sources import identify_files
+from poet_hpc.ingest.static import is_mask
 from poet_hpc.ingest.survey import Survey
+
+UNSURE = ["UNITS"]
 
 
 def _line(key: str, value: Any, comment: str = "") -> str:
@@ -38,35 +43,61 @@ def _splits(years: list[int]) -> str:
     return _line("splits", splits, "start years; all others are for training")
 
 
+def _unit_lines(survey: Survey) -> list[str]:
+    """For values that do not fit their units. Only the user can say which are true, so the lines are comments."""
+    lines = []
+    for key, fields in survey.misfits.items():
+        likeliest = {name: (candidates or UNSURE)[0] for name, candidates in fields.items()}
+        others = [units for candidates in fields.values() for units in candidates[1:]]
+        comment = "CHANGE: the values do not fit their units. Check these, and remove the first #"
+        lines.append(
+            "  # " + _line(key, likeliest, comment + f" ({', '.join(others)} would fit too)" * bool(others))[2:]
+        )
+    return lines
+
+
+def next_step(survey: Survey, config: str) -> str:
+    """What to do with the config that was just written."""
+    settings = [
+        shlex.quote(f"data.{key}={{{', '.join(f'{name}: {(units or UNSURE)[0]}' for name, units in fields.items())}}}")
+        for key, fields in survey.misfits.items()
+    ]
+    command = " ".join(["poet-hpc run", shlex.quote(config), *settings])
+    if settings:
+        return f"Wrote {config}. It lacks the true units (see PROBLEM above). If these are right, run:\n  {command}"
+    return f"Wrote {config}. Check it, then run: {command}"
+
+
 def starter_config(survey: Survey, paths: list[str], options: ReadOptions) -> str:
     if not survey.forecasts:
         raise UserError("A config needs forecasts, and these files hold none. Name the forecast files too.")
     names = list(dict.fromkeys(block.name for block in survey.forecasts))
-    observed = {block.name for block in survey.observations}
-    target = max(names, key=lambda name: (name in observed, name == "t2m"))
     static = {
-        "land_sea_mask" if block.name == "lsm" else "topography": block.source
+        "land_sea_mask" if is_mask(block) else "topography": block.source
         for block in survey.static
-        if block.name in ("lsm", "orog", "z")
+        if is_mask(block) or block.name in ("orog", "z")
     }
     years = sorted({int(year) for block in survey.forecasts for year in set(month_of(block.start) // 12 + 1970)})
     reading = options.model_dump(mode="json", exclude_defaults=True)
     if survey.plan:
         reading = {"period": str(survey.plan.period)} | reading
-    comments = {"period": "what each lead is the mean of, such as 7d, month or instant"}
+    comments = {"period": "what each lead covers, such as 7d, month or instant"}
+    if survey.lacks_observations and "skip_incomplete" not in reading:
+        reading["skip_incomplete"], comments["skip_incomplete"] = True, "the observations do not cover every start"
     observations = _as_given(paths, survey.observations)
     lines = [
         "data:",
         _line("forecasts", _as_given(paths, survey.forecasts)),
         _line("observations", observations or ["observations.nc"], "" if observations else "CHANGE: your observations"),
-        _line("target", target, "the field to correct"),
+        _line("target", survey.target, "the field to correct"),
         _line("inputs", names, "the fields that the network sees"),
         *([_line("static", static)] if static else []),
         *(_line(key, value, comments.get(key, "")) for key, value in reading.items()),
+        *_unit_lines(survey),
         _line("shards", "work/shards"),
         _splits(years),
         "model:",
-        _line("kind", "trajectory", "trajectory | ensemble | bias | mbm"),
+        _line("kind", "trajectory", " | ".join(KINDS)),
         "train:",
         _line("epochs", 60),
         _line("batch_size", 8),

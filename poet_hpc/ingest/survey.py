@@ -1,22 +1,33 @@
 """What `inspect` understands of a set of files, which may mix forecasts, observations and static fields."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import xarray as xr
 
 from poet_hpc.config.reading import DEFAULTS, ReadOptions
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.durations import DAY
 from poet_hpc.fields.grids import is_global
+from poet_hpc.fields.names import kind_of
 from poet_hpc.fields.periods import Period, date_text, month_of, month_start
+from poet_hpc.fields.wording import in_words
+from poet_hpc.ingest.assembly.describing import default_units, describe
 from poet_hpc.ingest.assembly.gaps import absent_starts, mark_empty_fields, what_it_holds
+from poet_hpc.ingest.assembly.grid_maps import forecast_maps
+from poet_hpc.ingest.assembly.plan import Plan, guesses_about, make_plan
 from poet_hpc.ingest.assembly.schedules import missing_dates
+from poet_hpc.ingest.assembly.screening import UnitsMisfitError
 from poet_hpc.ingest.assembly.series import Series
-from poet_hpc.ingest.blocks import Block, Contents, Hints, sources_of
+from poet_hpc.ingest.blocks import Block, Contents, sources_of
 from poet_hpc.ingest.catalogue import scan, select
-from poet_hpc.ingest.forecasts import Plan, default_units, guesses_about, make_plan
+from poet_hpc.ingest.forecasts import one_form
 from poet_hpc.ingest.formats.sources import Sources
-from poet_hpc.ingest.meaning.totals import holds_totals
+from poet_hpc.ingest.hints import Hints
+from poet_hpc.ingest.meaning.wind import components_of
+from poet_hpc.ingest.observations import match_observations
+from poet_hpc.ingest.static import is_mask
 
 
 @dataclass
@@ -25,6 +36,10 @@ class Survey:
     observations: list[Block] = field(default_factory=list)
     static: list[Block] = field(default_factory=list)
     plan: Plan | None = None
+    opened: xr.Dataset | None = None  # the complete starts
+    target: str = ""  # the field that is most likely to be corrected
+    misfits: dict[str, dict[str, list[str]]] = field(default_factory=dict)  # by key and field, units that would fit
+    lacks_observations: bool = False  # for some of the starts
     lines: list[str] = field(default_factory=list)
 
     def add(self, label: str, *texts: str) -> None:
@@ -77,7 +92,7 @@ def _describe_fields(survey: Survey, heading: str, blocks: list[Block]) -> None:
     for name, its in _by_name(blocks).items():
         theirs = sorted({block.variable for block in its} - {name})
         units = " or ".join(dict.fromkeys(block.units or "no units" for block in its))
-        as_rate = f", totals read as {default_units(name, its)}" if holds_totals(its[0]) else ""
+        as_rate = f", totals read as {default_units(name, its)}" if its[0].holds_totals else ""
         variables.append(f"{name} ({units}{as_rate})" + (f", from '{some_of(theirs)}'" if theirs else ""))
     survey.add("variables", *variables)
     grids = {str(b.grid) + (" (global)" if is_global(b.grid.ordered.longitude) else ""): 0 for b in blocks}
@@ -85,12 +100,12 @@ def _describe_fields(survey: Survey, heading: str, blocks: list[Block]) -> None:
 
 
 def _plan(survey: Survey, chosen: dict[str, list[Block]], options: ReadOptions) -> Plan:
+    hints = Hints.for_forecasts(options)
     try:
-        return make_plan(chosen, options)
+        return make_plan(chosen, options, hints)
     except UserError:
         if options.period:
             raise
-        hints = Hints.for_forecasts(options)
         fields = {name: Series(its, None, hints) for name, its in chosen.items()}
         periods = [series.own_period() for series in fields.values()]
         if len(set(periods)) == 1 and periods[0]:
@@ -100,7 +115,36 @@ def _plan(survey: Survey, chosen: dict[str, list[Block]], options: ReadOptions) 
     longest = max(int(np.max(block.end - block.start)) for its in chosen.values() for block in its)
     period = "month" if Period(months=1) in periods else "7d" if longest >= 14 * DAY else "1d"
     survey.add("period", f"differs between steps or fields, so data.period must be set; with {period}:")
-    return make_plan(chosen, options.model_copy(update={"period": period}))
+    return make_plan(chosen, options.model_copy(update={"period": period}), hints)
+
+
+def _try_reading(survey: Survey, field: xr.DataArray, key: str) -> None:
+    """Read one field from the middle of the record, since units that do not fit show only in the values."""
+    try:
+        field.isel(
+            {dim: size // 2 for dim, size in field.sizes.items() if dim in ("init_time", "member", "lead")}
+        ).load()
+    except UserError as error:
+        survey.add("PROBLEM", str(error))
+        if isinstance(error, UnitsMisfitError):
+            survey.misfits.setdefault(key, {})[str(field.name)] = error.candidates
+
+
+def _describe_meaning(survey: Survey, plan: Plan, options: ReadOptions) -> None:
+    described = {name: describe(name, its, plan.period, plan.starts, options) for name, its in plan.fields.items()}
+    for name, description in described.items():
+        survey.add(name, *in_words(description))
+    survey.add("guesses", *guesses_about(plan.fields))
+    if not (is_complete := plan.gaps[0]).any():
+        return
+    try:
+        complete, hints = replace(plan, starts=plan.starts[is_complete]), Hints.for_forecasts(options)
+        survey.opened = one_form(complete, described, *forecast_maps(plan.blocks, options.grid, None), hints)
+    except UserError as error:
+        survey.add("PROBLEM", str(error))
+        return
+    for opened in survey.opened.values():
+        _try_reading(survey, opened, "units")
 
 
 def _describe_forecasts(survey: Survey, options: ReadOptions) -> None:
@@ -108,7 +152,9 @@ def _describe_forecasts(survey: Survey, options: ReadOptions) -> None:
     _describe_fields(survey, "Forecasts", blocks)
     survey.add("starts", _dates(np.unique(np.concatenate([block.start for block in blocks]))))
     holes = absent_starts(blocks)
-    members = np.unique(np.concatenate([block.members for block in blocks]))
+    members = np.unique(
+        np.concatenate([b.members[b.members >= 0] for b in blocks if not b.derived] or [blocks[0].members])
+    )
     survey.add("members", f"{len(members)}: {_listed([str(member) for member in members])}")
     if 0 < members[-1] - members[0] + 1 - len(members) < len(members):
         holes.append(
@@ -121,18 +167,51 @@ def _describe_forecasts(survey: Survey, options: ReadOptions) -> None:
                 mark_empty_fields(its)
         plan = survey.plan = _plan(survey, chosen, options)
     except UserError as error:
-        survey.add("gaps", str(error), *holes)
+        survey.add("gaps", *holes)
+        survey.add("PROBLEM", str(error))
         return
-    meaning = "instantaneous" if plan.period.is_instant else f"each the end of a mean over {plan.period}"
+    meaning = "instantaneous" if plan.period.is_instant else f"each the end of a period of {plan.period}"
     if plan.period.months:
         meaning = f"{plan.period.months}-month means, each ending in that month; 1 is the start month"
     leads = _listed([f"{lead:g}" for lead in plan.leads])
     survey.add("leads", f"{len(plan.leads)}: {leads} {plan.period.lead_units} ({meaning})")
-    survey.add("gaps", *(plan.gaps + holes or ["none"]))
-    survey.add("guesses", *guesses_about(plan.fields))
+    survey.add("gaps", *(plan.gaps[1] + holes or ["none"]))
+    _describe_meaning(survey, plan, options)
 
 
-def _describe_observations(survey: Survey) -> None:
+def _likely_target(survey: Survey) -> str:
+    """A field that is observed too, as it is or as a wind speed. Of several, temperature."""
+    names = list(_by_name(survey.forecasts))
+    observed = {kind_of(block.name): block.name for block in survey.observations}
+    names += [name for name in observed.values() if components_of(name) and set(components_of(name)) <= set(names)]
+    return max(names, key=lambda name: (kind_of(name) in observed, name == "t2m"))
+
+
+def _match(survey: Survey, hints: Hints) -> None:
+    """Meet the observations with the forecasts, as `pack` will."""
+    if survey.opened is None or survey.target not in survey.opened:
+        return
+    try:
+        blocks = select(
+            Contents(survey.observations, sources=[sources_of(survey.observations)]), [survey.target], hints
+        )
+        match = match_observations(blocks[survey.target], survey.opened[survey.target], hints)
+    except UserError as error:
+        survey.add("PROBLEM", str(error))
+        return
+    survey.lacks_observations = bool(match.gap)
+    count, total = match.observed.sizes["init_time"], survey.opened.sizes["init_time"]
+    survey.add("verify", f"{survey.target} at {count} of {total} starts", match.gap)
+    survey.add("guesses", *match.guesses)
+    _try_reading(survey, match.observed, "observation_units")
+
+
+def _describe_observations(survey: Survey, options: ReadOptions) -> None:
+    hints, variables = Hints.for_observations(options), {(b.source, b.variable) for b in survey.observations}
+    # Until now they were read as forecasts are.
+    with suppress(UserError):
+        again = scan(list(dict.fromkeys(block.source for block in survey.observations)), hints).blocks
+        survey.observations = [b for b in again if (b.source, b.variable) in variables] or survey.observations
     blocks = survey.observations
     _describe_fields(survey, "Observations", blocks)
     times = np.unique(np.concatenate([b.end if b.begin is None else b.begin for b in blocks]))
@@ -140,6 +219,7 @@ def _describe_observations(survey: Survey) -> None:
     periods = {Period.spanned(block.begin, block.end) for block in blocks if block.begin is not None}
     survey.add("means over", *(str(period or "uneven periods") for period in periods))
     survey.add("gaps", *(_absent_times(times) or ["none"]))
+    _match(survey, hints)
 
 
 def survey_files(sources: Sources, options: ReadOptions = DEFAULTS) -> Survey:
@@ -149,14 +229,15 @@ def survey_files(sources: Sources, options: ReadOptions = DEFAULTS) -> Survey:
     survey = Survey()
     certain = list(filter(_has_members_or_steps, contents.blocks))
     for block in contents.blocks:
-        if block.is_static or (block.name == "z" and len(block.end) == 1):
+        if block.is_static or is_mask(block) or (block.name == "z" and len(block.end) == 1):
             survey.static.append(block)
         else:
             (survey.forecasts if _is_forecast(block, certain) else survey.observations).append(block)
     if survey.forecasts:
+        survey.target = _likely_target(survey)
         _describe_forecasts(survey, options)
     if survey.observations:
-        _describe_observations(survey)
+        _describe_observations(survey, options)
     if survey.static:
         _describe_fields(survey, "Static fields", survey.static)
     survey.lines += [f"Not read: {refusal}" for refusal in dict.fromkeys(contents.refusals.values())]

@@ -9,8 +9,9 @@ import xarray as xr
 from poet_hpc.config.years import parse_years
 from poet_hpc.errors import UserError, did_you_mean
 from poet_hpc.fields.forecast_arrays import description_of
-from poet_hpc.fields.grids import grid_of, picking
+from poet_hpc.fields.grids import grid_of
 from poet_hpc.fields.quantities import quantity_of
+from poet_hpc.fields.regridding import picking
 from poet_hpc.reports import RAW
 
 Scores = str | PathLike[str] | xr.Dataset

@@ -1,14 +1,26 @@
 """The contract that shards record, and pass on to every model that is trained on them."""
 
+import logging
+
 import xarray as xr
 
 from poet_hpc.config.data import DataConfig
 from poet_hpc.fields.contract import InputField, Schema
 from poet_hpc.fields.forecast_arrays import description_of
 from poet_hpc.fields.grids import is_global
+from poet_hpc.fields.wording import hours_in_words
+
+log = logging.getLogger(__name__)
 
 
 def contract_of(forecasts: xr.Dataset, config: DataConfig) -> Schema:
+    target = description_of(forecasts[config.target])
+    if len(target.start_hours) > 1 and target.row.has_daily_cycle and not target.sees_whole_days:
+        log.warning(
+            "The forecasts start at %s, so each lead of %s mixes times of day whose biases differ. "
+            "A model for each starting hour would do better.",
+            *(hours_in_words(target.start_hours), target.name),
+        )
     return Schema(
         target=config.target,
         fields=[

@@ -5,6 +5,7 @@ from pathlib import Path
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import some_of
 from poet_hpc.fields.contract import Schema
+from poet_hpc.fields.wording import in_words
 from poet_hpc.shards import MANIFEST, read_manifest
 
 
@@ -13,6 +14,12 @@ def _data_lines(schema: Schema) -> list[str]:
     return [
         f"  target: {schema.target} ({schema.target_field.units})",
         f"  inputs: {', '.join([*(f'{field.name} ({field.units})' for field in schema.fields), *schema.static])}",
+        *(
+            f"    {field.name}: {line}"
+            for field in schema.fields
+            if field.description
+            for line in in_words(field.description)
+        ),
         f"  leads: {some_of([f'{lead:g}' for lead in schema.leads], 12)} {schema.lead_units}; period {schema.period}",
         f"  grid: {rows} x {columns}, {extent}; latitude {schema.latitude[0]:g} to {schema.latitude[-1]:g}, "
         f"longitude {schema.longitude[0]:g} to {schema.longitude[-1]:g}",

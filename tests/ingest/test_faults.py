@@ -1,3 +1,4 @@
+import re
 import time
 
 import eccodes
@@ -66,14 +67,21 @@ def test_duplicates_within_a_grib_file_must_agree(tmp_path):
         open_forecasts([tmp_path / "other.grib"]).load()
 
 
-@pytest.mark.parametrize(("value", "cause"), [(np.nan, "NaN"), (-999, "absurd"), (np.inf, "absurd"), (15, "absurd")])
+@pytest.mark.parametrize(("value", "cause"), [(np.nan, "NaN"), (-999, "-999.*fill"), (np.inf, "fill"), (15, "absurd")])
 @pytest.mark.parametrize("at", [(0, 0, 0), (1, 2, 1)])
-def test_a_bad_value_is_found_even_inside_a_mean(tmp_path, value, cause, at):
+def test_a_bad_value_is_found_even_inside_a_mean(tmp_path, caplog, value, cause, at):
     data = forecast()
     data.t2m[(*at, 1, 1)] = value
-    read = open_forecasts([saved(data, tmp_path / "bad.nc")], options=ReadOptions(period="3d"))
-    with pytest.raises(UserError, match=rf"bad\.nc: t2m of start {2001 + at[0]}-01-01, member {at[1]}, .*{cause}"):
-        read.load()
+    path, options = saved(data, tmp_path / "bad.nc"), ReadOptions(period="3d")
+    if cause == "absurd":
+        with pytest.raises(UserError, match=r"fill_values: \[15\]") as raised:
+            open_forecasts([path], options=options).load()
+        options = ReadOptions(period="3d", fill_values=15)
+    read = open_forecasts([path], options=options).load()
+    said = str(raised.value) if cause == "absurd" else caplog.text
+    assert re.search(rf"bad\.nc: t2m of start {2001 + at[0]}-01-01, member {at[1]}, .*{cause}", said)
+    data.t2m[(*at, 1, 1)] = np.nan
+    np.testing.assert_allclose(read.t2m[:, :, 0], data.t2m.mean("lead", skipna=False), rtol=1e-6)
 
 
 def test_a_field_that_is_always_missing_over_land(tmp_path):

@@ -2,19 +2,18 @@
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import combinations
 
 import numpy as np
 
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.durations import HOUR
-from poet_hpc.fields.grids import conserving
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.periods import Period, date_text, year_of
-from poet_hpc.ingest.assembly.field_reader import VALUES_AT_ONCE, always_missing
+from poet_hpc.ingest.assembly.field_reader import VALUES_AT_ONCE
 from poet_hpc.ingest.assembly.schedules import missing_dates
-from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.assembly.series import Series, Steps
 from poet_hpc.ingest.blocks import Block, sources_of
+from poet_hpc.ingest.meaning.fills import always_missing
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +30,16 @@ def what_it_holds(name: str, series: Series) -> str:
     kind = "steps" if period is None or period.is_instant else f"steps of {period}, ending"
     listed = numbers(steps) if len(steps) <= 12 else f"{numbers(steps[:3])}, ..., {steps[-1]:g}"
     return f"{sources_of(series.blocks)}: {name} has {kind} at {listed or 'no'} {unit.lead_units}"
+
+
+def _advice(fields: Mapping[str, Series], usual: str) -> str:
+    """Where the start is a guess, other leads would hide that it is wrong."""
+    if any(series.is_start_guessed for series in fields.values()):
+        return (
+            "These files do not give their start, so the steps above may be shifted: set data.first_step to the hours "
+            "from the start to their first time."
+        )
+    return usual
 
 
 def _servable(series: Series, period: Period, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
@@ -64,7 +73,7 @@ def complete_leads(fields: Mapping[str, Series], period: Period, starts: np.ndar
     if not len(chosen):
         raise UserError(
             f"{what_it_holds(*next(iter(fields.items())))}, which make no complete period of {period}. "
-            "Check data.period; data.leads can name periods that are not counted from the start."
+            + _advice(fields, "Check data.period; data.leads can name periods that are not counted from the start.")
         )
     if counted and not own and chosen[0] > 0:
         log.info("The first complete period of %s ends at lead %g.", period, candidates[chosen[0]])
@@ -80,7 +89,16 @@ def require_leads(fields: Mapping[str, Series], period: Period, starts: np.ndarr
                 f"{period.lead_units} with the period {period}."
             )
     if faults:
-        raise UserError("\n".join([*faults, "Add the missing steps, or choose other leads (data.leads, data.period)."]))
+        advice = _advice(fields, "Add the missing steps, or choose among the leads that are there with data.leads.")
+        raise UserError("\n".join([*faults, advice]))
+
+
+def has_steps(steps: Steps, begin: np.ndarray, end: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Whether each (period, member) has all the steps that it is made from."""
+    present, recipes = steps.presence(members), steps.recipes(begin, end)
+    if present.all() and None not in recipes:
+        return np.ones((len(recipes), len(members)), bool)
+    return np.array([present[[step for step, _ in r]].all(0) if r else np.zeros(len(members), bool) for r in recipes])
 
 
 def find_gaps(
@@ -94,16 +112,11 @@ def find_gaps(
     for name, series in fields.items():
         for index, (start, begin, end) in enumerate(zip(starts.tolist(), *bounds, strict=True)):
             steps = series.steps(start)
-            present, recipes = steps.presence(members), steps.recipes(begin, end)
-            if present.all() and None not in recipes:
-                continue
-            has = np.array(
-                [present[[step for step, _ in r]].all(0) if r else np.zeros(len(members), bool) for r in recipes]
-            )
+            has = has_steps(steps, begin, end, members)
             if has.all():
                 continue
             is_complete[index] = False
-            absent = ~present.any(axis=0)
+            absent = ~steps.presence(members).any(axis=0)
             partial = ~has & ~absent
             kinds = (
                 ["is missing"] if absent.all() else [f"lacks member {numbers(members[absent])}"] * bool(absent.any())
@@ -137,31 +150,16 @@ def absent_starts(blocks: Sequence[Block], years: Iterable[int] | None = None) -
     return [text] if dates else []
 
 
-def refuse_regions(blocks: Sequence[Block]) -> None:
-    """Raise if one field at one time comes in pieces, none of which covers the other."""
-    pieces: dict[tuple[str, int, int], dict[object, Block]] = {}
-    for block in blocks:
-        pieces.setdefault((block.name, block.start.min(), block.end.min()), {}).setdefault(block.grid, block)
-    for one, other in (pair for grids in pieces.values() for pair in combinations(grids.values(), 2)):
-        if not (conserving(one.grid, other.grid) or conserving(other.grid, one.grid)):
-            raise UserError(
-                f"{one.source} ({one.grid}) and {other.source} ({other.grid}) hold different regions of {one.name}, "
-                "and files split by region are not joined. Merge them first, for example with `cdo collgrid`, or "
-                "give those of one region."
-            )
-
-
 def mark_empty_fields(blocks: list[Block]) -> None:
     """Count fields that are NaN throughout as absent. One point is read of each, and the rest only if it is NaN."""
     masks = {grid: always_missing([b for b in blocks if b.grid is grid]) for grid in {b.grid for b in blocks}}
     for block in blocks:
-        if block.present is not None or block.is_indexed_by_field:
+        if block.is_indexed_by_field:
             continue
         y, x = (slice(at, at + 1) for at in np.unravel_index(masks[block.grid].argmin(), block.grid.shape))
         columns, count = np.arange(len(block.members)), len(block.end)
         batches = np.array_split(np.arange(count), 1 + count * len(columns) // VALUES_AT_ONCE)
         present = np.concatenate([~np.isnan(block.read(rows, columns, y, x)[:, :, 0, 0].T) for rows in batches])
-        for row, column in np.argwhere(~present):
-            whole = block.read(np.array([row]), np.array([column]), slice(None), slice(None))
-            present[row, column] = not np.isnan(whole).all()
-        block.present = None if present.all() else present
+        for row, column in np.argwhere(~present & block.holds(np.arange(count), columns)):
+            present[row, column] = not np.isnan(block.field_at(row, column)).all()
+        block.keep_only(present)

@@ -8,11 +8,10 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from poet_hpc.fields.forecast_arrays import DIMS
 from poet_hpc.fields.grids import Grid
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.ingest.assembly.field_reader import FieldReader
-
-DIMS = ("init_time", "member", "lead", "latitude", "longitude")
 
 
 class _LazyField(BackendArray):
@@ -57,5 +56,9 @@ class _LazyField(BackendArray):
 def lazy_variable(
     reader: FieldReader, starts: np.ndarray, members: np.ndarray, begin: np.ndarray, end: np.ndarray, grid: Grid
 ) -> xr.Variable:
-    attrs = {"units": reader.units} | ({"nonnegative": 1} if reader.is_precipitation else {})
-    return xr.Variable(DIMS, indexing.LazilyIndexedArray(_LazyField(reader, starts, members, begin, end, grid)), attrs)
+    wanted = reader.wanted
+    is_skewed = reader.series.quantity.is_water and wanted.bounds[0] == 0
+    attrs = {"units": wanted.units} | ({"nonnegative": 1} if is_skewed else {})
+    values = indexing.LazilyIndexedArray(_LazyField(reader, starts, members, begin, end, grid))
+    # In the encoding they follow a selection, and are not written to files.
+    return xr.Variable(DIMS, values, attrs, {"description": wanted, "repairs": reader.repairs})

@@ -1,18 +1,20 @@
-"""The fields of a GRIB file, each as a message of its own. A GRIB 2 message may hold several."""
+"""The messages of a GRIB file, and the fields in each. A GRIB 2 message may hold several."""
 
 import os
-from collections.abc import Generator, Iterator
+from array import array
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import eccodes
+import numpy as np
 
-from poet_hpc.ingest.formats.arrays import FILE_LOCK, damaged
+from poet_hpc.ingest.formats.sources import FILE_LOCK, damaged
 
 _HEADER, _END = 16, b"7777"
 _BITMAP, _DATA = 6, 7
 _HAS_BITMAP, _SAME_BITMAP = 0, 254
+_SEARCH = 1 << 16
 
 
 def single_fields(content: bytes) -> list[bytes]:
@@ -42,6 +44,8 @@ def single_fields(content: bytes) -> list[bytes]:
 
 @contextmanager
 def opened(content: bytes) -> Iterator[Any]:
+    import eccodes  # not needed while an index that was kept will do
+
     with FILE_LOCK:
         message = eccodes.codes_new_from_message(content)
         try:
@@ -50,38 +54,39 @@ def opened(content: bytes) -> Iterator[Any]:
             eccodes.codes_release(message)
 
 
-def _whole_length(descriptor: int, offset: int, size: int) -> int:
-    """ecCodes may report the size of the first field alone."""
-    header = os.pread(descriptor, _HEADER, offset)
-    return int.from_bytes(header[8:]) if header[7] == 2 else size
+def _grib1_length(descriptor: int, offset: int, head: bytes) -> int:
+    """ECMWF gives a length of over 8 MB in units of 120 bytes, and the excess in place of the data's length."""
+    length = int.from_bytes(head[4:7])
+    if length < 1 << 23:
+        return length
+    at = offset + 8
+    for is_there in (True, head[15] & 0x80, head[15] & 0x40):  # the product, the grid, the bitmap
+        at += int.from_bytes(os.pread(descriptor, 3, at)) if is_there else 0
+    excess = int.from_bytes(os.pread(descriptor, 3, at))
+    return (length - (1 << 23)) * 120 - excess + len(_END) if excess < 120 else length
 
 
-def _has_one_field(message: Any, length: int) -> bool:
-    if eccodes.codes_get_long(message, "edition") != 2:
-        return True
-    data_end = sum(eccodes.codes_get_long(message, key) for key in ("offsetSection7", "section7Length"))
-    return bool(data_end + len(_END) >= length)
-
-
-def fields_in(path: Path) -> Generator[tuple[Any, int, int, int], None, None]:
-    """Each field, its message's offset and length, and its place there. The lock is held while the caller has it."""
-    reached = 0
+def list_messages(path: Path) -> np.ndarray:
+    """The offset, length and month (since 1970, of the reference time) of each message, from its first bytes alone."""
+    found, offset = array("q"), 0
     with path.open("rb") as stream:
-        while True:
-            with FILE_LOCK:
-                if (message := eccodes.codes_grib_new_from_file(stream)) is None:
-                    break
-                try:
-                    offset = eccodes.codes_get_message_offset(message)
-                    length = _whole_length(stream.fileno(), offset, eccodes.codes_get_message_size(message))
-                    reached = offset + length
-                    if _has_one_field(message, length):
-                        yield message, offset, length, 0
-                        continue
-                    for place, content in enumerate(single_fields(os.pread(stream.fileno(), length, offset))):
-                        with opened(content) as field:
-                            yield field, offset, length, place
-                finally:
-                    eccodes.codes_release(message)
-        if not reached or os.pread(stream.fileno(), 4096, reached).strip(b"\0") in (b"G", b"GR", b"GRI", b"GRIB"):
-            raise damaged(path, "it ends inside a message")
+        descriptor, size = stream.fileno(), os.fstat(stream.fileno()).st_size
+        while offset < size:
+            head = os.pread(descriptor, 40, offset)
+            if head.rstrip(b"\0") in (b"G", b"GR", b"GRI") or (head.startswith(b"GRIB") and len(head) < 40):
+                raise damaged(path, "it ends inside a message")
+            if not (head.startswith(b"GRIB") and head[7] in (1, 2)):  # padding, or a bulletin's heading
+                at = os.pread(descriptor, _SEARCH, offset + 1).find(b"GRIB")
+                offset += 1 + at if at >= 0 else _SEARCH - len(b"GRIB")
+                continue
+            if head[7] == 2:
+                length, year, month = int.from_bytes(head[8:16]), int.from_bytes(head[28:30]), head[30]
+            else:
+                length, year, month = _grib1_length(descriptor, offset, head), head[32] * 100 - 100 + head[20], head[21]
+            if not 40 <= length <= size - offset or os.pread(descriptor, 4, offset + length - 4) != _END:
+                raise damaged(path, "it ends inside a message" if length > size - offset else "a message has no end")
+            found.extend((offset, length, (year - 1970) * 12 + month - 1))
+            offset += length
+    if not found:
+        raise damaged(path, "it holds no whole message")
+    return np.array(found).reshape(-1, 3)

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import threading
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -17,6 +18,14 @@ Sources: TypeAlias = "Source | Sequence[Source]"
 Format = Literal["netcdf", "grib", "zarr"]
 
 SUFFIXES = {".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2"}
+
+
+FILE_LOCK = threading.RLock()
+"""Held around every call into netCDF, HDF5 and ecCodes, which are not thread-safe."""
+
+
+def damaged(source: object, cause: object) -> UserError:
+    return UserError(f"{source} is truncated or damaged ({cause}). Download or copy it again.")
 
 
 def as_list(sources: Sources) -> list[Source]:

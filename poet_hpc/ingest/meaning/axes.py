@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,8 +12,8 @@ from poet_hpc.errors import UserError
 from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.periods import month_start, to_seconds
-from poet_hpc.ingest.blocks import Hints
 from poet_hpc.ingest.formats.arrays import Array
+from poet_hpc.ingest.hints import Hints
 
 # For each role, its CF standard name and then other names, likeliest first.
 ROLES = {
@@ -26,7 +27,7 @@ ROLES = {
     "hdate": "hdate",
     "init_time": "forecast_reference_time init_time indexing_time init initial_time initialization_time reftime "
     "reference_time forecast_time start start_time start_date sdate s",
-    "valid_time": "time valid_time time date t",
+    "valid_time": "time valid_time time date t step",
 }
 _DEGREES = {"latitude": r"degrees?_?n(orth)?", "longitude": r"degrees?_?e(ast)?"}
 _SECONDS = {r"ns|nanoseconds?": 1e-9, r"us|microseconds?": 1e-6, r"ms|milliseconds?": 1e-3, r"s|secs?|seconds?": 1}
@@ -37,6 +38,25 @@ _YEARS = to_seconds(np.array(["1680", "2260"], dtype="datetime64[Y]"))
 
 def is_dated(array: Array) -> bool:
     return array.kind == "M" or " since " in array.text("units")
+
+
+def moment_in(attribute: Any) -> int | None:
+    """Seconds since 1970, from those themselves, from 2017-01-15T12 or the like, or from NCL's 01/15/2017 (12:00)."""
+    if isinstance(attribute, int | float | np.number):
+        return int(attribute) if abs(float(attribute)) < 1e10 else None
+    text = re.sub(r"^(\d\d)/(\d\d)/(\d{4}) \(", r"\3-\1-\2 ", str(attribute).strip())
+    found = re.match(r"(\d{4})[-.](\d\d?)[-.](\d\d?)[ T_]?(\d\d?)?", text) or re.match(
+        r"(\d{4})(\d\d)(\d\d)T?(\d\d)?", text
+    )
+    if not found:
+        return None
+    year, month, day, hour = (int(part or 0) for part in found.groups())
+    return int(month_start((year - 1970) * 12 + month - 1)) + (day - 1) * DAY + hour * HOUR
+
+
+def epoch_of(array: Array) -> int | None:
+    """The date after "since" in the units of a time coordinate."""
+    return moment_in((array.text("units") or array.text("decoded_from")).partition(" since ")[2])
 
 
 def _rank(array: Array, role: str, hints: Hints) -> int | None:
@@ -50,7 +70,7 @@ def _rank(array: Array, role: str, hints: Hints) -> int | None:
         return None
     if role == "lead" and is_dated(array):
         return None
-    if role in ("init_time", "valid_time") and len(name) == 1 and not is_dated(array):
+    if role in ("init_time", "valid_time") and (len(name) == 1 or name == "step") and not is_dated(array):
         return None
     if name == standard and role != "valid_time":
         return -1
@@ -84,6 +104,10 @@ def find_roles(variable: Array, arrays: Mapping[str, Array], hints: Hints, where
         if ranked:
             roles[role] = ranked[0][1]
             candidates = [a for a in candidates if a is not roles[role]]
+    # grib_to_netcdf -T dates the steps of a reforecast from the day of the model's version. They are its leads.
+    steps = [a for a in [*candidates, *roles.values()] if a.name.lower() == "step" and is_dated(a)]
+    if "hdate" in roles and "lead" not in roles and steps:
+        roles = {role: array for role, array in roles.items() if array is not steps[0]} | {"lead": steps[0]}
     # Beside a lead, a plain `time` that does not run along it is the start, as in WeatherBench 2.
     if "lead" in roles and "init_time" not in roles:
         valid = roles.get("valid_time")
@@ -105,9 +129,10 @@ def _numbers(array: Array, where: str) -> np.ndarray:
     return values
 
 
-def read_dates(array: Array, where: str, like: Array | None = None) -> np.ndarray:
-    """Seconds since 1970. Bounds take the units of the coordinate `like`."""
+def read_dates(array: Array, where: str, like: Array | None = None, shift: float = 0) -> np.ndarray:
+    """Seconds since 1970, after a `shift` in the array's own units. Bounds take the units of the coordinate `like`."""
     values = _numbers(array, where)
+    values = values.astype(float) + shift if shift else values
     units, calendar = (array.text(key) or (like or array).text(key) for key in ("units", "calendar"))
     if values.dtype.kind == "O" and hasattr(values.flat[0], "calendar"):
         calendar, units = values.flat[0].calendar, ""
@@ -147,7 +172,9 @@ def read_leads(array: Array, hints: Hints, where: str, like: Array | None = None
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "s"), 1
     lead = like or array
-    units = (hints.units_of(lead.name, "lead") or array.text("units") or lead.text("units")).lower()
+    if values.dtype.kind == "M" and (epoch := epoch_of(lead)) is not None:
+        return (to_seconds(values) - epoch).astype(float), 1
+    units = hints.axis_units(array.text("units") or lead.text("units"), lead.name, "lead").lower().split(" since ")[0]
     if values.dtype.kind in "iuf":
         if units.startswith("month") or (units in ("", "1") and "month" in lead.name.lower()):
             if np.abs(values).max() <= 1200:

@@ -9,15 +9,18 @@ from typing import Any
 import numpy as np
 
 from poet_hpc.errors import UserError
+from poet_hpc.fields.description import StoredStatistic, declared_bounds, declared_statistic
 from poet_hpc.fields.durations import HOUR
 from poet_hpc.fields.grids import REGRID_IT, Grid, stored_grid
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.names import field_name
-from poet_hpc.fields.quantities import quantity_of
-from poet_hpc.fields.units import conversion, is_total
-from poet_hpc.ingest.blocks import Block, Contents, Hints, Method
+from poet_hpc.fields.units import conversion
+from poet_hpc.ingest.blocks import Block, Contents, step_statistic
 from poet_hpc.ingest.formats.arrays import Array
+from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.axes import find_roles
+from poet_hpc.ingest.meaning.facts import settle
+from poet_hpc.ingest.meaning.members import declared_product, member_ids
 from poet_hpc.ingest.meaning.times import TimeReader, Times, is_own_form
 
 _DEGREES = ("degrees_north", "degrees_east")
@@ -78,28 +81,6 @@ def _grid(variable: Array, roles: Mapping[str, Array], hints: Hints, where: str)
     return stored_grid(axes[0].read(), axes[1].read(), where)
 
 
-def _members(array: Array | None, where: str) -> tuple[np.ndarray, list[str]]:
-    if array is None:
-        return np.zeros(1, np.int64), []
-    require_within_limit("members", math.prod(array.shape), where)
-    labels = np.ravel(array.read())
-    for ids in [labels] if labels.dtype.kind in "iuf" else _numbers_in(labels):
-        if np.all(ids % 1 == 0) and len(np.unique(ids)) == len(ids):
-            return ids.astype(np.int64), []
-    guess = f"'{array.name}' does not hold distinct integers, so members are numbered from 0"
-    if len(np.unique(labels)) < len(labels):
-        return np.arange(len(labels)), [guess]
-    # So that files which list the members in different orders agree.
-    return labels.argsort().argsort(), [f"{guess} in sorted order"]
-
-
-def _numbers_in(labels: np.ndarray) -> Iterator[np.ndarray]:
-    """The first number in each label, such as r3i1p1, then the second, and so on. A label with none is the control."""
-    found = [re.findall(r"\d{1,9}", str(label)) for label in labels]
-    for place in range(max(1, *map(len, found))):
-        yield np.array([int(numbers[place]) if place < len(numbers) else 0 for numbers in found])
-
-
 def _levels(roles: Mapping[str, Array], hints: Hints, where: str) -> Iterator[tuple[dict[str, slice], dict[str, Any]]]:
     """For each level, where it lies and how to name it."""
     role = "height" if "height" in roles and (roles["height"].dims or "level" not in roles) else "level"
@@ -109,7 +90,7 @@ def _levels(roles: Mapping[str, Array], hints: Hints, where: str) -> Iterator[tu
     array = roles[role]
     require_within_limit("levels", math.prod(array.shape), where)
     values = np.ravel(array.read()).astype(float)
-    units = hints.units_of(array.name, "level") or array.text("units")
+    units = hints.axis_units(array.text("units"), array.name, "level")
     meaning = "height" if role == "height" or units == "m" else "pressure"
     if meaning == "pressure":
         factors = conversion(units or ("Pa" if values.max() > 1100 else "hPa"), "hPa")
@@ -124,12 +105,22 @@ def _levels(roles: Mapping[str, Array], hints: Hints, where: str) -> Iterator[tu
         yield {dim: slice(index, index + 1) for dim in array.dims}, naming
 
 
-def _method(variable: Array) -> Method:
-    for names, method in re.findall(r"((?:\w+: *)+)(\w+)", variable.text("cell_methods"))[::-1]:
-        if re.search(r"time|lead|step|period|\b[TL]\b", names):
-            return "point" if method == "point" else "sum" if method == "sum" else "mean"
-    step_type = variable.text("GRIB_stepType")
-    return "sum" if step_type == "accum" else "mean" if step_type.startswith(("avg", "max", "min")) else "unknown"
+def _statistic(variable: Array) -> StoredStatistic | None:
+    declared = declared_statistic(variable.text("cell_methods"))
+    return declared or step_statistic(variable.text("GRIB_stepType"), variable.text("GRIB_dataType"))
+
+
+def _categories(variable: Array) -> dict[float, str]:
+    """What each value means, by CF's flag_values; or each bit, by its flag_masks."""
+    flags = variable.attrs.get("flag_values", variable.attrs.get("flag_masks", []))
+    values = re.findall(r"-?\d+\.?\d*", flags) if isinstance(flags, str) else np.ravel(flags)
+    meanings = variable.text("flag_meanings").replace(",", " ").split()
+    if len(values) != len(meanings):
+        return {}
+    named = {float(value): meaning.lower() for value, meaning in zip(values, meanings, strict=True)}
+    if "flag_values" in variable.attrs or not named:
+        return named
+    return {float(sum_): " ".join(named[bit] for bit in named if int(bit) & sum_) for sum_ in range(256)}
 
 
 def _is_field(array: Array, described: set[str]) -> bool:
@@ -159,48 +150,58 @@ def _blocks(
                 f"{where} has a dimension '{dim}' of unknown meaning. Say which of init_time, valid_time, lead, "
                 f"member and level it is, such as {hints.key('names')}: {{member: {dim}}}. Times need a coordinate."
             )
-    clock = TimeReader(variable, roles, arrays, hints, source)
-    if "member" in roles and set(roles["member"].dims) & set(clock.sizes):
+    sizes = TimeReader(variable, roles, arrays, attrs, hints, source).sizes
+    if "member" in roles and set(roles["member"].dims) & set(sizes):
         raise UserError(
             f"{where} is a lagged ensemble: its members have their own start dates. "
             "Give them one nominal start, and leads counted from it."
         )
-    members, guesses = _members(roles.get("member"), where)
-    require_within_limit("fields in one variable", math.prod(clock.sizes.values()) * len(members), where)
+    members, is_member, guesses = member_ids(roles.get("member"), where)
+    require_within_limit("fields in one variable", math.prod(sizes.values()) * len(members), where)
     member, latitude, longitude = (
         next(iter(roles[role].dims), None) if role in roles else None for role in ("member", "latitude", "longitude")
     )
+    from_grib = "GRIB_stepType" in variable.attrs or "grib_to_netcdf" in str(attrs.get("history"))
     for level, naming in _levels(roles, hints, where):
         name = field_name(variable.name, hints.names, variable.text("standard_name"), **naming)
-        first_step = hints.first_step_of(name, variable.name)
-        if (key := (tuple(clock.sizes), variable.text("GRIB_dataType"), first_step)) not in known_times:
-            known_times[key] = clock.read(attrs.get("period"), first_step)
+        first_step, stamped = (
+            hints.first_step_of(name, variable.name),
+            hints.with_stamp_for(name, variable.name, from_grib),
+        )
+        if (key := (tuple(sizes), variable.text("GRIB_dataType"), first_step, stamped.stamp)) not in known_times:
+            known_times[key] = TimeReader(variable, roles, arrays, attrs, stamped, source).read(first_step)
         times = known_times[key]
-        # WeatherBench 2 gives the window of a total in its name.
-        window = re.fullmatch(r"total_precipitation_(\d+)hr", variable.name.lower())
-        units, begin = hints.units_of(name, variable.name) or variable.text("units"), times.begin
-        if window and begin is None:
-            begin = times.end - int(window[1]) * HOUR
-        elif begin is not None and not times.has_bounds and hints.accumulation == "since_start":
-            begin = np.minimum(times.start, begin) if is_total(quantity_of(name), units) else begin
-        yield Block(
+        block = Block(
             source=source,
             variable=variable.name,
             name=name,
-            units=units,
+            units=variable.text("units"),
             grid=grid,
             members=members,
             start=times.start,
-            begin=begin,
+            begin=times.begin,
             end=times.end,
-            method="point" if times.is_instant else _method(variable),
-            from_grib="GRIB_stepType" in variable.attrs or "grib_to_netcdf" in str(attrs.get("history")),
-            read=_Reader(variable, clock.sizes, member, latitude, longitude, level),
-            present=None if times.is_real is None else np.repeat(times.is_real[:, None], len(members), axis=1),
+            statistic="instant" if times.is_instant else _statistic(variable),
+            from_grib=from_grib,
+            read=_Reader(variable, sizes, member, latitude, longitude, level),
             timing=times.timing,
             guesses=guesses + times.guesses,
+            has_bounds=times.has_bounds,
             is_own=is_own_form(arrays),
+            has_members="member" in roles,
+            derived=declared_product(variable) if len(members) == 1 else "",
+            centre=variable.text("GRIB_centre") or str(attrs.get("GRIB_centre", "")),
+            standard_name=variable.text("standard_name"),
+            categories=_categories(variable),
+            bounds=declared_bounds(variable.attrs),
+            lead_label=roles["lead"].text("units") if "lead" in roles else "",
+            stamp=times.stamp,
         )
+        block.keep_only(is_member if times.is_real is None else times.is_real[:, None] & is_member)
+        # WeatherBench 2 gives the window of a total in its name.
+        if (window := re.fullmatch(r"total_precipitation_(\d+)hr", variable.name.lower())) and block.begin is None:
+            block.begin, block.has_bounds = times.end - int(window[1]) * HOUR, True
+        yield settle(block, hints)
 
 
 def array_contents(arrays: Mapping[str, Array], attrs: Mapping[str, Any], hints: Hints, source: str) -> Contents:

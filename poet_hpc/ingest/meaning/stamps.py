@@ -1,21 +1,42 @@
-"""What span each step covers, where a source gives a time stamp and no bounds."""
+"""What span each step of a forecast covers, where its source gives a time stamp and no bounds."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from poet_hpc.errors import UserError
-from poet_hpc.fields.durations import DAY, HOUR
+from poet_hpc.fields.description import Source
+from poet_hpc.fields.durations import DAY, HOUR, parse_period
 from poet_hpc.fields.periods import Period, is_month_start, month_of, month_start
-from poet_hpc.fields.quantities import quantity_of
-from poet_hpc.ingest.blocks import Block, Hints, sources_of
-from poet_hpc.ingest.meaning.totals import holds_totals, restarts_at_midnight, runs_from_start
+from poet_hpc.ingest.blocks import Block
+from poet_hpc.ingest.hints import Hints
+from poet_hpc.ingest.meaning.totals import accumulation_of
 
 Spans = tuple[np.ndarray, np.ndarray]
 
 
+@dataclass
+class Reading:
+    """How the times of some blocks were understood."""
+
+    guesses: list[str]
+    stamp: str | None = None
+    accumulation: str | None = None
+    is_sampled: bool = False  # each value is of an instant, and stands for the time around it
+    sources: dict[str, Source] = field(default_factory=dict)
+
+    def settle_stamp(self, block: Block, hints: Hints, likely: str, guess: str = "") -> bool:
+        """Whether stamps mark the ends of their steps. The `guess` is noted if nothing else says."""
+        known = hints.with_stamp_for(block.name, block.variable, block.from_grib).stamp
+        self.stamp = known or likely
+        self.sources["stamp"] = "setting" if hints.stamp else "training" if known else "guess" if guess else "file"
+        if guess and not known:
+            self.guesses.append(f"{guess} ({hints.key('stamp')})")
+        return self.stamp == "end"
+
+
 def _never_instantaneous(block: Block) -> bool:
-    return block.method in ("mean", "sum") or (quantity_of(block.name).is_water and block.method != "point")
+    return block.statistic != "instant" and (block.statistic is not None or block.quantity.is_water)
 
 
 def _widths(steps: np.ndarray, lone_width: int) -> np.ndarray:
@@ -28,7 +49,7 @@ def _widths(steps: np.ndarray, lone_width: int) -> np.ndarray:
     return np.concatenate([gaps[:1], gaps])
 
 
-def _is_monthly(stamps: np.ndarray, gaps: np.ndarray) -> bool:
+def is_monthly(stamps: np.ndarray, gaps: np.ndarray) -> bool:
     """Stamps a month apart, at the same place in their months; not every 28 or 30 days."""
     if not len(gaps) or not 28 * DAY <= gaps.min() <= 31 * DAY:
         return False
@@ -37,9 +58,25 @@ def _is_monthly(stamps: np.ndarray, gaps: np.ndarray) -> bool:
     return bool(np.all(since < DAY) or np.all(until <= DAY) or is_middle)
 
 
-def _months(stamps: np.ndarray, at_end: bool) -> Spans:
-    month = month_of(stamps) - (at_end & is_month_start(stamps))
-    return month_start(month), month_start(month + 1)
+def months_at(stamps: np.ndarray, stamp: str | None, count: int = 1) -> Spans:
+    """The calendar months that begin with, are centred on, or end with each stamp."""
+    first = month_of(stamps) - (count // 2 if stamp == "middle" else 0)
+    if stamp == "end":
+        first = first - is_month_start(stamps) - count + 1
+    return month_start(first), month_start(first + count)
+
+
+def _bucket_begins(start: np.ndarray, end: np.ndarray, accumulation: str) -> np.ndarray:
+    if accumulation == "since_start":
+        return start
+    length = parse_period(accumulation)[0]
+    return np.maximum(start, start + (end - start - 1) // length * length)
+
+
+def _is_empty_at_start(blocks: Sequence[Block]) -> bool:
+    """Whether step 0 is a placeholder, all zeros or NaN, as it is where steps are stamped with their ends."""
+    places = [(block, row) for block in blocks for row in np.flatnonzero(block.end == block.start)[:8]]
+    return not any(np.nan_to_num(block.field_at(row, 0)).any() for block, row in places[:8])
 
 
 def forecast_spans(
@@ -48,98 +85,75 @@ def forecast_spans(
     stamps: np.ndarray,
     period: Period | None,
     hints: Hints,
-    guesses: list[str],
+    reading: Reading,
 ) -> Spans:
     """The span of each stamp. It is empty for an instantaneous value that is not to be averaged."""
     block, steps = blocks[0], np.unique(stamps - start)
-    if holds_totals(block) and (not steps.any() or runs_from_start(blocks, hints, guesses)):
+    if block.holds_totals and not steps.any():
         return start, stamps
-    is_mean = _never_instantaneous(block)
-    if period is not None and period.is_instant and not holds_totals(block):
+    if block.holds_totals:
+        reading.accumulation, reading.sources["accumulation"] = accumulation_of(blocks, hints, reading.guesses)
+        if reading.accumulation != "per_step":
+            return _bucket_begins(start, stamps, reading.accumulation), stamps
+    elif period is not None and period.is_instant:
         return stamps, stamps
+    is_mean, is_instant = _never_instantaneous(block), block.statistic == "instant"
     one_forecast = np.unique(stamps[start == start[0]])
     is_lone_month = len(one_forecast) == 1 and period == Period(months=1) and steps.max() <= 31 * DAY
-    if block.method != "point" and (is_lone_month or _is_monthly(stamps, np.diff(one_forecast))):
-        at_end = hints.stamp == "end" if hints.stamp else steps[0] > 0
-        if not hints.stamp:
-            guesses.append(f"its steps are taken to be monthly means, stamped at their {_side(at_end)} (data.stamp)")
-        return _months(stamps, at_end)
+    if not is_instant and (is_lone_month or is_monthly(stamps, np.diff(one_forecast))):
+        likely = "end" if steps[0] > 0 else "start"
+        reading.settle_stamp(
+            block, hints, likely, f"its steps are taken to be monthly means, stamped at their {likely}"
+        )
+        return months_at(stamps, reading.stamp)
+
     widths = _widths(steps, period.seconds if period else 0)
-    is_weekly = widths[0] >= 7 * DAY and not np.any(np.diff(steps) % widths[0]) and block.method != "point"
+    is_weekly = widths[0] >= 7 * DAY and not np.any(np.diff(steps) % widths[0]) and not is_instant
     if period is None and not is_mean and not is_weekly:
         return stamps, stamps
-    if block.method == "point" and widths.max() > DAY:
-        guesses.append(f"its values are instantaneous, and each has to stand for up to {Period(int(widths.max()))}")
+    reading.is_sampled = not (is_mean or is_weekly)
+    if is_instant and widths.max() > DAY:
+        longest = Period(int(widths.max()))
+        reading.guesses.append(f"its values are instantaneous, and each has to stand for up to {longest}")
     if is_weekly and not is_mean:
-        guesses.append(f"each step is taken to be a mean over {Period(int(widths[0]))} (if not, data.period: instant)")
+        week = Period(int(widths[0]))
+        reading.guesses.append(f"each step is taken to be a mean over {week} (if not, data.period: instant)")
+    is_from_ncep = block.centre == "kwbc" and block.statistic in ("mean", "maximum", "minimum")
+    if is_from_ncep and widths[0] < 6 * HOUR and not hints.stamp:
+        reading.guesses.append("as is NCEP's custom, its steps are taken to cover 0-3, 0-6, 6-9 h ... (data.stamp)")
+        return _bucket_begins(start, stamps, "6h"), stamps
+
     # GRIB stamps the end. Elsewhere a daily mean that is not the first day's usually bears the date that it covers.
     is_dated = not block.from_grib and (is_mean or is_weekly) and (steps[0] == 0 or DAY == widths[0] < steps[0])
-    at_end = hints.stamp == "end" if hints.stamp else not is_dated
-    if not hints.stamp and not block.from_grib and (is_mean or widths[0] >= DAY):
-        guesses.append(f"each step is taken to mark the {_side(at_end)} of the time that it covers (data.stamp)")
-    if not at_end:
-        widths = np.append(widths[1:], widths[-1])
-    width = widths[np.searchsorted(steps, stamps - start)]
-    return (stamps - width, stamps) if at_end else (stamps, stamps + width)
+    likely = "start" if is_dated and not (steps[0] == 0 and _is_empty_at_start(blocks)) else "end"
+    is_doubtful = not block.from_grib and (is_mean or widths[0] >= DAY)
+    guess = f"each step is taken to mark the {likely} of the time that it covers" if is_doubtful else ""
+    if reading.settle_stamp(block, hints, likely, guess):
+        return stamps - widths[np.searchsorted(steps, stamps - start)], stamps
+    return stamps, stamps + np.append(widths[1:], widths[-1])[np.searchsorted(steps, stamps - start)]
 
 
-def _side(at_end: bool) -> str:
-    return "end" if at_end else "start"
-
-
-class AmbiguousStampsError(UserError):
-    """The caller may try both readings."""
-
-
-def _per_hour(block: Block, hints: Hints) -> str:
-    return f"{hints.key('units')}: {{{block.name}: {block.units}/hour}}"
-
-
-def observed_spans(
-    blocks: Sequence[Block], stamps: np.ndarray, period: Period | None, hints: Hints, guesses: list[str]
-) -> Spans:
-    block = blocks[0]
-    if period is None:
-        return stamps, stamps
-    gaps = np.diff(np.unique(stamps))
-    spacing = int(gaps.min()) if len(gaps) else period.seconds
-    if period.is_instant and not holds_totals(block) and not (block.method == "mean" and spacing):
-        if spacing >= DAY and block.method != "point":
-            guesses.append("its values are taken to be instantaneous, as the forecasts are (if not, set data.period)")
-        return stamps, stamps
-    is_sparse_monthly = period.months and (not len(gaps) or spacing > 31 * DAY)
-    if block.method != "point" and (_is_monthly(stamps, gaps) or is_sparse_monthly):
-        if not hints.stamp and block.method != "mean":
-            guesses.append("each value is taken to be the mean of the month that it is dated in")
-        if holds_totals(block) and not block.from_grib and block.method != "sum":
-            guesses.append(
-                "each total is taken to be that of the whole month "
-                f"(if it is per day, as ERA5's are, {hints.key('units')}: {{{block.name}: {block.units}/day}})"
-            )
-        return _months(stamps, hints.stamp == "end")
-    if spacing > DAY:
-        if block.method == "point":
-            return stamps, stamps
-        if not hints.stamp:
-            raise AmbiguousStampsError(
-                f"{sources_of(blocks)}: its times are {Period(spacing)} apart and have no bounds. Say whether each "
-                f"marks the start or the end of its mean with {hints.key('stamp')}."
-            )
-        spacing = min(spacing, period.seconds or spacing)
-    if spacing == DAY and holds_totals(block):
-        guesses.append(f"each total is taken to be that of a whole day (if of an hour, {_per_hour(block, hints)})")
-    if spacing == DAY and block.method != "point" and not hints.stamp:
-        guesses.append(f"each daily value is taken to cover the day that it is dated ({hints.key('stamp')})")
-        return stamps - stamps % DAY, stamps - stamps % DAY + DAY
-    if spacing < DAY and holds_totals(block) and hints.stamp != "start" and restarts_at_midnight(blocks):
-        guesses.append("its totals never fall within a day, so they are taken to run from 00 UTC")
-        return (stamps - 1) // DAY * DAY, stamps
-    if HOUR < spacing < DAY and holds_totals(block) and block.from_grib and not hints.stamp:
-        raise UserError(
-            f"{sources_of(blocks)}: the totals of {block.name} are {Period(spacing)} apart, and ERA5's cover only one "
-            f"hour each. If these do, set {_per_hour(block, hints)}. If each covers the time since the one before, "
-            f"set {hints.key('stamp')}: end."
+def total_begins(
+    block: Block, start: np.ndarray, begin: np.ndarray, end: np.ndarray, hints: Hints, reading: Reading
+) -> np.ndarray:
+    """Where totals begin whose source gives their spans. A setting overrules those, as tools leave them outdated."""
+    steps = np.unique(end - start)
+    is_running = len(steps) > 1 and np.array_equal(begin, start)
+    told = None if hints.is_for_version_1 and block.has_bounds else hints.accumulation
+    reading.accumulation, reading.sources["accumulation"] = told, "setting"
+    for storage in () if told else hints.storage_of(block.name):
+        is_alike = (storage.variable, storage.has_bounds) == (block.variable, block.has_bounds)
+        if is_alike and storage.sources.get("accumulation") == "setting":
+            reading.accumulation, reading.sources["accumulation"] = storage.accumulation, "training"
+    if reading.accumulation is None:
+        is_stepwise = len(np.unique(begin - start)) == len(steps) > 1
+        reading.accumulation = "since_start" if is_running else "per_step" if is_stepwise else None
+        reading.sources["accumulation"] = "file"
+        return begin
+    if reading.accumulation != "per_step":
+        return (
+            np.minimum(start, begin)
+            if reading.accumulation == "since_start"
+            else _bucket_begins(start, end, reading.accumulation)
         )
-    if spacing < DAY and not hints.stamp and np.all(stamps % spacing * 2 == spacing) and spacing <= 3 * HOUR:
-        return stamps - spacing // 2, stamps + spacing // 2  # centred, such as 00:30, 01:30
-    return (stamps, stamps + spacing) if hints.stamp == "start" else (stamps - spacing, stamps)
+    return np.maximum(start, end - _widths(steps, 0)[np.searchsorted(steps, end - start)]) if is_running else begin

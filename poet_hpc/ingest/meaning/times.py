@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -12,9 +13,11 @@ from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.forecast_arrays import PERIOD_START
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.periods import Period, is_month_start, month_of, month_start
-from poet_hpc.ingest.blocks import Hints
 from poet_hpc.ingest.formats.arrays import Array
-from poet_hpc.ingest.meaning.axes import is_dated, read_dates, read_leads
+from poet_hpc.ingest.hints import Hints
+from poet_hpc.ingest.meaning.axes import epoch_of, is_dated, moment_in, read_dates, read_leads
+
+_START_ATTRIBUTES = ("reference_time", "forecast_reference_time", "initial_time", "init_time", "reference_date")
 
 
 def is_own_form(arrays: Mapping[str, Array]) -> bool:
@@ -35,19 +38,28 @@ class Times:
     is_instant: bool = False  # known to be, not just without bounds
     has_bounds: bool = False  # so `begin` is stated, not inferred from the leads
     guesses: list[str] = field(default_factory=list)
+    stamp: str | None = None  # if one was needed to count the leads
 
 
 class TimeReader:
     def __init__(
-        self, variable: Array, roles: Mapping[str, Array], arrays: Mapping[str, Array], hints: Hints, where: str
+        self,
+        variable: Array,
+        roles: Mapping[str, Array],
+        arrays: Mapping[str, Array],
+        attrs: Mapping[str, Any],
+        hints: Hints,
+        where: str,
     ) -> None:
         self.variable, self.roles, self.arrays, self.hints, self.where = variable, roles, arrays, hints, where
+        self.attrs = attrs  # of the file
         used = {
             dim for role in ("init_time", "hdate", "lead", "valid_time") if role in roles for dim in roles[role].dims
         }
         self.sizes = {dim: size for dim, size in zip(variable.dims, variable.shape, strict=True) if dim in used}
         require_within_limit("times in one variable", math.prod(self.sizes.values()), where)
         self.guesses: list[str] = []
+        self.stamp: str | None = None
 
     def _flat(self, values: np.ndarray, dims: tuple[str, ...]) -> np.ndarray:
         ordered = np.transpose(values, [dims.index(dim) for dim in self.sizes if dim in dims])
@@ -74,12 +86,39 @@ class TimeReader:
 
     def _starts(self) -> np.ndarray | None:
         start, hdate = self._dates(self.roles.get("init_time")), self._dates(self.roles.get("hdate"))
-        if hdate is None or start is None:
-            return start if hdate is None else hdate
+        if hdate is None:
+            return self._start_in_attributes() if start is None else start
+        if start is None:
+            return hdate + ((epoch_of(self.roles["lead"]) or 0) % DAY if "lead" in self.roles else 0)
         if self.roles["hdate"].text("units").startswith("months"):  # IRI gives only the year
             month = month_of(hdate) // 12 * 12 + month_of(start) % 12
             return month_start(month) + start - month_start(month_of(start))
         return hdate - hdate % DAY + start % DAY
+
+    def _start_in_attributes(self) -> np.ndarray | None:
+        """wgrib2 gives the start as attributes of the valid times. Others give it for the variable or the file."""
+        valid = self.roles.get("valid_time")
+        if valid is None or self.hints.observed or "lead" in self.roles:
+            return None
+        holders = [valid.attrs] if valid.attrs.get("reference_time_type", 3) == 3 else []  # 3: one forecast
+        for attrs, key in product([*holders, self.variable.attrs, self.attrs], _START_ATTRIBUTES):
+            if key in attrs and (start := moment_in(attrs[key])) is not None:
+                times = np.unique(read_dates(valid, self.where))
+                # A file that was joined from several forecasts keeps the attributes of the first.
+                is_one_run = len(times) < 3 or np.diff(times).max() <= max(20 * DAY, 1.5 * np.median(np.diff(times)))
+                if 0 <= times[0] - start <= 400 * DAY and is_one_run:
+                    return np.full(math.prod(self.sizes.values()), start)
+        return None
+
+    def _iri_span(self, valid: Array) -> tuple[np.ndarray, np.ndarray] | None:
+        """IRI's times are midpoints, and `pointwidth` is the length of what each covers."""
+        width = float(valid.attrs.get("pointwidth", 0))
+        if width <= 0 or valid.kind not in "iuf" or self.hints.period or "lead" in self.roles:
+            return None
+        if valid.text("units").startswith("month") and np.any((valid.read() - width / 2) % 1):
+            return None
+        begin, end = (self._flat(read_dates(valid, self.where, shift=s * width), valid.dims) for s in (-0.5, 0.5))
+        return None if np.any((end - begin >= DAY) & (begin % DAY != 0)) else (begin, end)
 
     def _dated_span(self) -> tuple[np.ndarray, np.ndarray] | None:
         edges = [self.arrays.get(name) for name in ("period_start", "period_end")]
@@ -93,13 +132,13 @@ class TimeReader:
             end = np.where((end > begin) & (end % HOUR == HOUR - 1), end + 1, end)
             is_short = is_month_start(begin).all() and np.all(end + DAY == month_start(month_of(begin) + 1))
             return begin, end + DAY * bool(is_short)
-        return None
+        return self._iri_span(valid) if valid else None
 
-    def _lead_span(self, lead: Array, start: np.ndarray, stated: Any) -> tuple[np.ndarray | None, np.ndarray]:
+    def _lead_span(self, lead: Array, start: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
         values, unit = read_leads(lead, self.hints, self.where)
         values = self._flat(values, lead.dims)
         width = float(lead.attrs.get("pointwidth", 0))
-        period = _stated_period(stated)
+        period = _stated_period(self.attrs.get("period"))
         first: np.ndarray | None = None
         valid = self.roles.get("valid_time")
         is_marked = valid is not None and valid.text("long_name") == PERIOD_START
@@ -142,6 +181,7 @@ class TimeReader:
                 f"lead {0 if from_zero else 1} is taken to be the start month "
                 f"(data.stamp: {'end counts from 1' if from_zero else 'start counts from 0'})"
             )
+        self.stamp = "start" if from_zero else "end"
         return months + from_zero
 
     def _starts_of_runs(self, times: np.ndarray, first: np.ndarray, first_step: float | None) -> np.ndarray:
@@ -151,6 +191,14 @@ class TimeReader:
         if len(gaps) and np.all(gaps < 0):
             return self._starts_of_runs(times[::-1], first[::-1], first_step)[::-1]
         opens = np.concatenate([[True], (gaps < 0) | (gaps > max(20 * DAY, 1.5 * usual))])
+        epoch = epoch_of(self.roles["valid_time"]) if "valid_time" in self.roles else None
+        is_first_step = epoch is not None and 0 < first[0] - epoch <= max(usual, DAY) and opens.sum() == 1
+        if first_step is None and is_first_step and not self.hints.observed:
+            self.guesses.append(
+                "the files give valid times only, so the date that they are counted from is taken to be the start "
+                "(if not, set data.first_step to the hours from the start to the first time)"
+            )
+            return np.full(len(times), epoch)
         if first_step is None and not self.hints.observed:
             self.guesses.append(
                 "the files give valid times only, so each unbroken run of them is taken to be one forecast that "
@@ -158,7 +206,7 @@ class TimeReader:
             )
         return first[opens][np.cumsum(opens) - 1] - round((first_step or 0) * HOUR)
 
-    def read(self, stated_period: Any, first_step: float | None) -> Times:
+    def read(self, first_step: float | None) -> Times:
         start, lead = self._starts(), self.roles.get("lead")
         span: tuple[np.ndarray | None, np.ndarray] | None = self._dated_span()
         has_bounds = span is not None or self._bounds_of(lead) is not None
@@ -174,7 +222,7 @@ class TimeReader:
                 valid - np.round(values * unit).astype(np.int64) if unit else month_start(month_of(valid) - values + 1)
             )
         if span is None and lead and start is not None:
-            span = self._lead_span(lead, start, stated_period)
+            span = self._lead_span(lead, start)
         if span is None:
             stamps = valid if valid is not None else start
             assert stamps is not None
@@ -189,7 +237,7 @@ class TimeReader:
         if begin is None and lead and self.variable.text("GRIB_dataType") == "fcmean" and is_month_start(end).any():
             # cfgrib stamps a monthly mean with its end, and pads each start with the steps of all the others.
             begin, is_real = month_start(month_of(end) - 1), is_month_start(end)
-        return Times(start, begin, end, timing, is_real, has_bounds=has_bounds, guesses=self.guesses)
+        return Times(start, begin, end, timing, is_real, has_bounds=has_bounds, guesses=self.guesses, stamp=self.stamp)
 
 
 def _stated_period(attribute: Any) -> Period | None:

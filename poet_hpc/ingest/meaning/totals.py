@@ -1,97 +1,166 @@
-"""What time a total is summed over, judged from its values where a source gives no bounds."""
+"""What time a total is summed over: as a setting or training says, or else as its values show.
+
+The answer is since_start, per_step, or the length of a bucket that is emptied regularly, such as 6h.
+"""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import groupby, islice, pairwise
 
 import numpy as np
 
 from poet_hpc.errors import UserError
-from poet_hpc.fields.durations import DAY
-from poet_hpc.fields.quantities import quantity_of
-from poet_hpc.fields.units import conversion, is_total
-from poet_hpc.ingest.blocks import Block, Hints, sources_of
+from poet_hpc.fields.description import Source
+from poet_hpc.fields.durations import DAY, HOUR
+from poet_hpc.fields.units import conversion
+from poet_hpc.fields.wording import reading_in_words
+from poet_hpc.ingest.blocks import Block, sources_of
+from poet_hpc.ingest.hints import Hints
 
-NOISE_MM = 0.002  # by which packing moves a running total while it is dry
+NOISE_MM = 0.002  # by which packing moves a day's running total while it is dry
+FORECAST_NOISE_MM = 0.05  # the same for the totals of weeks, which are packed more coarsely
 DAYS_TO_SEARCH = 400  # longer than a dry season
+ENOUGH_CHANGES = 30
+# What totals lose between steps, as a share of what they gain. Running totals lose a little to interpolation, and
+# the totals of single steps lose as much as they gain.
+RUNNING_LOSS, STEPWISE_LOSS = 0.1, 0.3
+BUCKET_HOURS = (6, 12, 24)
 
 
-def holds_totals(block: Block) -> bool:
-    if quantity_of(block.name).is_water and block.units:
-        return is_total(quantity_of(block.name), block.units)
-    return block.method == "sum"
+def _noise(block: Block, millimetres: float) -> float:
+    factors = conversion("mm", block.units, block.quantity.name) if block.quantity.is_water else None
+    return millimetres * factors[0] if factors else 0.0
 
 
-def _noise(block: Block) -> float:
-    factors = conversion("mm", block.units, block.name)
-    return NOISE_MM * factors[0] if factors else 0.0
+@dataclass(frozen=True)
+class Evidence:
+    """What the values of some forecasts show."""
+
+    accumulation: str | None  # None if they cannot tell
+    is_strong: bool = False
+    is_dry: bool = False
 
 
-def _falls(change: np.ndarray, noise: float) -> bool:
-    return bool(change.min() < -max(0.02 * change.max(), noise))
+def _forecasts(blocks: Sequence[Block]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The first steps, and the values at them, of a few members of starts from all over the record."""
+    blocks = [block for block in blocks if block.grid is blocks[0].grid and block.units == blocks[0].units]
+    starts = np.unique(np.concatenate([block.start for block in blocks]))
+    starts = starts[np.unique(np.linspace(0, len(starts) - 1, 30).astype(int))]
+    members = np.unique(np.concatenate([block.members for block in blocks]))
+    for turn in range(min(max(len(starts), 8), len(starts) * len(members))):
+        start, member = starts[turn % len(starts)], members[[-1 - turn // len(starts)]]
+        places = {
+            int(block.end[row] - start): (block, int(row))
+            for block in blocks
+            for row in np.flatnonzero(block.start == start)
+            if block.holds(np.array([row]), block.columns(member)).all()
+        }
+        steps = sorted(places)[:12]
+        fields = [block.field_at(row, block.columns(member)[0]) for block, row in map(places.__getitem__, steps)]
+        yield np.array(steps), np.array(fields, np.float32)
 
 
-def _field(block: Block, row: int, member: np.ndarray) -> np.ndarray:
-    return block.read(np.array([row]), block.columns(member), slice(None), slice(None)).astype(float)
+def _loss(changes: np.ndarray) -> float:
+    """`changes` has a row for each pair of steps: its two times, and the amounts gained and lost between them."""
+    return float(changes[:, 3].sum() / max(changes[:, 2].sum(), 1e-30))
 
 
-def _alike(blocks: Sequence[Block]) -> list[Block]:
-    """Those whose values can be compared with the first member of the first."""
-    first = blocks[0]
-    return [b for b in blocks if first.members[0] in b.members and b.grid is first.grid and b.units == first.units]
-
-
-def _rising(blocks: Sequence[Block]) -> bool | None:
-    """Whether the first steps of forecasts never fall, as a running total would not. None if they cannot tell."""
-    blocks, noise, rises = _alike(blocks), _noise(blocks[0]), 0
-    # At a few points, one forecast may be dry, or rise by chance.
-    for start in np.unique(np.concatenate([block.start for block in blocks]))[:30]:
-        places = {int(b.end[row]): (b, int(row)) for b in blocks for row in np.flatnonzero(b.start == start)}
-        values = np.array([_field(*places[end], blocks[0].members[:1]) for end in sorted(places)[:12]])
-        changes = np.nan_to_num(np.diff(values, axis=0))
-        if changes.size and _falls(changes, noise):
-            return False
-        rises += int(np.sum(changes > noise))
-        if rises >= 30:
+def judge_totals(blocks: Sequence[Block]) -> Evidence:
+    rows, count, is_dry = [], 0, True
+    for steps, values in _forecasts(blocks):
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+        typical = float(np.quantile(sizes, 0.5)) if sizes.size else 0.0
+        noise = _noise(blocks[0], FORECAST_NOISE_MM) or 1e-3 * typical
+        is_dry = is_dry and not np.any(sizes > noise)
+        for (before, after), change in zip(pairwise(steps), np.diff(values, axis=0), strict=True):
+            if before:  # from step 0, every kind of total rises
+                # Capped, so that neither a fill nor one wild point can decide.
+                change = change[np.abs(change) > noise]
+                cap = np.quantile(np.abs(change), 0.75, method="lower") if change.size else 0
+                change = change.clip(-cap, cap)
+                rows.append((before, after, change[change > 0].sum(), -change[change < 0].sum()))
+                count += change.size
+        if count >= 10 * ENOUGH_CHANGES:
             break
-    return True if rises else None
+    if not count:
+        return Evidence(None, is_dry=is_dry)
+    changes, is_strong = np.array(rows, float), count >= ENOUGH_CHANGES
+    if _loss(changes) <= RUNNING_LOSS:
+        return Evidence("since_start", is_strong)
+    for hours in BUCKET_HOURS[::-1] if is_strong else ():
+        is_emptied = changes[:, 0] % (hours * HOUR) == 0
+        within = changes[~is_emptied]
+        if within[:, 2].any() and _loss(within) <= RUNNING_LOSS / 5 and _loss(changes[is_emptied]) >= 1:
+            return Evidence(f"{hours}h", is_strong)
+    return Evidence("per_step" if _loss(changes) >= STEPWISE_LOSS else None, is_strong)
 
 
-def runs_from_start(blocks: Sequence[Block], hints: Hints, guesses: list[str]) -> bool:
-    if hints.accumulation or blocks[0].from_grib:
-        return hints.accumulation != "per_step"
-    if (rising := _rising(blocks)) is None:
-        raise UserError(
-            f"{sources_of(blocks)}: {blocks[0].name} is a total, and nothing says over what time. "
-            "Set data.accumulation to since_start or per_step."
-        )
-    guesses.append(
-        "its totals never fall, so they are taken to run from the start (data.accumulation)"
-        if rising
-        else "its totals rise and fall, so each is taken to cover one step (data.accumulation)"
+def _as_trained(block: Block, hints: Hints) -> tuple[str | None, bool]:
+    """How training's totals were summed, and whether these files have the same layout."""
+    known = [storage for storage in hints.storage_of(block.name) if storage.accumulation]
+    for storage in known:
+        is_alike = (storage.variable, storage.from_grib) == (block.variable, block.from_grib)
+        if is_alike and storage.sources["accumulation"] != "file":
+            return storage.accumulation, True
+    return (known[0].accumulation if known else None), False
+
+
+def accumulation_of(blocks: Sequence[Block], hints: Hints, guesses: list[str]) -> tuple[str, Source]:
+    """What forecast totals without time bounds are summed over, and how that is known."""
+    block = blocks[0]
+    if hints.accumulation:
+        return hints.accumulation, "setting"
+    if block.is_indexed_by_field:  # GRIB 1 may give the end alone, and then counts from the start
+        return "since_start", "file"
+    trained, is_same_layout = _as_trained(block, hints)
+    found = judge_totals(blocks)
+    # Values can prove that totals do not run on, by falling. That they rise may be the weather.
+    is_disproved = found.is_strong and found.accumulation not in (None, "since_start") and trained == "since_start"
+    if trained and not is_disproved and (is_same_layout or not found.is_strong):
+        if found.is_strong and found.accumulation not in (None, trained):
+            guesses.append(
+                f"its totals are taken {reading_in_words(trained)}, as in training, though they seem "
+                f"{reading_in_words(str(found.accumulation))} (data.accumulation)"
+            )
+        return trained, "training"
+    if block.from_grib and (found.accumulation == "since_start" or not found.is_strong) and block.centre != "kwbc":
+        return "since_start", "file"
+    if found.accumulation:
+        behaviour = "hardly ever fall" if found.accumulation == "since_start" else "rise and fall"
+        taken = reading_in_words(found.accumulation)
+        guesses.append(f"its totals {behaviour}, so they are taken {taken} (data.accumulation)")
+        return found.accumulation, "guess"
+    steps = np.unique(np.concatenate([block.end - block.start for block in blocks]))
+    if len(steps) == 2 and steps[0] == 0:  # all readings agree
+        return "since_start", "guess"
+    raise UserError(
+        f"{sources_of(blocks)}: {block.name} is a total, and neither the files nor their values say over what time. "
+        "Set data.accumulation to since_start, to per_step, or to the hours after which its buckets are emptied, "
+        "such as 6h."
     )
-    return rising
 
 
 def _observed_days(blocks: Sequence[Block]) -> Iterator[Iterator[np.ndarray]]:
     """The fields of each day in turn. That of 00 UTC closes the day before."""
-    blocks = _alike(blocks)
+    blocks = [block for block in blocks if block.grid is blocks[0].grid and block.units == blocks[0].units]
     firsts = np.cumsum([0] + [len(block.end) for block in blocks])
     ends, places = np.unique(np.concatenate([block.end for block in blocks]), return_index=True)
     owners = np.searchsorted(firsts, places, "right") - 1
     for _, day in groupby(range(len(ends)), lambda step: (ends[step] - 1) // DAY):
-        yield (_field(blocks[owners[i]], places[i] - firsts[owners[i]], blocks[0].members[:1]) for i in day)
+        yield (blocks[owners[i]].field_at(places[i] - firsts[owners[i]], 0).astype(float) for i in day)
 
 
 def restarts_at_midnight(blocks: Sequence[Block]) -> bool:
     """Whether sub-daily totals never fall within a day, as in ERA5-Land. The first wet days decide."""
-    noise, wet_days, wet_steps = _noise(blocks[0]), 0, 0
+    noise, wet_days, wet_steps = _noise(blocks[0], NOISE_MM), 0, 0
     for fields in islice(_observed_days(blocks), DAYS_TO_SEARCH):
         has_risen = False
         for before, after in pairwise(fields):
             change = np.nan_to_num(after - before)
-            if _falls(change, noise):
+            rounding = noise or 1e-3 * np.nan_to_num(after).max()
+            if change.min() < -max(0.02 * change.max(), rounding):
                 return False
-            has_risen = has_risen or change.max() > noise
+            has_risen = has_risen or change.max() > rounding
             wet_steps += has_risen
         wet_days += has_risen
         if wet_days >= 3 and wet_steps >= 12:

@@ -15,7 +15,7 @@ import pytest
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.ingest import open_forecasts
 from poet_hpc.ingest.assembly import field_reader as values
-from poet_hpc.ingest.formats import arrays
+from poet_hpc.ingest.formats import arrays, netcdf
 from tests.ingest.forms import Form, reference, write_form
 from tests.ingest.samples import forecast, saved
 
@@ -63,7 +63,7 @@ def test_threads_share_a_few_open_files(tmp_path):
 
     with open_forecasts([tmp_path]) as read, ThreadPoolExecutor(3) as pool:
         np.testing.assert_array_equal(list(pool.map(lambda index: read.t2m[index].values, range(30))), data.t2m)
-        assert 0 < open_here() <= arrays.MAX_OPEN_FILES
+        assert 0 < open_here() <= netcdf.MAX_OPEN_FILES
     assert open_here() == 0
 
 

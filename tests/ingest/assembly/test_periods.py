@@ -5,7 +5,7 @@ import xarray as xr
 
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import UserError
-from poet_hpc.ingest import clipped_count, open_forecasts, open_observations
+from poet_hpc.ingest import open_forecasts, open_observations, report_repairs
 from tests.ingest.grib_writer import GribWriter
 from tests.ingest.samples import GRID, forecast, observations, saved
 
@@ -104,17 +104,17 @@ def test_totals_become_rates_and_the_guess_is_logged(running, caplog):
     assert ("run from the start" if running else "cover one step") in caplog.text
 
 
-def test_small_negative_rain_is_clipped_and_counted_and_large_is_refused():
+def test_falling_totals_are_set_to_dry_and_counted(caplog):
     data = rain((24, 48))
     data.tp[:, :, 1] = data.tp[:, :, 0] + 1
     data.tp[0, 1, 1, 0, :2] -= 1.01
-    options = ReadOptions(accumulation="since_start")
-    read = open_forecasts([data], options=options)
-    assert read.tp.values[0, 1, 1, 0].round(4).tolist() == [0, 0, 1]
-    assert clipped_count(read) == clipped_count(read.isel(member=[0])) == 2
     data.tp[1, 2, :, 0, 0] = [15, 3]
-    with pytest.raises(UserError, match=r"start 2002-01-01, member 2 comes to -12 .*per_step"):
-        open_forecasts([data], options=options).tp.load()
+    read = open_forecasts([data], options=ReadOptions(accumulation="since_start"))
+    second_day = read.tp.values[:, :, 1].round(4)
+    assert second_day[0, 1, 0].tolist() == [0, 0, 1]
+    assert (second_day[1, 2, 0, 0], np.sum(second_day != 1)) == (0, 3)
+    report_repairs(read.isel(member=[0]))
+    assert "tp: 3 falling totals were set to zero (dry); the lowest was -12 mm/day" in caplog.text
 
 
 def test_a_lone_total_asks_what_it_covers():

@@ -1,0 +1,71 @@
+"""Settling what a block is: the user's setting, then what its file declares, then training, then the table."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from poet_hpc.fields.description import Source, StoredStatistic
+from poet_hpc.fields.names import SURFACE, UPPER_AIR, without_level
+from poet_hpc.fields.quantities import UNKNOWN, Quantity, quantity_of
+from poet_hpc.fields.units import conversion, is_total
+from poet_hpc.ingest.blocks import Block
+from poet_hpc.ingest.hints import Hints, for_field
+
+DAILY_MEAN_OF: dict[StoredStatistic | None, StoredStatistic] = {
+    "maximum": "mean_daily_maximum",
+    "minimum": "mean_daily_minimum",
+}
+
+
+def _quantity(block: Block, hints: Hints) -> Quantity:
+    if without_level(block.name) in SURFACE | UPPER_AIR:
+        return quantity_of(block.name)
+    quantity = quantity_of(block.name, block.standard_name)
+    if hints.is_for_version_1:
+        return UNKNOWN
+    # A short name may mean something else: `sd` in K is no depth of snow.
+    fits = not block.units or conversion(block.units, quantity.units, quantity.name) or is_total(quantity, block.units)
+    return quantity if fits else replace(UNKNOWN, extreme=quantity.extreme)
+
+
+def _statistic(block: Block, hints: Hints) -> tuple[StoredStatistic | None, Source]:
+    """What each step is of the time that it covers."""
+    declared = block.statistic
+    if hints.is_for_version_1:
+        return declared if declared in (None, "instant", "total") else "mean", "file"
+    if given := for_field(hints.statistic, block.name, block.variable):
+        # The setting may also ask for the extremes of instants, or for a mean of the file's own extremes.
+        is_of_instants = declared == "instant" and given not in ("mean", "total")
+        return declared if is_of_instants or DAILY_MEAN_OF.get(declared) == given else given, "setting"
+    for storage in hints.storage_of(block.name):
+        if storage.sources.get("statistic") == "setting" and storage.variable == block.variable:
+            return storage.statistic, "training"
+    if block.is_own and declared not in (None, "mean"):
+        return declared, "file"
+    # Files often call a daily maximum a mean or an instant. Its name tells better, unless the user gave it that name.
+    is_renamed_mean = declared == "mean" and not quantity_of(block.variable).extreme
+    extreme = quantity_of(block.variable).extreme or block.quantity.extreme
+    if extreme and declared in (None, "instant", "mean") and not is_renamed_mean:
+        return DAILY_MEAN_OF[extreme] if declared == "mean" else extreme, "table"
+    return declared, "file"
+
+
+def settle(block: Block, hints: Hints) -> Block:
+    """Replace what the block's file declares by what is taken to be true, and note the source of each."""
+    block.label = block.units
+    block.units, block.sources["units"] = hints.units_of(block.label, block.name, block.variable)
+    block.quantity = _quantity(block, hints)
+    block.statistic, block.sources["statistic"] = _statistic(block, hints)
+    if block.sources["units"] == "training":
+        says = f"says '{block.label}'" if block.label else "gives no units"
+        block.guesses = [*block.guesses, f"the file {says}, and is read in '{block.units}' as in training (data.units)"]
+    if hints.member_in_name and not block.has_members:
+        found = re.search(hints.member_in_name, Path(block.source).name) or re.search(
+            hints.member_in_name, block.source
+        )
+        if found and (found[1] or "").isdecimal():
+            block.members, block.has_members = np.array([int(found[1][-9:])]), True
+            block.sources["members"] = "setting"
+    return block

@@ -1,0 +1,66 @@
+"""Numbers that stand for "no value" although their file does not say so."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from poet_hpc.fields.units import conversion
+from poet_hpc.ingest.blocks import Block, sampled_fields
+
+_NINES = [(10**digits - 1) / 10**places for digits in range(1, 10) for places in range(min(digits, 5))]
+_USUAL_FILLS = np.array(
+    sorted({*(sign * nines for nines in _NINES if nines >= 9 for sign in (1, -1)), -1, 0, 255, 32767, 65535})
+)
+_INTEGER_LIMITS = (-32766, -32767, -32768, -2147483647, -2147483648)
+_FREEZING_SEA = (-2.2, -1.5)  # degC, the constant temperature of water under ice
+
+
+def is_among(values: np.ndarray, fills: Sequence[float] | np.ndarray) -> np.ndarray:
+    """Equal to one of the fills, to the precision of float32."""
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype(np.float32), np.array(fills, np.float32))
+
+
+def looks_like_fill(values: np.ndarray) -> np.ndarray:
+    """Whether each is a number that people use as a fill. Only a value that is out of place can be judged so."""
+    return (np.abs(values) >= 1e15) | is_among(values, [*_USUAL_FILLS, *_INTEGER_LIMITS])
+
+
+def usual_range(blocks: Sequence[Block]) -> tuple[float, float]:
+    """For a quantity without a known range: far beyond a sample of its values, and never short of -99 or 999."""
+    values = np.concatenate([field.ravel() for field in sampled_fields(blocks, 5)])
+    values = values[np.isfinite(values) & ~(looks_like_fill(values) & (np.abs(values) >= 99))].astype(float)
+    if not values.size:
+        return -98.5, 998.5
+    margin = 3 * np.ptp(values) + 0.1 * np.abs(values).max()
+    return min(values.min() - margin, -98.5), max(values.max() + margin, 998.5)
+
+
+def always_missing(blocks: Sequence[Block]) -> np.ndarray:
+    """The points at which fields sampled from the first, middle and last of these blocks all have no value."""
+    masks = [mask for field in sampled_fields(blocks, 3) if not (mask := np.isnan(field)).all()]
+    return np.all(masks, axis=0) if masks else np.zeros(blocks[0].grid.shape, bool)
+
+
+def land_placeholder(blocks: Sequence[Block]) -> tuple[float, np.ndarray] | None:
+    """The constant that sea temperature holds over land in place of a fill, and the points at which it does.
+
+    Such points share one value, which stays while the others change. Where nothing changes, as in a single field,
+    0 degC is taken for it if no other value comes near.
+    """
+    to_celsius = conversion(blocks[0].units, "degC")
+    fields = np.array([field for field in sampled_fields(blocks, 8) if not np.isnan(field).all()])
+    if to_celsius is None or not fields.size:
+        return None
+    celsius = fields[0] * to_celsius[0] + to_celsius[1]
+    is_sea = ~np.isnan(celsius) & ~((_FREEZING_SEA[0] < celsius) & (celsius < _FREEZING_SEA[1]))
+    is_constant = is_sea & (fields == fields[0]).all(axis=0)
+    values, counts = np.unique(fields[0][is_constant], return_counts=True)
+    if not len(values):
+        return None
+    is_land = is_constant & (fields[0] == values[counts.argmax()])
+    if is_land.sum() > 1 and (is_sea & ~is_constant).sum() > 9 * (is_constant & ~is_land).sum():
+        return float(values[counts.argmax()]), is_land
+    is_land = is_constant & (np.abs(celsius) < 0.02)
+    others = celsius[~np.isnan(celsius) & ~is_land]
+    return (float(fields[0][is_land][0]), is_land) if is_land.any() and others.size and others.min() > 5 else None

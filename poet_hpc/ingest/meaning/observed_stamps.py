@@ -1,0 +1,97 @@
+"""What span each observation covers, where its source gives a time stamp and no bounds."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from poet_hpc.errors import UserError
+from poet_hpc.fields.durations import DAY, HOUR
+from poet_hpc.fields.periods import Period
+from poet_hpc.ingest.blocks import Block, sources_of
+from poet_hpc.ingest.hints import Hints
+from poet_hpc.ingest.meaning.stamps import Spans, is_monthly, months_at
+from poet_hpc.ingest.meaning.totals import restarts_at_midnight
+
+
+class AmbiguousStampsError(UserError):
+    """The caller may try each reading."""
+
+
+def _per_hour(block: Block) -> str:
+    return f"data.observation_units: {{{block.name}: {block.units}/hour}}"
+
+
+def _spans_of_length(blocks: Sequence[Block], stamps: np.ndarray, length: Period, stamp: str | None, why: str) -> Spans:
+    if stamp is None and (length.months > 1 or length.seconds > DAY):
+        raise AmbiguousStampsError(
+            f"{sources_of(blocks)}: {why} and have no bounds. Say whether each time marks the start, the middle or "
+            "the end of what it covers with data.observation_stamp."
+        )
+    if length.months:
+        return months_at(stamps, stamp, length.months)
+    if stamp is None and length.seconds == DAY:
+        begin = stamps - stamps % DAY
+    else:
+        begin = stamps - {"start": 0, "middle": length.seconds // 2}.get(stamp or "end", length.seconds)
+    return begin, begin + length.seconds
+
+
+def _monthly_spans(block: Block, stamps: np.ndarray, hints: Hints, guesses: list[str]) -> Spans:
+    if not hints.stamp and block.statistic in (None, "total"):
+        guesses.append("each value is taken to be of the month that it is dated in (data.observation_period)")
+    if block.holds_totals and not block.from_grib and block.statistic != "total":
+        guesses.append(
+            "each total is taken to be that of the whole month "
+            f"(if it is per day, as ERA5's are, data.observation_units: {{{block.name}: {block.units}/day}})"
+        )
+    return months_at(stamps, hints.stamp)
+
+
+def observed_spans(
+    blocks: Sequence[Block], stamps: np.ndarray, period: Period | None, hints: Hints, guesses: list[str]
+) -> Spans:
+    """The span of each stamp. `period` is the forecasts': it decides whether an instant stands for a span."""
+    block, stamp = blocks[0], hints.stamp
+    stated = Period.parse(hints.period) if hints.period else None
+    if stated and not stated.is_instant:
+        return _spans_of_length(blocks, stamps, stated, stamp, f"its values each cover {stated}")
+    if period is None:
+        return stamps, stamps
+    gaps = np.diff(np.unique(stamps))
+    spacing = int(gaps.min()) if len(gaps) else period.seconds
+    is_instant = bool(stated) or block.statistic == "instant"
+    is_declared_mean = not is_instant and block.statistic and block.sources.get("statistic") == "file"
+    if period.is_instant and not block.holds_totals and not (is_declared_mean and spacing):
+        if spacing >= DAY and not is_instant:
+            guesses.append("its values are taken to be instantaneous, as the forecasts are (data.observation_period)")
+        return stamps, stamps
+    is_sparse_monthly = period.months and (not len(gaps) or spacing > 31 * DAY)
+    if not is_instant and (is_monthly(stamps, gaps) or is_sparse_monthly):
+        return _monthly_spans(block, stamps, hints, guesses)
+    if spacing > DAY and is_instant:
+        return stamps, stamps
+    why = f"its times are {Period(spacing)} apart"
+    if spacing > DAY:
+        if not stamp:
+            return _spans_of_length(blocks, stamps, Period(spacing), stamp, why)
+        spacing = min(spacing, period.seconds or spacing)
+
+    if spacing == DAY and block.holds_totals:
+        guesses.append(f"each total is taken to be that of a whole day (if of an hour, {_per_hour(block)})")
+    if spacing == DAY and is_instant:
+        guesses.append("its values are instantaneous, and each has to stand for the day before it")
+        stamp = stamp or "end"
+    elif spacing == DAY and not stamp:
+        guesses.append("each daily value is taken to cover the day that it is dated (data.observation_stamp)")
+    elif spacing < DAY and block.holds_totals and stamp in (None, "end") and restarts_at_midnight(blocks):
+        guesses.append("its totals never fall within a day, so they are taken to run from 00 UTC")
+        return (stamps - 1) // DAY * DAY, stamps
+    elif HOUR < spacing < DAY and block.holds_totals and block.from_grib and not stamp:
+        raise UserError(
+            f"{sources_of(blocks)}: the totals of {block.name} are {Period(spacing)} apart, and ERA5's cover only one "
+            f"hour each. If these do, set {_per_hour(block)}. If each covers the time since the one before, "
+            f"set data.observation_period: {Period(spacing)}."
+        )
+    elif 0 < spacing <= 3 * HOUR and not stamp and np.all(stamps % spacing * 2 == spacing):
+        stamp = "middle"  # such as 00:30, 01:30
+    return _spans_of_length(blocks, stamps, Period(spacing), stamp, why)
