@@ -1,222 +1,240 @@
-"""Speed and memory at the paper's shape (22 x 73 x 144, 6 leads), on synthetic data, as ratios of interleaved runs.
+"""Speed and memory on synthetic data, as ratios of interleaved runs. docs/performance.md explains each figure.
 
-    python tools/benchmark.py --out DIR [--only PART] [--peer FILE.py]
+    python -m tools.benchmark --out DIR [--only PART] [--peer FILE.py] [--baseline FOLDER]
 
-Every rank gets one core, and a GPU if there is one. The baseline is tools/plain_network.py. --peer adds another
-implementation: a Python file whose `network(channels, grid)` returns a module that maps (sequence, image, channel,
-latitude, longitude) to the same without the channel, and whose `loss(members, observed)` returns a scalar.
+Every rank gets one core, and a GPU if there is one. The peer is tools/plain_network.py, or with --peer a Python file
+whose `network(channels, grid)` returns a module that maps (sequence, image, channel, latitude, longitude) to the same
+without the channel, and whose `loss(members, observed)` returns a scalar.
 """
 
-import json
-import os
-import statistics
-import subprocess
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import count
 from pathlib import Path
 from typing import Annotated
 
 import torch
 import typer
-import yaml
 
-from poet_hpc.config.run import load_config
-from poet_hpc.files import remove, write_json, write_text
-from poet_hpc.idealized.synthetic import FIELDS, Planet, Size
-from poet_hpc.shards.packer import pack
+from poet_hpc.files import remove, write_json
+from poet_hpc.parallel.hardware import has_fast_bfloat16
+from tools.benchmarks.datasets import SIZES, dataset
+from tools.benchmarks.racing import Contender, Lap, race, running, typical, whole_command
 
-WORKER = Path(__file__).with_name("benchmark_worker.py")
-PAPER = Path(__file__).parents[1] / "configs" / "paper_traj.yaml"
-ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}
-POET = [sys.executable, "-m", "poet_hpc"]
-LARGE_STARTS = 4  # a year
-PREDICTED = 3 * LARGE_STARTS
+# With these glibc keeps freed memory for reuse, as our commands tell it to, and a peer's page faults go away.
+TUNED = {"MALLOC_MMAP_THRESHOLD_": "4000000000", "MALLOC_TRIM_THRESHOLD_": "8000000000"}
+PAPER_FORM = ("model.anomaly=false", "model.noise_channels=0", "train.loss=acrps")
+# Of one trajectory through the paper's network with direct convolutions, by torch's FLOP counter.
+FORWARD_GFLOP, TRAINING_GFLOP = 6.0, 16.9
+PREDICTED = len(SIZES["large"].years) * SIZES["large"].starts_per_year
 
 Rows = Iterator[tuple[str, float, str]]
 
 
-def prepare(out: Path) -> None:
-    """16 training starts of 9 members; and a few of 100, and of 9 to compare with those."""
-    for name, members, starts in (("9", 9, 16), ("100", 100, LARGE_STARTS), ("9-few", 9, LARGE_STARTS)):
-        folder = out / name
-        if not (folder / "best.json").exists():
-            Planet(Size(range(2001, 2004), starts, members, 6, (73, 144), len(FIELDS))).write(folder)
-        config = yaml.safe_load(PAPER.read_text())
-        config["data"] |= {
-            "forecasts": str(folder / "reforecasts"),
-            "observations": str(folder / "observations"),
-            "static": dict.fromkeys(config["data"]["static"], str(folder / "static.nc")),
-            "members": members,
-            "shards": str(folder / "shards"),
-            "splits": {"train": 2001, "valid": 2003},
-        }
-        config |= {"model": {}, "train": {"epochs": 1}, "wandb": {"mode": "disabled"}}
-        write_text(folder / "config.yaml", yaml.safe_dump(config))
-        pack(load_config(folder / "config.yaml").data)
-
-
-def on_cores(count: int) -> list[str]:
-    """Pinned, so that a thread that reads ahead gains nothing from a spare core. A GPU needs that thread's help."""
-    cores = sorted(os.sched_getaffinity(0))[-count:]
-    return [] if torch.cuda.is_available() else ["taskset", "--cpu-list", ",".join(map(str, cores))]
-
-
+@dataclass
 class Bench:
-    def __init__(self, out: Path, peer: Path | None, repeats: int) -> None:
-        self.out, self.repeats = out, repeats
-        self.others = {"plain": "plain"} | ({"peer": str(peer)} if peer else {})
+    out: Path
+    peer: str
+    baseline: Path | None
+    repeats: int
+    _runs: Iterator[int] = field(default_factory=count)
+    _packed: set[Path] = field(default_factory=set)
 
-    @contextmanager
-    def _worker(self, *arguments: str) -> Iterator[Callable[[], float]]:
-        """Each contender has a process of its own, so that none runs under another's allocator settings."""
-        command = [*on_cores(1), sys.executable, str(WORKER), str(self.out), *arguments]
-        with subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=ONE_THREAD
-        ) as process:
+    @cached_property
+    def precisions(self) -> list[str]:
+        device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return ["fp32", "bf16"] if has_fast_bfloat16(device) else ["fp32"]
 
-            def seconds() -> float:
-                assert process.stdin and process.stdout
-                print(file=process.stdin, flush=True)
-                return float(process.stdout.readline())
+    @cached_property
+    def limits(self) -> dict[str, float]:
+        """The best GFLOP/s that any lap of any library reaches, by precision."""
+        rates = {}
+        for library in ("convolution", *self.precisions):
+            with running(Contender(["multiply", library], TUNED), 20) as lap:
+                rates[library] = 1 / min(lap().seconds for _ in range(20))
+        return {name: max(rates[name], rates["convolution"]) for name in self.precisions}
 
-            seconds()  # warm up
-            yield seconds
+    def peers(self, function: str) -> dict[str, Contender]:
+        words = [function, self.peer]
+        return {"the tuned peer": Contender(words, TUNED), "the peer as it is": Contender(words)}
 
-    def race(self, contenders: dict[str, list[str]], repeats: int = 1) -> dict[str, float]:
-        """The median seconds of each, taking turns."""
-        with ExitStack() as stack:
-            timers = {name: stack.enter_context(self._worker(*words)) for name, words in contenders.items()}
-            laps = [{name: timer() for name, timer in timers.items()} for _ in range(repeats * self.repeats)]
-        return {name: statistics.median(lap[name] for lap in laps) for name in contenders}
+    def training(self, data: str, *overrides: str, baseline: bool = False, ranks: int = 1) -> Contender:
+        """`poet-hpc train` in a new run_dir. Each version packs its own shards."""
+        config, variables = dataset(self.out, data), {"PYTHONPATH": str(self.baseline)} if baseline else {}
+        shards = config.with_name("baseline-shards" if baseline else "shards")
+        if shards not in self._packed:
+            remove(shards)
+            whole_command(Contender(["pack", config, f"data.shards={shards}"], variables))
+            self._packed.add(shards)
+        run = self.out / "runs" / str(next(self._runs))
+        return Contender(["train", config, f"data.shards={shards}", f"run_dir={run}", *overrides], variables, ranks)
 
-    def command(self, ranks: int, *arguments: object) -> tuple[float, float]:
-        """The seconds of a whole command, and its peak resident memory in GB."""
-        launcher = [*on_cores(ranks), *(["mpiexec", "-n", str(ranks)] if ranks > 1 else [])]
-        measure = [sys.executable, str(WORKER), str(self.out), "command", *launcher, *POET, *map(str, arguments)]
-        seconds, memory = subprocess.run(measure, env=ONE_THREAD, stdout=subprocess.PIPE, check=True).stdout.split()[
-            -2:
-        ]
-        return float(seconds), float(memory)
+    @cached_property
+    def model(self) -> Path:
+        """The default model after an epoch on a few members."""
+        run = self.out / "runs" / "model"
+        whole_command(self.training("paper", "train.epochs=1", "train.members=2", f"run_dir={run}"))
+        return run
 
-    def train(self, data: str, ranks: int, *overrides: str) -> tuple[dict[str, float], float]:
-        run = self.out / "run"
-        remove(run)
-        _, memory = self.command(ranks, "train", self.out / data / "config.yaml", f"run_dir={run}", *overrides)
-        return json.loads((run / "metrics.jsonl").read_text().splitlines()[-1]), memory
+    def predict(self, members: int, ranks: int = 1, years: str = "2001-2003") -> Lap:
+        files = dataset(self.out, "large").with_name("reforecasts")
+        choice = ["--members", members, "--years", years, "--out", self.out / "runs" / f"{next(self._runs)}.nc"]
+        return whole_command(Contender(["predict", self.model, files, *choice], ranks=ranks))
 
-    def predict(self, members: int, ranks: int, years: str = "2001-2003") -> tuple[float, float]:
-        model = self.out / "model"
-        if not (model / "model.safetensors").exists():
-            self.command(1, "train", self.out / "9" / "config.yaml", f"run_dir={model}")
-        choice = ["--members", members, "--years", years, "--out", self.out / "prediction.nc"]
-        return self.command(ranks, "predict", model, self.out / "100" / "reforecasts", *choice)
+    @cached_property
+    def predicting_alone(self) -> Lap:
+        return self.predict(100)
+
+
+def limit(bench: Bench) -> Rows:
+    for precision, rate in bench.limits.items():
+        yield f"matrix-multiply limit, {precision}", rate, "GFLOP/s"
 
 
 def steps(bench: Bench) -> Rows:
-    for kind in ("trajectory", "ensemble"):
-        ours = {precision: ["step", kind, precision] for precision in ("fp32", "bf16")}
-        seconds = bench.race(ours | {name: ["other_step", kind, source] for name, source in bench.others.items()})
-        for name, value in seconds.items():
-            yield f"training step, {kind}, {name}", value, "s a start"
-        for precision in ours:
-            for name in bench.others:
-                yield f"training step, {kind}, {precision} against {name}", seconds[name] / seconds[precision], "x"
+    """One start of 9 members at the paper's shape."""
+    ours = {
+        f"{name}, {precision}": bench.training("paper", "train.batch_size=1", f"train.precision={precision}", *form)
+        for name, form in (("paper's model", PAPER_FORM), ("default model", ()))
+        for precision in bench.precisions
+    }
+    others = bench.peers("other_step")
+    if bench.baseline:
+        others["baseline"] = bench.training("paper", "train.batch_size=1", "train.precision=fp32", baseline=True)
+    laps = race(ours | others, bench.repeats)
+    for name, lap in laps.items():
+        yield f"training step, {name}", lap.seconds, "s a start"
+        yield f"training step, {name}, peak memory", lap.peak_gb, "GB"
+    for name in ours:
+        for peer in bench.peers(""):
+            yield f"training step, {name}, against {peer}", laps[peer].seconds / laps[name].seconds, "x as fast"
+    for precision, rate in bench.limits.items():
+        reached = 9 * TRAINING_GFLOP / laps[f"paper's model, {precision}"].seconds
+        yield f"training step, paper's model, {precision}, share of the limit", 100 * reached / rate, "%"
+    if bench.baseline:
+        now, before = laps["default model, fp32"], laps["baseline"]
+        yield "training step, default model, time against the baseline's", now.seconds / before.seconds, "x"
+        yield "training step, default model, memory against the baseline's", now.peak_gb / before.peak_gb, "x"
+
+
+def regions(bench: Bench) -> Rows:
+    """The default model and batch: 16 starts of 9 members."""
+    for data, label in (("regional", "35 x 48, 4 leads"), ("tiny", "4 x 5, 6 leads")):
+        contenders = {"ours": bench.training(data)}
+        if bench.baseline:
+            contenders["baseline"] = bench.training(data, baseline=True)
+        laps = race(contenders, bench.repeats)
+        for name, lap in laps.items():
+            yield f"training step on {label}, {name}", lap.seconds, "s a batch"
+        if bench.baseline:
+            ratio = laps["baseline"].seconds / laps["ours"].seconds
+            yield f"training step on {label}, against the baseline", ratio, "x as fast"
 
 
 def prediction(bench: Bench) -> Rows:
+    """Our whole command, from files to file, with the peer's bare forward pass before and after it."""
     with ExitStack() as stack:
-        others = {
-            name: stack.enter_context(bench._worker("other_forward", "trajectory", source))
-            for name, source in bench.others.items()
-        }
-        laps = [
-            {"ours": bench.predict(100, 1)[0] / PREDICTED} | {name: timer() for name, timer in others.items()}
-            for _ in range(max(1, bench.repeats // 2))
-        ]
-    seconds = {name: statistics.median(lap[name] for lap in laps) for name in laps[0]}
-    yield f"predicting 100 members, the whole command on {PREDICTED} starts", seconds["ours"], "s a start"
-    for name in others:
-        yield f"forward pass of 100 members, {name}", seconds[name], "s a start"
-        yield f"predicting against the forward pass of {name}", seconds[name] / seconds["ours"], "x"
-
-
-def memory(bench: Bench) -> Rows:
-    for precision in ("fp32", "bf16"):
-        line, batch = bench.train("9", 1, f"train.precision={precision}")
-        small, large = (bench.train(data, 1, f"train.precision={precision}")[1] for data in ("9-few", "100"))
-        yield f"peak memory of training, 16 x 9 members, {precision}", batch, "GB"
-        yield f"peak memory of training, 100 members against 9, {precision}", large / small, "x"
-        yield f"share of a step spent waiting for data, {precision}", 100 * line["speed/data_wait_share"], "%"
-    small, large = (bench.predict(members, 1, "2003")[1] for members in (9, 100))
-    yield "peak memory of prediction, 9 members", small, "GB"
-    yield "peak memory of prediction, 100 members against 9", large / small, "x"
+        peers = {name: stack.enter_context(running(each, 4)) for name, each in bench.peers("other_forward").items()}
+        laps = {name: [lap(), lap()] for name, lap in peers.items()}
+        ours = bench.predicting_alone.clock / PREDICTED
+        theirs = {name: typical([*laps[name], lap(), lap()]).clock for name, lap in peers.items()}
+    yield f"predicting 100 members, the whole command on {PREDICTED} starts", ours, "s a start"
+    for name, seconds in theirs.items():
+        yield f"forward pass of 100 members, {name}", seconds, "s a start"
+        yield f"predicting, against {name}", seconds / ours, "x as fast"
+    yield "predicting, share of the limit", 100 * 100 * FORWARD_GFLOP / ours / max(bench.limits.values()), "%"
+    yield "predicting 100 members, peak memory", bench.predicting_alone.peak_gb, "GB"
 
 
 def scaling(bench: Bench) -> Rows:
-    training, predicting = [], []
-    for _ in range(max(1, bench.repeats // 2)):
-        one, two = (bench.train("9", ranks, "train.epochs=2")[0]["speed/trajectories_per_second"] for ranks in (1, 2))
-        training.append(two / one)
-        one, two = (bench.predict(100, ranks)[0] for ranks in (1, 2))
-        predicting.append(one / two)
-    yield "training, 2 ranks against 1", statistics.median(training), "x"
-    yield f"predicting {PREDICTED} starts, 2 ranks against 1", statistics.median(predicting), "x"
+    clocks = []
+    for ranks in (1, 2):  # not in turns, since the second rank would work on while the first waits
+        contender = bench.training("paper", "train.batch_size=2", ranks=ranks)
+        clocks.append(race({"ours": contender}, min(bench.repeats, 4))["ours"].clock)
+    yield "training, 2 ranks against 1", clocks[0] / clocks[1], "x as fast"
+    ratio = bench.predicting_alone.clock / bench.predict(100, ranks=2).clock
+    yield f"predicting {PREDICTED} starts, 2 ranks against 1", ratio, "x as fast"
+
+
+def memory(bench: Bench) -> Rows:
+    """How the peak grows with the ensemble."""
+    peaks = []
+    for members in (9, 100):
+        with running(bench.training("large", "train.batch_size=1", f"train.members={members}"), 2, warm_ups=0) as lap:
+            peaks.append(typical([lap(), lap()]).peak_gb)
+    yield "peak memory of training, 100 members against 9", peaks[1] / peaks[0], "x"
+    small = bench.predict(9, years="2003").peak_gb
+    yield "peak memory of prediction, 100 members against 9", bench.predicting_alone.peak_gb / small, "x"
 
 
 def loader(bench: Bench) -> Rows:
-    seconds = bench.race({"first": ["loader", "first"], "later": ["loader", "later"], "raw": ["raw_read"]}, repeats=5)
-    for epoch in ("first", "later"):
-        yield f"loader against a raw read of the same bytes, {epoch} read", seconds["raw"] / seconds[epoch], "x"
-        yield f"loader, {epoch} read", 1 / seconds[epoch], "GB/s"
+    """With a second core, on which the first read's checksums are tested."""
+    bench.training("paper")
+    shards = dataset(bench.out, "paper").with_name("shards")
+    reads = {"later": "later reads", "first": "first read", "confirmed": "first read until its checksums are confirmed"}
+    contenders = {read: Contender(["loader", shards, read], cores=2) for read in reads}
+    with ExitStack() as stack:
+        contenders["raw"] = Contender(["raw_read", shards], cores=2)
+        timers = {read: stack.enter_context(running(each, 20)) for read, each in contenders.items()}
+        laps: dict[str, list[Lap]] = {read: [] for read in timers}
+        for _ in range(20):
+            for read, lap in timers.items():
+                laps[read].append(lap())
+                time.sleep(0.1)  # for checks that are still going on
+    raw = typical(laps["raw"]).clock
+    yield "raw read of cached shards", 1 / raw, "GB/s"
+    for read, label in reads.items():
+        yield f"loader against a raw read, {label}", raw / typical(laps[read]).clock, "x as fast"
 
 
 def packing(bench: Bench) -> Rows:
-    folder = bench.out / "many"
-    if not (folder / "best.json").exists():
-        Planet(Size(range(2001, 2021), 12, 9, 6, (37, 72), len(FIELDS))).write(folder)
-    data = [f"data.forecasts={folder / 'reforecasts'}", f"data.observations={folder / 'observations'}", "data.grid="]
-    data += [f"data.static.{name}={folder / 'static.nc'}" for name in ("land_sea_mask", "topography")]
+    config = dataset(bench.out, "many")
 
-    def pack_until(year: int) -> tuple[float, float]:
-        remove(folder / "shards")
-        splits = f"data.splits={{valid: 2001, train: 2002-{year}}}"
-        return bench.command(1, "pack", PAPER, *data, splits, f"data.shards={folder / 'shards'}")
+    def pack_until(year: int) -> Lap:
+        remove(config.with_name("shards"))
+        return whole_command(Contender(["pack", config, f"data.splits={{valid: 2001, train: 2002-{year}}}"]))
 
-    (few_seconds, few_memory), (seconds, peak) = pack_until(2002), pack_until(2020)
-    yield "packing 240 starts of 37 x 72 points", seconds, "s"
-    yield "packing 240 starts against 24, time", seconds / few_seconds, "x"
-    yield "packing 240 starts against 24, peak memory", peak / few_memory, "x"
+    few, many = pack_until(2002), pack_until(2020)
+    yield "packing 240 starts of 37 x 72 points", many.clock, "s"
+    yield "packing 240 starts against 24, time", many.clock / few.clock, "x"
+    yield "packing 240 starts against 24, peak memory", many.peak_gb / few.peak_gb, "x"
 
 
 def score(bench: Bench) -> Rows:
-    seconds = bench.race({name: ["acrps", name] for name in ("ours", "scores", "scoringrules")}, repeats=2)
-    yield (
-        "aCRPS of 100 members against the faster library",
-        min(seconds["scores"], seconds["scoringrules"]) / seconds["ours"],
-        "x",
-    )
+    laps = race({name: Contender(["acrps", name]) for name in ("ours", "scores", "scoringrules")}, bench.repeats)
+    faster = min(laps["scores"].seconds, laps["scoringrules"].seconds)
+    yield "aCRPS of 100 members against the faster library", faster / laps["ours"].seconds, "x as fast"
 
 
-PARTS = {part.__name__: part for part in (steps, prediction, memory, scaling, loader, packing, score)}
+PARTS = {part.__name__: part for part in (limit, steps, regions, prediction, scaling, loader, score, memory, packing)}
 
 
 def main(
-    out: Annotated[Path, typer.Option(help="A folder for 15 GB of synthetic data, which a rerun keeps.")],
-    only: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(PARTS)}.")] = None,
-    peer: Annotated[Path | None, typer.Option(help="Another implementation to compare with.")] = None,
+    out: Annotated[Path, typer.Option(help="A folder for 10 GB of synthetic data, which a rerun keeps.")],
+    only: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(PARTS)}, with commas between.")] = None,
+    peer: Annotated[Path | None, typer.Option(exists=True, help="Another implementation to compare with.")] = None,
+    baseline: Annotated[Path | None, typer.Option(help="A checkout of another version to compare with.")] = None,
     repeats: Annotated[int, typer.Option(min=1)] = 5,
 ) -> None:
     """Print the figures, and save them in benchmark.json."""
-    if unknown := set(only or ()) - PARTS.keys():
+    parts = ",".join(only or PARTS).split(",")
+    if unknown := set(parts) - PARTS.keys():
         raise typer.BadParameter(f"{', '.join(unknown)} is not one of {', '.join(PARTS)}.")
-    prepare(out.resolve())
-    bench, found = Bench(out.resolve(), peer, repeats), {}
-    for part in only or PARTS:
+    if baseline and not (baseline / "poet_hpc").is_dir():
+        raise typer.BadParameter(f"{baseline} holds no folder poet_hpc.")
+    bench = Bench(out.resolve(), str(peer.resolve()) if peer else "plain", baseline and baseline.resolve(), repeats)
+    remove(bench.out / "runs")
+    (bench.out / "runs").mkdir(parents=True)
+    found, started = {}, time.monotonic()
+    for part in parts:
         for name, value, units in PARTS[part](bench):
-            print(f"{name:66}{value:8.2f} {units}", flush=True)
+            print(f"{name:76}{value:8.2f} {units}", flush=True)
             found[f"{name} ({units})"] = value
-    write_json(out / "benchmark.json", found)
+        write_json(out / "benchmark.json", found)
+        print(f"({part} ended after {time.monotonic() - started:.0f} s)", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,16 +15,18 @@ CPU_GRAPH_POINTS = 600_000
 GRAPH_BYTES_PER_POINT = 3000  # float32 activations kept for the backward pass, with room to work
 
 
+def has_fast_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+
+
 def choose_precision(setting: str, device: torch.device, schema: Schema) -> torch.dtype:
     if setting != "auto":
         return torch.bfloat16 if setting == "bf16" else torch.float32
-    if device.type == "cuda":
-        native = torch.cuda.is_bf16_supported(including_emulation=False)
-    else:
-        native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
     # On small grids the casts cost more than the arithmetic saves.
     is_large = len(schema.leads) * schema.points > CPU_CHUNK_POINTS // 2
-    return torch.bfloat16 if native and is_large else torch.float32
+    return torch.bfloat16 if is_large and has_fast_bfloat16(device) else torch.float32
 
 
 def units_per_chunk(device: torch.device, points_per_unit: int) -> int:

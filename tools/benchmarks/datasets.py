@@ -1,0 +1,47 @@
+"""The synthetic data that tools/benchmark.py runs on."""
+
+from pathlib import Path
+
+import xarray as xr
+import yaml
+
+from poet_hpc.files import atomic, write_text
+from poet_hpc.idealized.synthetic import FIELDS, Planet, Size
+
+PAPER_GRID = (73, 144)
+SIZES = {
+    "paper": Size(range(2001, 2006), 3, 9, 6, PAPER_GRID, len(FIELDS)),
+    "large": Size(range(2001, 2004), 2, 100, 6, PAPER_GRID, len(FIELDS)),
+    "many": Size(range(2001, 2021), 12, 9, 6, (37, 72), len(FIELDS)),
+    "regional": Size(range(2001, 2010), 16, 9, 4, (35, 96), 2),
+    "tiny": Size(range(2001, 2010), 16, 9, 6, (4, 10), 2),
+}
+REGIONS = ("regional", "tiny")  # the western halves of their planets
+
+
+def _keep_western_half(folder: Path, columns: int) -> None:
+    for path in folder.rglob("*.nc"):
+        whole = xr.load_dataset(path, decode_cf=False)
+        with atomic(path) as draft:
+            whole.isel(longitude=slice(columns // 2)).to_netcdf(draft)
+
+
+def dataset(out: Path, name: str) -> Path:
+    """The config of one of SIZES, whose files are written on first use. Its last year validates."""
+    folder, size = out / name, SIZES[name]
+    config = folder / "config.yaml"
+    if not config.exists():
+        Planet(size).write(folder)
+        if name in REGIONS:
+            _keep_western_half(folder, size.grid[1])
+        data = {
+            "forecasts": str(folder / "reforecasts"),
+            "observations": str(folder / "observations"),
+            "target": "t2m",
+            "inputs": list(FIELDS)[: size.fields],
+            "static": dict.fromkeys(("land_sea_mask", "topography"), str(folder / "static.nc")),
+            "shards": str(folder / "shards"),
+            "splits": {"valid": size.years[-1]},
+        }
+        write_text(config, yaml.safe_dump({"data": data, "wandb": {"mode": "disabled"}}))
+    return config
