@@ -1,6 +1,7 @@
 import functools
 import os
 import sys
+import tempfile
 from pathlib import Path
 from unittest import mock
 
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
+os.environ["POET_HPC_CACHE"] = (_CACHE := tempfile.TemporaryDirectory(prefix="poet-hpc-cache-")).name
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -55,7 +57,7 @@ def stirred(runs):
     """A model file with random weights. So short a run may keep its linear start, in which the network does nothing."""
     import torch
 
-    from poet_hpc.models.model_file import read_model, write_model
+    from poet_hpc.models.files.model_file import read_model, write_model
 
     @functools.cache
     def model_file(kind, *overrides):

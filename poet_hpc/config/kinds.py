@@ -8,6 +8,7 @@ class Kind:
     is_network: bool  # trained by gradients; the others are baselines, which are fitted in one or two passes
     couples_members: bool  # a member's output depends on the other members
     mixes_members: bool  # it needs all members in memory at once, so ranks share out starts instead of members
+    games_fair_scores: bool = False  # training can lower its aCRPS by making members depend on each other
 
     @property
     def is_pointwise(self) -> bool:
@@ -17,8 +18,10 @@ class Kind:
 
 KINDS = {
     "trajectory": Kind(is_network=True, couples_members=False, mixes_members=False),
-    "ensemble": Kind(is_network=True, couples_members=True, mixes_members=True),
+    "context": Kind(is_network=True, couples_members=True, mixes_members=False),
+    "ensemble": Kind(is_network=True, couples_members=True, mixes_members=True, games_fair_scores=True),
     "bias": Kind(is_network=False, couples_members=False, mixes_members=False),
+    "qm": Kind(is_network=False, couples_members=False, mixes_members=False),
     "mbm": Kind(is_network=False, couples_members=True, mixes_members=True),
 }
 

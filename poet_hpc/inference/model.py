@@ -16,7 +16,6 @@ from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
 from poet_hpc.fields.forecast_arrays import field_attributes
 from poet_hpc.inference.correction import correct_tiles
-from poet_hpc.inference.padding import padded
 from poet_hpc.inference.tiles import Tile, tile_shape, tiles
 from poet_hpc.models import Corrector, Transformer, read_model
 from poet_hpc.parallel import devices, hardware
@@ -97,17 +96,11 @@ class Model:
             "poet_hpc_seed": seed,
         }
 
-    def correct_tiles(self, forecasts: xr.Dataset, pieces: Iterable[Tile], seed: int) -> Iterator[np.ndarray]:
-        """Each tile's corrected values in turn, reading the next while one is computed."""
-        contract = self.spec.data
-        if forecasts[self.target].shape[2:] == (len(contract.leads), *contract.grid):
-            yield from correct_tiles(self._corrector, self.device, forecasts, pieces, seed)
-            return
-        for starts, members, leads in pieces:
-            whole, own = padded(forecasts.isel(init_time=starts, member=members, lead=leads), contract)
-            sizes = whole[self.target].shape[:3]
-            (values,) = correct_tiles(self._corrector, self.device, whole, tiles(sizes, sizes), seed)
-            yield values[own]
+    def correct_tiles(
+        self, forecasts: xr.Dataset, pieces: Iterable[Tile], seed: int, team: Team = ALONE
+    ) -> Iterator[np.ndarray]:
+        """Each tile's corrected values in turn, reading the next while one is computed. All ranks make this call."""
+        return correct_tiles(self._corrector, self.device, forecasts, pieces, seed, team)
 
 
 def load_model(path: str | PathLike[str], *, precision: Precision = "auto") -> Model:

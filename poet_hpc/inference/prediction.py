@@ -70,7 +70,7 @@ def predict(
         )
         parts = Parts(folder, forecasts[model.target].shape, shape)
         mine = _my_tiles(parts, team)
-        results = model.correct_tiles(forecasts, [parts.tiles[number] for number in mine], seed)
+        results = model.correct_tiles(forecasts, [parts.tiles[number] for number in mine], seed, team)
         for number, values in track(zip(mine, results, strict=True), "Predicting", len(mine)):
             parts.save(number, values)
         ingest.report_repairs(forecasts, team)

@@ -1,52 +1,90 @@
-"""The linear methods that a network has to beat."""
-
-from typing import NamedTuple
+"""The classical methods that a network has to beat. Each corrects every point and lead on its own."""
 
 import torch
 from torch import Tensor
 
 from poet_hpc.errors import UserError
 from poet_hpc.models.batch import Batch
-from poet_hpc.models.corrector import Corrector, ModelSpec
+from poet_hpc.models.climate import Climate
+from poet_hpc.models.corrector import Corrector
+from poet_hpc.models.spec import ModelSpec
+from poet_hpc.models.statistics.calibration import Moments, exchangeable
+
+SCALING_MARGIN = 0.02  # of the mean: the factor is not fitted to a climate that is drier still
+MAPPING_KNOTS = torch.linspace(-2.5, 2.5, 11)  # in standard deviations of the anomalies
 
 
-class Moments(NamedTuple):
-    """Of anomalies, by lead and point. None depends on the size of the ensemble that they were fitted on."""
-
-    observed: Tensor  # E[obs^2]
-    signal: Tensor  # E[mean^2] of an infinite ensemble
-    variance: Tensor  # the unbiased ensemble variance
-    covariance: Tensor  # E[mean x obs]
-
-    @property
-    def variance_left(self) -> Tensor:
-        """What regressing on the signal leaves unexplained."""
-        explained = torch.where(self.signal > 0, self.covariance**2 / self.signal, 0.0)
-        return (self.observed - explained).clamp(min=0)
+def require_spread(members: int) -> None:
+    if members < 2:
+        raise UserError("An mbm model scales the ensemble's spread, so it needs at least 2 members.")
 
 
-def calibration(moments: Moments, size: int) -> tuple[Tensor, Tensor]:
-    """The a and b of member = a <z> + b (z - <z>) that give `size` members spread/error 1 and the observed variance."""
-    tiny = torch.finfo(torch.float32).tiny ** 0.25
-    total = moments.observed.clamp(min=tiny)
-    mean_square = (moments.signal.clamp(min=0) + moments.variance / size).clamp(min=tiny)
-    deviation_square = (moments.variance * (size - 1) / size).clamp(min=tiny)
-    ratio = (size + 1) / (size - 1)
-    correlation = (moments.covariance / (mean_square * total).sqrt()).clamp(-1, 1)
-    a = (total / mean_square).sqrt() * (correlation + (correlation**2 + ratio**2 - 1).sqrt()) / (ratio + 1)
-    b = ((total - a**2 * mean_square).clamp(min=0) / deviation_square).sqrt()
-    # Where training saw no observations or no spread, there is nothing to calibrate with.
-    return torch.where(moments.observed > 0, a, 1.0), torch.where(
-        (moments.observed > 0) & (moments.variance > 0), b, 1.0
-    )
+class Baseline(Corrector):
+    def __init__(self, spec: ModelSpec, with_tables: bool = True) -> None:
+        super().__init__(spec)
+        self.climate = Climate(spec, with_tables)
+        self.knots = self.climate.knots
 
 
-class BiasRemoval(Corrector):
+class BiasRemoval(Baseline):
+    """Moves each member from the forecast's mean to the observed one: by a shift, or for a bounded variable by scaling.
+
+    Scaling leaves a dry day dry, and a clear sky clear. Where the forecast rains too often, its lightest rain is
+    taken away first and the rest makes up for it (local intensity scaling; Schmidli et al., 2006).
+    """
+
+    scaling: Tensor  # 0 to shift, 1 to scale
+    drizzle: Tensor  # what is taken from every value, as a share of the forecast's normal
+    intensity: Tensor  # the factor that then restores the mean
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec, with_tables=False)
+        self.register_buffer("scaling", torch.tensor(float(spec.data.target_field.nonnegative)))
+        self.register_buffer("drizzle", torch.zeros(()))
+        self.register_buffer("intensity", torch.ones(()))
+
+    def moved(self, positions: Tensor, normal: Tensor, observed_normal: Tensor, scaling: Tensor | float) -> Tensor:
+        shifted, span = positions + (observed_normal - normal), self.climate.span
+        if span is None:
+            return shifted
+        normal, observed_normal = (span.inside(its, SCALING_MARGIN) for its in (normal, observed_normal))
+        wet = self.intensity * (positions - self.drizzle * normal).clamp(min=0)
+        scaled = span.rescaled(wet, normal, observed_normal)
+        return span.value(torch.lerp(shifted, scaled, scaling))
+
     def correct(self, batch: Batch) -> Tensor:
-        return self.raw(batch) + batch.climatology(self.bias)
+        return self.moved(self.climate.position(self.raw(batch)), *self.climate.normals(batch), self.scaling)
 
 
-class MemberByMember(Corrector):
+class QuantileMapping(Baseline):
+    """Replaces each value by the observed one of the same rank, at that point, lead and season.
+
+    The climate already maps the distribution that like places share. What is each cell's own is a curve on top of
+    that, through a few knots. Beyond its ends the last correction goes on as a constant (Boé et al., 2007).
+    """
+
+    anomaly_size: Tensor  # (lead, latitude, longitude)
+    corrections: Tensor  # (lead, knot, latitude, longitude): to add to an anomaly of MAPPING_KNOTS x anomaly_size
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        leads, grid = len(spec.data.leads), spec.data.grid
+        self.register_buffer("anomaly_size", torch.ones(leads, *grid))
+        self.register_buffer("corrections", torch.zeros(leads, len(MAPPING_KNOTS), *grid))
+
+    def correct(self, batch: Batch) -> Tensor:
+        anomalies = self.climate.encode(self.raw(batch), batch)
+        first, step, last = MAPPING_KNOTS[0].item(), MAPPING_KNOTS.diff()[0].item(), len(MAPPING_KNOTS) - 1
+        place = ((anomalies.values / batch.at_leads(self.anomaly_size) - first) / step).clamp(0, last)
+        knot = place.long().clamp(max=last - 1)
+        curves = batch.at_leads(self.corrections).expand(*place.shape[:3], -1, -1, -1)
+        below, above = (curves.gather(3, its[:, :, :, None])[:, :, :, 0] for its in (knot, knot + 1))
+        return self.climate.decode(anomalies.values + torch.lerp(below, above, place - knot), anomalies)
+
+
+class MemberByMember(Baseline):
+    """On anomalies z, member = a <z> + b (z - <z>), with a and b solved for the size of the ensemble at hand."""
+
     moments: Tensor
 
     def __init__(self, spec: ModelSpec) -> None:
@@ -54,11 +92,10 @@ class MemberByMember(Corrector):
         self.register_buffer("moments", torch.zeros(len(spec.data.leads), len(Moments._fields), *spec.data.grid))
 
     def correct(self, batch: Batch) -> Tensor:
-        anomalies, normal = self.anomalies(batch)
-        if anomalies.shape[1] < 2:
-            raise UserError("An mbm model scales the ensemble's spread, so it needs at least 2 members.")
-        moments = Moments(*batch.at_leads(self.moments).unbind(3))
-        widened = moments._replace(observed=moments.observed + self.extra_error(batch) * moments.variance_left)
-        a, b = calibration(widened, anomalies.shape[1])
-        mean = anomalies.mean(dim=1, keepdim=True)
-        return normal + a * mean + b * (anomalies - mean)
+        raw = self.raw(batch)
+        require_spread(raw.shape[1])
+        anomalies, size = self.climate.encode(raw, batch), (~raw.isnan()).sum(1, keepdim=True)
+        moments = Moments(*batch.at_leads(self.moments).unbind(3)).widened(self.climate.extra_error(batch))
+        a, b = exchangeable(moments, size)
+        mean = anomalies.values.sum(1, keepdim=True) / size.clamp(min=1)
+        return self.climate.decode(a * mean + b * (anomalies.values - mean), anomalies)

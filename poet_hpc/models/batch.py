@@ -17,7 +17,7 @@ class Batch:
     years_beyond: Tensor  # (unit): from the training years to the start
     season: Tensor  # (unit, 2)
     insolation: Tensor  # (unit, lead, latitude, longitude or 1)
-    noise: Tensor  # (unit, member, lead, channel, row, column) on coarse knots
+    noise: Tensor  # (unit, member, every lead of the model, ...): the members' random numbers
 
     def to(self, device: torch.device) -> Self:
         if device.type == "cpu":
@@ -29,6 +29,13 @@ class Batch:
         if self.leads.shape[1] == len(per_lead):
             return per_lead[None, None]
         return per_lead[self.leads][:, None]
+
+    def own_noise(self) -> Tensor:
+        """The random numbers of the units' own leads."""
+        if self.leads.shape[1] == self.noise.shape[2]:
+            return self.noise
+        units = torch.arange(len(self.leads), device=self.leads.device)[:, None]
+        return self.noise[units, :, self.leads].transpose(1, 2)
 
     def climatology(self, coefficients: Tensor) -> Tensor:
         """A (lead, term, ...) climatology on each unit's start date, as (unit, 1, lead, ...)."""

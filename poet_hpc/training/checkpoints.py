@@ -15,7 +15,7 @@ from poet_hpc.models import DamagedFileError, ModelSpec, read_tensors, write_ten
 log = logging.getLogger(__name__)
 
 FORMAT = "poet-hpc checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEPT = 3
 
 
@@ -26,6 +26,8 @@ class Progress(BaseModel):
     steps: int = 0  # over all epochs
     best_epoch: int = 0
     best_acrps: float | None = None
+    best_loss: float | None = None  # on the validation starts; format version 1 chose by aCRPS alone
+    network_weight: float = 0.0  # how much the best model keeps of what that epoch had learned
     learning_rate: float = 0.0
     plateau_best: float | None = None
     plateau_epochs: int = 0
@@ -57,7 +59,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
     for key, value in flat.items():
         section, _, name = key.partition("/")
         tensors.setdefault(section, {})[name] = value
-    return Checkpoint(ModelSpec.model_validate(header["spec"]), Progress.model_validate(header["progress"]), tensors)
+    return Checkpoint(ModelSpec.from_header(header["spec"]), Progress.model_validate(header["progress"]), tensors)
 
 
 def newest_whole_checkpoint(folder: Path) -> Path | None:

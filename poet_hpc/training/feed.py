@@ -76,7 +76,7 @@ class Feed:
     def _next_on_device(self) -> list[Tensor]:
         tensors = next(self.prefetcher)
         if self._copies is None:
-            return tensors
+            return [tensor.to(self._device, non_blocking=True) for tensor in tensors]
         # On a stream of their own, copies overlap the kernels that are still queued.
         with torch.cuda.stream(self._copies):
             tensors = [tensor.to(self._device, non_blocking=True) for tensor in tensors]

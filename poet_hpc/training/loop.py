@@ -1,10 +1,8 @@
 """The epochs of a network's training, and what is saved between them."""
 
-import copy
 import logging
 import math
 import time
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -12,24 +10,22 @@ from torch import Tensor
 
 from poet_hpc.config.run import Config
 from poet_hpc.errors import UserError
-from poet_hpc.models import FILE_NAME, Transformer, write_model
+from poet_hpc.models import FILE_NAME, ModelSpec, Transformer, write_model
+from poet_hpc.parallel.plan import Round
 from poet_hpc.progress import track
 from poet_hpc.training import metrics, run_directory, signals
 from poet_hpc.training.checkpoints import Checkpoint, Progress, write_checkpoint
 from poet_hpc.training.engine import Engine
 from poet_hpc.training.feed import Feed
 from poet_hpc.training.passes import Passes, Scores
-from poet_hpc.training.schedule import epoch_steps
+from poet_hpc.training.schedule import Step, epoch_steps
+from poet_hpc.training.selection import Selection
 from poet_hpc.training.tracking import Tracker
 
 log = logging.getLogger(__name__)
 
 # A plateau ends with a relative gain this large, as in torch's ReduceLROnPlateau.
 PLATEAU_GAIN = 1e-4
-
-
-def _weights(model: Transformer) -> dict[str, Tensor]:
-    return {name: weight.detach() for name, weight in model.named_parameters()}
 
 
 def after_epoch(progress: Progress, acrps: float, factor: float, patience: int, floor: float) -> None:
@@ -47,25 +43,23 @@ class Loop:
     def __init__(self, config: Config, model: Transformer, passes: Passes, resumed: Checkpoint | None) -> None:
         self.config, self.model, self.passes, self.world = config, model, passes, passes.world
         self.starts, self.packed = passes.shards.splits["train"], len(passes.shards.member_ids)
+        self.epoch_weight = float(passes.shards.observed_weight[self.starts].sum())
         self.steps_per_epoch = math.ceil(len(self.starts) / config.train.batch_size)
         # An ensemble transformer is validated at the size it is trained on, as in the paper.
         self.validated = model.spec.training_members if model.spec.model.traits.mixes_members else self.packed
         if config.train.compile:
             model.network.compile()
         self.engine = Engine(model, config.train, config.deepspeed, self.world)
-        self.best: Mapping[str, Tensor] = copy.deepcopy(_weights(model))
         # This rank's part of each step's loss, left on the device until a checkpoint needs it.
         self.losses = torch.zeros(self.steps_per_epoch, device=self.world.device)
         self.saved_at = time.monotonic()
+        self.progress = resumed.progress if resumed else Progress(learning_rate=config.train.learning_rate)
+        self.best = Selection(model, passes, self.validated, self.progress)
         if resumed:
-            self.progress, self.best = resumed.progress, resumed.tensors["best"]
+            self.best.weights = dict(resumed.tensors["best"])
             self.engine.restore(resumed.tensors["moments"], self.progress.steps)
             if self.world.rank == 0:
                 self.losses.copy_(resumed.tensors["epoch"]["losses"])
-        else:
-            self.progress = Progress(learning_rate=config.train.learning_rate)
-            if model.spec.has_climatology:  # its linear start is a forecast too, and may stay the best
-                self.progress.best_acrps = passes.validate(model, self.validated).metrics()["acrps"]
 
     def run(self, tracker: Tracker) -> None:
         settings, progress = self.config.train, self.progress
@@ -82,6 +76,18 @@ class Loop:
             if progress.epochs < settings.epochs and (number := self.world.largest(signals.received())[0]):
                 raise signals.Stopped(number)
 
+    def step(self, number: int, step: Step, rounds: list[Round], feed: Feed) -> None:
+        """The epoch's step of that `number`. Nothing here makes the host wait for the device."""
+        shards = self.passes.shards
+        # Gradients are those of the standardised loss, so that Adam behaves alike in any units.
+        divisor = shards.schema.target_field.std * (float(shards.observed_weight[step.starts].sum()) or 1)
+        loss, gradients = self.passes.gradients(self.model, self.config.train.loss, rounds, feed, 1 / divisor)
+        # A step that is not finite changes nothing, and the next checkpoint stops the run.
+        finite = loss.isfinite() & torch.stack(torch._foreach_norm(gradients)).isfinite().all()
+        self.losses[number] = torch.where(finite, loss * (divisor / self.epoch_weight), torch.nan)
+        self.engine.step([torch.where(finite, gradient, 0.0) for gradient in gradients], self.progress.learning_rate)
+        self.progress.steps += 1
+
     def _train_epoch(self) -> dict[str, float]:
         settings, progress, shards = self.config.train, self.progress, self.passes.shards
         members, epoch = self.model.spec.training_members, progress.epochs + 1
@@ -89,22 +95,11 @@ class Loop:
         done = progress.steps - progress.epochs * self.steps_per_epoch
         plans = [(step, self.passes.planner.rounds(step.starts, step.members)) for step in steps[done:]]
         jobs = ((round_, step.noise_seed) for step, rounds in plans for round_ in rounds)
-        epoch_weight = shards.observed_weight[self.starts].sum()
-        # Gradients are those of the standardised loss, so that Adam behaves alike in any units.
-        std = shards.schema.target_field.std
         started, self.world.seconds_waited = time.perf_counter(), 0.0
 
         with Feed(shards, self.model, self.world.device, jobs, twice=True) as feed:
             for number, (step, rounds) in enumerate(track(plans, f"Epoch {epoch}", len(plans)), done):
-                weight = float(shards.observed_weight[step.starts].sum())
-                loss, gradients = self.passes.gradients(
-                    self.model, settings.loss, rounds, feed, 1 / (std * (weight or 1))
-                )
-                # Decided on the device, so that the host need not wait; the next checkpoint stops the run.
-                finite = loss.isfinite() & torch.stack(torch._foreach_norm(gradients)).isfinite().all()
-                self.losses[number] = torch.where(finite, loss * (std * weight / epoch_weight), torch.nan)
-                self.engine.step([torch.where(finite, gradient, 0.0) for gradient in gradients], progress.learning_rate)
-                progress.steps += 1
+                self.step(number, step, rounds, feed)
                 if number + 1 < self.steps_per_epoch:
                     self._save_if_due()
 
@@ -156,33 +151,37 @@ class Loop:
         progress.epochs += 1
         progress.history.append(line)
         self.losses.zero_()
-        if progress.best_acrps is None or acrps < progress.best_acrps:
-            progress.best_epoch, progress.best_acrps = progress.epochs, acrps
-            self.best = copy.deepcopy(_weights(self.model))
+        self.best.consider(valid)
         after_epoch(progress, acrps, settings.lr_factor, settings.lr_patience, settings.min_learning_rate)
         units = self.model.spec.data.target_field.units
         log.info("Epoch %d/%d: %s", progress.epochs, settings.epochs, metrics.describe(line, units))
 
     def _save(self) -> None:
+        self.passes.confirm_reads()
         tensors = {
             "epoch": {"losses": self._checked_losses()},
             "model": self.model.state_dict(),
-            "best": self.best,
+            "best": self.best.weights,
             "moments": self.engine.moments(),
         }
         checkpoint = Checkpoint(self.model.spec, self.progress, tensors)
         self.world.on_first(lambda: write_checkpoint(self.config.run_dir / run_directory.CHECKPOINTS, checkpoint))
         self.saved_at = time.monotonic()
 
+    def best_spec(self) -> ModelSpec:
+        spec, progress = self.model.spec, self.progress
+        best = spec.model_copy(
+            update={"provenance": spec.provenance | {"epoch": progress.best_epoch, "valid_acrps": progress.best_acrps}}
+        )
+        return best.keeping({"network": progress.network_weight}) if spec.kept else best
+
     def _publish(self, tracker: Tracker, new_best: bool, scores: tuple[Scores, Scores] | None = None) -> None:
         """After the checkpoint, and from it alone: a run that is killed in between writes the same when it resumes."""
         if self.world.rank:
             return
-        spec, progress = self.model.spec, self.progress
+        progress = self.progress
         if new_best:
-            provenance = spec.provenance | {"epoch": progress.best_epoch, "valid_acrps": progress.best_acrps}
-            state = {**self.model.state_dict(), **self.best}
-            write_model(self.config.run_dir / FILE_NAME, spec.model_copy(update={"provenance": provenance}), state)
+            write_model(self.config.run_dir / FILE_NAME, self.best_spec(), self.model.state_dict() | self.best.weights)
         run_directory.write_metrics(self.config.run_dir, progress.history)
         tracker.mirror(progress.history, scores)
         if scores and metrics.has_drifted(progress.history):

@@ -7,14 +7,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from poet_hpc.models import LOSSES, Batch, Corrector, masked_errors, summed_loss
+from poet_hpc.models import LOSSES, Batch, Corrector, Gains, Loss, masked_errors
 from poet_hpc.parallel.plan import Planner, Round
 from poet_hpc.parallel.world import World
 from poet_hpc.shards import ShardSet
 from poet_hpc.training.feed import Feed
 
-# Scoring sorts the members; doing so a few leads at a time keeps a large ensemble's memory down.
+# Scoring a few leads at a time keeps a large ensemble's memory down.
 SCORED_AT_ONCE = 1 << 20
+SAMPLED_POINTS = 128
+
+
+@dataclass(frozen=True)
+class StartScores:
+    """What is needed to tell whether one model is really better than another."""
+
+    weight: np.ndarray  # (start)
+    loss: np.ndarray  # (start): the weighted sum of the training loss, as a fair score
+    sampled: np.ndarray  # (start, lead, point): aCRPS at some points; zero where there is no observation
+
+    @property
+    def mean_loss(self) -> float:
+        return float(self.loss.sum() / self.weight.sum())
+
+    def gains_over(self, other: "StartScores") -> Gains:
+        """In the loss. How much it varies from cell to cell is taken from the sampled aCRPS, in proportion."""
+        scored = np.count_nonzero(other.sampled, axis=(1, 2)).clip(min=1)
+        proportion = other.mean_loss / max(other.sampled.sum() / scored.sum(), 1e-30)
+        squares = np.square(proportion * (other.sampled - self.sampled)).sum((1, 2)) / scored
+        return Gains(self.weight, other.loss - self.loss, self.weight * squares)
 
 
 @dataclass(frozen=True)
@@ -22,6 +43,7 @@ class Scores:
     """Area-weighted sums over starts, each (lead, latitude, longitude)."""
 
     members: int
+    starts: StartScores
     weight: np.ndarray
     acrps: np.ndarray
     error: np.ndarray
@@ -45,15 +67,43 @@ def _lead_slices(ensembles: Tensor) -> list[slice]:
     return [slice(first, first + step) for first in range(0, ensembles.shape[2], step)]
 
 
+def loss_of(model: Corrector, name: str) -> Loss:
+    """The paper's form scores single points alone, as did every model of the first design."""
+    spec, target = model.spec, model.spec.data.target_field
+    all_scales = spec.model.anomaly and spec.design > 1
+    return Loss(name, all_scales, target.mean if target.nonnegative and target.mean > 0 else None)
+
+
 class Passes:
     def __init__(self, shards: ShardSet, world: World, planner: Planner) -> None:
         self.shards, self.world, self.planner = shards, world, planner
         self._area = torch.from_numpy(shards.schema.area_weights()).to(world.device)
 
+    def confirm_reads(self) -> None:
+        """Checksums are tested in the background. Every rank waits for its own before anything is saved."""
+        self.shards.confirm()
+        self.world.team.barrier()
+
     def _gather(self, outputs: Sequence[Tensor], round_: Round) -> Tensor:
         schema = self.shards.schema
         nothing = self._area.new_empty(0, 1, len(schema.leads), *schema.grid)
         return self.world.ensembles(torch.cat([output.detach() for output in outputs] or [nothing]), round_)
+
+    def _differentiate(self, loss: Loss, ensembles: Tensor, observed: Tensor, scale: float) -> Tensor:
+        """Returns `scale` x the loss. Each member's slope takes its place, so a large ensemble is held only once."""
+
+        def value_and_slope(score: Callable[..., Tensor], members: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+            members = members.detach().requires_grad_()
+            value = scale * score(members, truth, self._area).sum()
+            return value.detach(), torch.autograd.grad(value, members)[0]
+
+        total = of_totals = self._area.new_zeros(())
+        if loss.sees_totals(ensembles.shape[2]):
+            total, of_totals = value_and_slope(loss.of_totals, ensembles.sum(2, keepdim=True), observed)
+        for leads in _lead_slices(ensembles):
+            value, slope = value_and_slope(loss.of_leads, ensembles[:, :, leads], observed[:, leads])
+            total, ensembles[:, :, leads] = total + value, slope + of_totals
+        return total
 
     def gradients(
         self, model: Corrector, loss: str, rounds: list[Round], feed: Feed, scale: float
@@ -71,12 +121,7 @@ class Passes:
             outputs += [model(feed.batch()) for _ in round_.chunks[round_.recomputed :]]
             ensembles, observed = self._gather(outputs, round_), feed.observations()
             del outputs[: round_.recomputed]
-            for leads in _lead_slices(ensembles):
-                members = ensembles[:, :, leads].detach().requires_grad_()
-                value = scale * summed_loss(loss, members, observed[:, leads], self._area)
-                # Each member's slope takes its place, so that a large ensemble is held only once.
-                ensembles[:, :, leads] = torch.autograd.grad(value, members)[0]
-                total += value.detach() / round_.holders
+            total += self._differentiate(loss_of(model, loss), ensembles, observed, scale) / round_.holders
             if not round_.chunks:
                 continue
             by_unit = ensembles.view(-1, round_.chunks[0].members.shape[1], *ensembles.shape[2:])
@@ -92,19 +137,34 @@ class Passes:
         self, model: Corrector, members: int, forecast: Callable[[Batch], Tensor] | None = None, split: str = "valid"
     ) -> Scores:
         """Score the model, or another `forecast` of its batches, on the first `members` of a split's starts."""
-        schema, device = self.shards.schema, self.world.device
-        rounds = self.planner.rounds(self.shards.splits[split], np.arange(members))
+        schema, device, starts = self.shards.schema, self.world.device, self.shards.splits[split]
+        rounds, loss = self.planner.rounds(starts, np.arange(members)), loss_of(model, "acrps")
+        points = torch.tensor(np.random.default_rng(0).permutation(schema.points)[:SAMPLED_POINTS], device=device)
         sums = torch.zeros(len(schema.leads), 5, *schema.grid, dtype=torch.float64, device=device)
+        losses, sampled = sums.new_zeros(len(starts)), sums.new_zeros(len(starts), len(schema.leads), len(points))
         with Feed(self.shards, model, device, [(round_, [model.spec.seed]) for round_ in rounds], twice=False) as feed:
             for round_ in rounds:
                 ensembles = self._gather([(forecast or model)(feed.batch()) for _ in round_.chunks], round_)
                 observed = feed.observations()
                 if round_.first_mine:  # every holder has the ensembles; one scores them
                     continue
+                cases = torch.tensor(np.searchsorted(starts, round_.cases.starts), device=device)
+                if loss.sees_totals(ensembles.shape[2]):
+                    losses.index_add_(
+                        0, cases, loss.of_totals(ensembles.sum(2, keepdim=True), observed, self._area).double()
+                    )
                 for leads in _lead_slices(ensembles):
-                    errors, weights = masked_errors(ensembles[:, :, leads], observed[:, leads], self._area)
-                    mean = errors.mean(-1)
-                    statistics = [torch.ones_like(mean), LOSSES["acrps"](errors), mean, mean**2, errors.var(-1)]
-                    weighted = (torch.stack(statistics, dim=2) * weights[:, :, None]).flatten(0, 1).double()
-                    sums.index_add_(0, torch.tensor(round_.cases.leads[:, leads].ravel(), device=device), weighted)
-        return Scores(members, *self.world.total(sums).cpu().numpy().swapaxes(0, 1))
+                    scored, places = (
+                        (ensembles[:, :, leads], observed[:, leads], self._area),
+                        round_.cases.leads[:, leads],
+                    )
+                    losses.index_add_(0, cases, loss.of_leads(*scored).double())
+                    errors, weights = masked_errors(*scored)
+                    mean, acrps, lead = errors.mean(0), LOSSES["acrps"](errors), torch.tensor(places, device=device)
+                    variance = (errors - mean).square_().sum(0) / (members - 1)
+                    statistics = torch.stack([torch.ones_like(mean), acrps, mean, mean**2, variance], dim=2)
+                    sums.index_add_(0, lead.flatten(), (statistics * weights[:, :, None]).flatten(0, 1).double())
+                    sampled[cases[:, None], lead] = acrps.flatten(2)[:, :, points].double()
+        maps, *by_start = (self.world.total(its).cpu().numpy() for its in (sums, losses, sampled))
+        weights_by_start = self.shards.observed_weight[starts].sum(1)
+        return Scores(members, StartScores(weights_by_start, *by_start), *maps.swapaxes(0, 1))

@@ -1,5 +1,7 @@
 """From a config and shards to a model that is ready for its first step."""
 
+import copy
+import itertools
 import logging
 from collections.abc import Iterator
 
@@ -11,14 +13,19 @@ from poet_hpc.config.run import Config, differences
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.models import (
     Calendar,
+    ContextTransformer,
     Corrector,
+    Members,
     ModelSpec,
+    Network,
     Start,
     TrainingData,
     Transformer,
     build_model,
+    fit_context,
     fit_statistics,
     read_model,
+    year_of,
 )
 from poet_hpc.parallel import hardware
 from poet_hpc.parallel.plan import Planner, Units
@@ -32,6 +39,7 @@ from poet_hpc.version import __version__
 log = logging.getLogger(__name__)
 
 VALUES_AT_ONCE = 1 << 21
+SUMMED_AT_ONCE = 1 << 24
 
 
 def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
@@ -39,7 +47,7 @@ def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
     members = config.train.members or packed
     if members > packed:
         raise UserError(f"train.members is {members}, but the shards in {shards.folder} hold only {packed} members.")
-    if config.model.kind == "ensemble" and config.train.loss in ("acrps", "almost_fair"):
+    if config.model.traits.games_fair_scores and config.train.loss in ("acrps", "almost_fair"):
         log.warning(
             "An ensemble transformer lets members see each other, so the fair score '%s' rewards it for "
             "over-dispersion: aCRPS will flatter it. Watch valid/spread_error, and run `poet-hpc audit`.",
@@ -51,6 +59,7 @@ def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
         calendar=Calendar.of(shards.init_times[shards.splits["train"]], config.model.trend),
         seed=config.train.seed,
         training_members=members if config.model.is_network else packed,
+        validation_years=np.unique(year_of(shards.init_times[shards.splits["valid"]])).tolist(),
         provenance={
             "poet_hpc": __version__,
             "torch": str(torch.__version__),
@@ -71,25 +80,29 @@ def make_planner(config: Config, spec: ModelSpec, world: World) -> Planner:
     return Planner(world.layout, leads, by_member, hardware.units_per_chunk(world.device, points), in_memory)
 
 
-def _training_data(shards: ShardSet, world: World) -> TrainingData:
-    starts, schema, members = shards.splits["train"], shards.schema, len(shards.member_ids)
+def _training_data(shards: ShardSet, starts: np.ndarray, world: World) -> TrainingData:
+    """Fitting is done on the host, since it is bound by reading."""
+    schema, members = shards.schema, len(shards.member_ids)
     leads = np.arange(len(schema.leads))[None]
     at_once = max(1, VALUES_AT_ONCE // (leads.size * len(schema.fields) * schema.points))
 
     def blocks(start: np.ndarray) -> Iterator[Tensor]:
         for first in range(0, members, at_once):
             codes, packing = read_packed(shards, Units(start, np.arange(members)[None, first : first + at_once], leads))
-            yield decode(codes.to(world.device), packing.to(world.device), shards.has_missing)[0]
+            yield decode(codes, packing, shards.has_missing)[0]
 
     def mine() -> Iterator[Start]:
         numbers = share(len(starts), world.rank, world.size)
         for number in track(numbers, "Fitting statistics", len(numbers)):
             start = starts[number : number + 1]
-            yield Start(
-                number, blocks(start), torch.from_numpy(shards.read_observations(start, leads)[0]).to(world.device)
-            )
+            yield Start(number, blocks(start), torch.from_numpy(shards.read_observations(start, leads)[0]))
 
-    return TrainingData(shards.init_times[starts], members, mine, world.total)
+    def total(tensor: Tensor) -> Tensor:
+        for piece in tensor.view(-1).split(SUMMED_AT_ONCE) if world.size > 1 else ():
+            piece.copy_(world.total(piece.to(world.device)))
+        return tensor
+
+    return TrainingData(shards.init_times[starts], members, mine, total)
 
 
 def _take_weights(model: Corrector, config: Config) -> None:
@@ -107,7 +120,11 @@ def _take_weights(model: Corrector, config: Config) -> None:
     )
     if changes := differences(theirs, ours):
         raise UserError(f"train.init_from: the weights of {config.train.init_from} do not fit: {some_of(changes)}.")
-    model.network.load_state_dict(donor.network.state_dict())
+    donated = donor.network.state_dict()
+    for name, weight in model.network.state_dict().items():
+        # A network of the first design has other last inputs and outputs. Its first ones mean the same.
+        shared = tuple(slice(min(sizes)) for sizes in zip(weight.shape, donated[name].shape, strict=True))
+        weight[shared] = donated[name][shared]
 
 
 def fresh_model(config: Config, spec: ModelSpec, shards: ShardSet, world: World) -> Corrector:
@@ -116,5 +133,24 @@ def fresh_model(config: Config, spec: ModelSpec, shards: ShardSet, world: World)
         _take_weights(model, config)
     if isinstance(model, Transformer):
         model.static.copy_(torch.from_numpy(shards.static()))
-    fit_statistics(model.to(world.device), _training_data(shards, world))
-    return model
+    model.spec = spec.keeping(fit_statistics(model, _training_data(shards, shards.splits["train"], world)))
+    return model.to(world.device)
+
+
+def calibrate_context(model: ContextTransformer, shards: ShardSet, world: World) -> dict[str, float]:
+    """Fit the calibration that follows the trained network, and leave the model on the host."""
+    starts = np.concatenate([shards.splits["train"], shards.splits["valid"]])
+    leads = np.arange(len(shards.schema.leads))
+    at_once = hardware.units_per_chunk(world.device, len(leads) * shards.schema.points)
+    network = copy.deepcopy(model) if world.device.type != "cpu" else model
+
+    def run(start: Start) -> Iterator[Members]:
+        ids = itertools.count()
+        for fields in (chunk[:, None] for block in start.members for chunk in block.split(at_once)):
+            units, members = starts[[start.number] * len(fields)], np.fromiter(ids, int, len(fields))[:, None]
+            facts = shards.init_times[units], shards.periods[units], members, np.tile(leads, (len(fields), 1))
+            yield network.members(model.make_batch(fields, *facts, [model.spec.seed]).to(world.device)).cpu()
+
+    is_training = np.arange(len(starts)) < len(shards.splits["train"])
+    trained = Network(_training_data(shards, starts, world), is_training, run, model.spec.kept["network"] > 0)
+    return fit_context(model.cpu(), trained)

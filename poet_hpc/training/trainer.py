@@ -8,7 +8,17 @@ import numpy as np
 from poet_hpc.config.run import Config
 from poet_hpc.errors import UserError
 from poet_hpc.files import sole_writer
-from poet_hpc.models import FILE_NAME, Corrector, ModelSpec, Transformer, build_model, read_model, write_model
+from poet_hpc.models import (
+    FILE_NAME,
+    ContextTransformer,
+    Corrector,
+    ModelSpec,
+    Transformer,
+    build_model,
+    read_model,
+    what_was_kept,
+    write_model,
+)
 from poet_hpc.parallel import hardware
 from poet_hpc.parallel.world import World
 from poet_hpc.reports import plot_training_curves
@@ -18,7 +28,7 @@ from poet_hpc.training.checkpoints import Checkpoint, newest_whole_checkpoint, r
 from poet_hpc.training.engine import deepspeed_config
 from poet_hpc.training.loop import Loop
 from poet_hpc.training.passes import Passes
-from poet_hpc.training.preparation import describe_model, fresh_model, make_planner
+from poet_hpc.training.preparation import calibrate_context, describe_model, fresh_model, make_planner
 from poet_hpc.training.tracking import Tracker
 
 log = logging.getLogger(__name__)
@@ -72,6 +82,7 @@ def _finish_baseline(config: Config, model: Corrector, passes: Passes, tracker: 
     fitted = passes.validate(model, members, split="train").metrics()["acrps"]
     line = metrics.score_line(1, fitted, valid, raw)
     log.info("Fitted %s: %s", model.spec.model.kind, metrics.describe(line, model.spec.data.target_field.units))
+    passes.confirm_reads()
     if passes.world.rank == 0:
         write_model(config.run_dir / FILE_NAME, model.spec, model.state_dict())
         run_directory.write_metrics(config.run_dir, [line])
@@ -79,10 +90,20 @@ def _finish_baseline(config: Config, model: Corrector, passes: Passes, tracker: 
 
 
 def _finish_network(config: Config, loop: Loop) -> None:
-    progress, units = loop.progress, loop.model.spec.data.target_field.units
-    plot_training_curves({config.model.kind: progress.history}, config.run_dir / run_directory.CURVES, units)
-    best = f"epoch {progress.best_epoch}" if progress.best_epoch else "its linear start, which no epoch improved on"
-    log.info("The model is from %s: validation aCRPS %.4g %s.", best, progress.best_acrps, units)
+    model, progress, world = loop.model, loop.progress, loop.world
+    model.spec = loop.best_spec()
+    if isinstance(model, ContextTransformer):
+        model.load_state_dict(loop.best.weights, strict=False)
+        model.spec = model.spec.keeping(calibrate_context(model, loop.passes.shards, world))
+        loop.passes.confirm_reads()
+        world.on_first(lambda: write_model(config.run_dir / FILE_NAME, model.spec, model.state_dict()))
+    if world.rank == 0:
+        units = model.spec.data.target_field.units
+        plot_training_curves({config.model.kind: progress.history}, config.run_dir / run_directory.CURVES, units)
+        best = (
+            f"epoch {progress.best_epoch}" if progress.best_epoch else "its linear start, which no epoch clearly beat"
+        )
+        log.info("The model is from %s: validation aCRPS %.4g %s.", best, progress.best_acrps, units)
 
 
 def train(config: Config, world: World) -> None:
@@ -95,6 +116,7 @@ def train(config: Config, world: World) -> None:
         if world.rank == 0:
             stack.enter_context(sole_writer(config.run_dir))
             run_directory.refuse_contradiction(config)
+        stack.enter_context(shards.checked_in_background())
         resumed = _resume(config, spec, world)
         if resumed:
             model = build_model(resumed.spec).to(world.device)
@@ -113,13 +135,14 @@ def train(config: Config, world: World) -> None:
         try:
             if loop:
                 loop.run(tracker)
+                _finish_network(config, loop)
             else:
                 _finish_baseline(config, model, passes, tracker)
         except signals.Stopped as error:
             stopped = error
         if world.rank == 0 and not stopped:
-            if loop:
-                _finish_network(config, loop)
+            if model.spec.kept:
+                log.info("%s", what_was_kept(model.spec.kept))
             tracker.save_model(config.run_dir / FILE_NAME)
             log.info("Wrote %s", config.run_dir / FILE_NAME)
     # No rank leaves before the first is done: a launcher ends the others when one exits with a status.

@@ -47,5 +47,5 @@ def test_the_shards_train_a_new_model():
 
 
 def test_the_public_names_are_all_there():
-    assert sorted(poet_hpc.__all__) == ["Model", "UserError", "__version__", "load_model", "score"]
+    assert set(poet_hpc.__all__) >= {"Model", "UserError", "__version__", "load_model", "score"}
     assert all(hasattr(poet_hpc, name) for name in poet_hpc.__all__)

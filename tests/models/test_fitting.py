@@ -7,9 +7,8 @@ import torch
 
 from poet_hpc.config.model import ModelConfig
 from poet_hpc.fields.contract import InputField, Schema
-from poet_hpc.models.corrector import ModelSpec
-from poet_hpc.models.fitting import Start, TrainingData, fit_statistics
-from poet_hpc.models.model_file import build_model
+from poet_hpc.models import ModelSpec, Start, TrainingData, fit_statistics
+from poet_hpc.models.files.model_file import build_model
 from poet_hpc.models.statistics.calendar import Calendar, day_of_year, year_of
 
 GRID = (6, 10)

@@ -3,7 +3,11 @@ import pytest
 import scoringrules
 import torch
 
-from poet_hpc.models.losses import LOSSES, summed_loss
+from poet_hpc.models.losses import LOSSES, Loss
+
+
+def summed_loss(name, *maps):
+    return Loss(name).of_leads(*maps).sum()
 
 
 def judged(name, members, observed):

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from poet_hpc.models.statistics.calendar import Calendar, day_of_year
+from poet_hpc.models.statistics.input_noise import InputNoise
 from poet_hpc.models.statistics.insolation import insolation
-from poet_hpc.models.statistics.noise import Noise
 from poet_hpc.models.transformer import log_transformed
 from poet_hpc.shards.format import read_manifest
 
@@ -34,7 +34,7 @@ def test_instants_follow_the_sun_and_average_to_the_day():
 
 
 def test_noise_has_unit_variance_varies_in_space_and_is_not_shared(project):
-    noise = Noise(read_manifest(project.folder / "shards").data, channels=2)
+    noise = InputNoise(read_manifest(project.folder / "shards").data, channels=2)
     starts = np.array(["1959-01-01", "2001-01-01"], "datetime64[s]")
     fields = noise(torch.from_numpy(noise.draw([0], starts, np.tile(np.arange(2000), (2, 1))))).numpy()
     np.testing.assert_allclose(fields.var(axis=(0, 1)), 1, atol=0.1)

@@ -7,23 +7,35 @@ import torch
 from torch import Tensor
 
 from poet_hpc.errors import UserError
-from poet_hpc.models.baselines import BiasRemoval, MemberByMember
-from poet_hpc.models.corrector import Corrector, ModelSpec
-from poet_hpc.models.tensor_file import read_tensors, write_tensors
-from poet_hpc.models.transformer import AnomalyTransformer, Transformer
+from poet_hpc.models.anomaly_transformer import AnomalyTransformer, ContextTransformer
+from poet_hpc.models.baselines import BiasRemoval, MemberByMember, QuantileMapping
+from poet_hpc.models.corrector import Corrector
+from poet_hpc.models.files import version_1
+from poet_hpc.models.files.tensor_file import read_tensors, write_tensors
+from poet_hpc.models.spec import ModelSpec
+from poet_hpc.models.transformer import PaperTransformer
 
 FILE_NAME = "model.safetensors"
 FORMAT = "poet-hpc model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+_KINDS: dict[str, type[Corrector]] = {
+    "trajectory": AnomalyTransformer,
+    "context": ContextTransformer,
+    "ensemble": AnomalyTransformer,
+    "bias": BiasRemoval,
+    "qm": QuantileMapping,
+    "mbm": MemberByMember,
+}
 
 
 def build_model(spec: ModelSpec) -> Corrector:
     """A model with first weights that follow from the spec's seed, and nothing fitted yet."""
-    if not spec.model.is_network:
-        return BiasRemoval(spec) if spec.model.kind == "bias" else MemberByMember(spec)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(spec.seed)
-        return AnomalyTransformer(spec) if spec.model.anomaly else Transformer(spec)
+        if not spec.has_climatology:
+            return PaperTransformer(spec)
+        return (version_1.KINDS if spec.design == 1 else _KINDS)[spec.model.kind](spec)
 
 
 def write_model(path: Path, spec: ModelSpec, state: Mapping[str, Tensor]) -> None:
@@ -41,8 +53,8 @@ def read_model(path: Path) -> Corrector:
         raise UserError(f"The model file {file} does not exist. `poet-hpc train` writes it after its first epoch.")
     header, state = read_tensors(file, FORMAT, FORMAT_VERSION)
     try:
-        model = build_model(ModelSpec.model_validate(header))
+        model = build_model(ModelSpec.from_header(header))
         model.load_state_dict(state)
-    except (ValueError, RuntimeError) as error:
+    except (ValueError, RuntimeError, KeyError) as error:
         raise UserError(f"{file} does not describe a model that this poet-hpc can build: {error}") from None
     return model

@@ -1,0 +1,186 @@
+"""The default form of the network, which corrects anomalies; and the `context` kind, which calibrates them after."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from poet_hpc.models.batch import Batch
+from poet_hpc.models.climate import Anomalies, Climate
+from poet_hpc.models.spec import ModelSpec
+from poet_hpc.models.statistics.bands import gaussian_weights, local_mean
+from poet_hpc.models.statistics.calibration import Moments, exchangeable
+from poet_hpc.models.statistics.noise import ScaledNoise
+from poet_hpc.models.transformer import INPUT_LIMIT, Transformer
+
+FILTER_REACH = 2
+PREDICTORS = 6
+NEIGHBOURHOOD_POINTS = 4.0
+REGRESSION_SPACING = 4
+# Adam moves every weight at about the same pace. These factors let a few linear weights outrun the network's many.
+FILTER_PACE = 10.0
+REGRESSION_PACE = 3.0
+NOISE_PACE = 10.0
+FIRST_NOISE = 0.03  # at zero the noise would have no gradient
+
+
+class Members(NamedTuple):
+    """Corrected anomalies, in two parts that add up: each (unit, member, lead, latitude, longitude)."""
+
+    steady: Tensor  # what follows from the raw member
+    noise: Tensor
+    raw: Anomalies
+
+    def cpu(self) -> "Members":
+        """Without the excess, which fitting has no use for."""
+        raw = Anomalies(self.raw.values.cpu(), self.raw.observed_normal.cpu())
+        return Members(self.steady.cpu(), self.noise.cpu(), raw)
+
+
+def _spreader(length: int, wraps: bool) -> Tensor:
+    """The (point, knot) weights that spread a few values smoothly along an axis."""
+    count = -(-length // REGRESSION_SPACING)
+    knots = (np.arange(count) + 0.5) * length / count - 0.5
+    weights = gaussian_weights(np.arange(length), knots, 0.8 * length / count, length if wraps else None)
+    return torch.tensor(weights / weights.sum(1, keepdims=True)).float()
+
+
+class _Linear(nn.Module):
+    """What a deep network is slow to learn or cannot: a filter, and regression weights that differ between places."""
+
+    nearby_rows: Tensor
+    nearby_columns: Tensor
+    padded_rows: Tensor
+    padded_columns: Tensor
+    spread_rows: Tensor
+    spread_columns: Tensor
+
+    def __init__(self, grid: tuple[int, int], is_global: bool) -> None:
+        super().__init__()
+        for axis, length, wraps in (("rows", grid[0], False), ("columns", grid[1], is_global)):
+            nearby = torch.tensor(local_mean(length, NEIGHBOURHOOD_POINTS, wraps)).float()
+            self.register_buffer(f"nearby_{axis}", nearby, persistent=False)
+            padded = torch.arange(-FILTER_REACH, length + FILTER_REACH)
+            padded = padded % length if wraps else padded.clamp(0, length - 1)
+            self.register_buffer(f"padded_{axis}", padded, persistent=False)
+            self.register_buffer(f"spread_{axis}", _spreader(length, wraps), persistent=False)
+        self.filter = nn.Parameter(torch.zeros(2 * FILTER_REACH + 1, 2 * FILTER_REACH + 1))
+        self.regression = nn.Parameter(torch.zeros(PREDICTORS, self.spread_rows.shape[1], self.spread_columns.shape[1]))
+
+    def _filtered(self, anomalies: Tensor) -> Tensor:
+        """It can move a member's features and sharpen them. Beyond a region's edge, the edge's values go on."""
+        padded = anomalies.index_select(-2, self.padded_rows).index_select(-1, self.padded_columns)
+        neighbours = padded.unfold(-2, anomalies.shape[-2], 1).unfold(-2, anomalies.shape[-1], 1)
+        # Tap by tap, since a convolution of one channel is many times slower.
+        filtered = torch.zeros_like(anomalies)
+        for weights, row in zip(self.filter, neighbours.unbind(-4), strict=True):
+            for weight, neighbour in zip(weights, row.unbind(-3), strict=True):
+                filtered.addcmul_(neighbour, weight)
+        return filtered
+
+    def _regressed(self, anomalies: Tensor) -> Tensor:
+        """On the member's own anomaly and its neighbourhood's: at this lead, at the first, and on average."""
+        nearby = self.nearby_rows @ (anomalies @ self.nearby_columns.T)
+        predictors = [view for z in (anomalies, nearby) for view in (z, z[:, :, :1], z.mean(dim=2, keepdim=True))]
+        maps = self.spread_rows @ self.regression @ self.spread_columns.T
+        first, *others = (weights * z for weights, z in zip(maps, predictors, strict=True))
+        return sum(others, first)
+
+    def forward(self, anomalies: Tensor) -> Tensor:
+        return FILTER_PACE * self._filtered(anomalies) + REGRESSION_PACE * self._regressed(anomalies)
+
+
+class AnomalyTransformer(Transformer):
+    """anomaly -> damping x anomaly + error size x (network + linear terms + sum over scales of amplitude x noise).
+
+    The damping, error size and first amplitudes are fitted in closed form. All that is learned is a departure from
+    that start, and vanishes with the weights that `departures` names. The network also adds to each scale's amplitude,
+    so the noise can depend on the weather.
+    """
+
+    damping: Tensor  # each (lead, latitude, longitude)
+    anomaly_size: Tensor
+    error_size: Tensor
+    noise_size: Tensor  # as a share of the error size
+    noise_shares: Tensor  # (scale); their squares add up to one
+    lead_correlation: Tensor
+    independent_cells: Tensor  # in a start's maps, for weighing the evidence of validation
+    inflation: Tensor  # of the moments, in years that were not fitted
+
+    def __init__(self, spec: ModelSpec) -> None:
+        climate, noise = Climate(spec), ScaledNoise(spec.data) if spec.model.noise_channels else None
+        scales = len(noise.scales) if noise else 0
+        super().__init__(spec, extra_inputs=2 if climate.span else 0, outputs=1 + scales)
+        self.climate, self.noise = climate, noise
+        self.knots = climate.knots + (noise.knots if noise else 0)
+        shape = (len(spec.data.leads), *spec.data.grid)
+        for name in ("damping", "anomaly_size", "error_size"):
+            self.register_buffer(name, torch.ones(shape))
+        self.register_buffer("noise_size", torch.zeros(shape))
+        self.register_buffer("noise_shares", torch.zeros(scales))
+        self.register_buffer("lead_correlation", torch.zeros(()))
+        self.register_buffer("independent_cells", torch.ones(()))
+        self.register_buffer("inflation", torch.ones(3))
+        self.linear = _Linear(spec.data.grid, spec.data.is_global)
+        for weight in self.departures().values():
+            nn.init.zeros_(weight)
+        if noise:
+            self.noise_amplitude = nn.Parameter(torch.full((scales,), FIRST_NOISE / NOISE_PACE))
+            self.noise_memory = nn.Parameter(torch.zeros(scales))
+
+    def departures(self) -> dict[str, nn.Parameter]:
+        """The weights that what is learned is proportional to."""
+        return {name: w for name, w in self.named_parameters() if ".head." in name or not name.startswith("network.")}
+
+    def _noise(self, batch: Batch, from_network: Tensor) -> Tensor:
+        """In units of the error size. `from_network` is (unit, member, lead, scale, latitude, longitude)."""
+        assert self.noise
+        correlation = torch.tanh(self.lead_correlation.atanh() + NOISE_PACE * self.noise_memory)
+        fields = self.noise(batch.noise[..., self.climate.knots :], correlation, batch.leads)
+        size = (batch.at_leads(self.noise_size) ** 2 + self.climate.extra_error(batch)).sqrt()
+        fitted = size[:, :, :, None] * self.noise_shares[:, None, None]
+        amplitudes = from_network + (fitted + NOISE_PACE * self.noise_amplitude[:, None, None])
+        return (amplitudes * torch.stack(fields, dim=3)).sum(3)
+
+    def members(self, batch: Batch) -> Members:
+        raw = self.climate.encode(self.raw(batch), batch)
+        standardised = (raw.values / batch.at_leads(self.anomaly_size)).clamp_(-INPUT_LIMIT, INPUT_LIMIT)
+        extra = [standardised[:, :, :, None], raw.observed_normal[:, :, :, None]] if self.climate.span else []
+        outputs, size = self.run_network(batch, *extra), batch.at_leads(self.error_size)
+        shift = (outputs[:, :, :, 0] if self.noise else outputs) + self.linear(standardised)
+        steady = batch.at_leads(self.damping) * raw.values + size * shift
+        noise = size * self._noise(batch, outputs[:, :, :, 1:]) if self.noise else torch.zeros_like(steady)
+        return Members(steady, noise, raw)
+
+    def correct(self, batch: Batch) -> Tensor:
+        steady, noise, raw = self.members(batch)
+        return self.climate.decode(steady + noise, raw)
+
+
+class ContextTransformer(AnomalyTransformer):
+    """The trajectory model, followed by a calibration of the ensemble's mean and spread that knows its size.
+
+    It is trained as a trajectory model, and that is what `forward` gives. A whole ensemble takes two steps:
+    `contribution` for each member, and once those are summed, `calibrated`.
+    """
+
+    moments: Tensor  # (lead, moment, latitude, longitude) of the contributions
+    noise_kept: Tensor  # (lead, latitude, longitude): stretching the members can stand in for some of the noise
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        self.register_buffer("moments", torch.zeros(len(spec.data.leads), len(Moments._fields), *spec.data.grid))
+        self.register_buffer("noise_kept", torch.ones_like(self.damping))
+
+    def contribution(self, batch: Batch) -> tuple[Tensor, Anomalies]:
+        """The members' anomalies before calibration, NaN where they are missing; and their way back to values."""
+        steady, noise, raw = self.members(batch)
+        values = steady + batch.at_leads(self.noise_kept) * noise
+        return torch.where(self.raw(batch).isnan(), torch.nan, values), raw
+
+    def calibrated(self, batch: Batch, own: Tensor, raw: Anomalies, mean: Tensor, size: Tensor) -> Tensor:
+        """Physical values from `own` contributions, and the `mean` of those of the whole ensemble of `size` members."""
+        moments = Moments(*batch.at_leads(self.moments).unbind(3)).widened(self.climate.extra_error(batch))
+        a, b = exchangeable(moments, size)
+        return self.finished(self.climate.decode(a * mean + b * (own - mean), raw), own.isnan())
