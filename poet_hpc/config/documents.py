@@ -1,13 +1,14 @@
 """YAML as people save it, and KEY=VALUE overrides."""
 
-import codecs
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from poet_hpc.config.typed_text import decoded, mended, named, refuse_odd_characters
 from poet_hpc.errors import UserError
 
 MAX_BYTES = 1 << 20
@@ -59,32 +60,28 @@ def _check_size(text: str) -> None:
 
 
 def _parse(text: str, source: str) -> Any:
+    text = mended(text)
     try:
-        _check_size(text)
+        with suppress(yaml.YAMLError):  # parsing says more about these
+            _check_size(text)
+    except UserError as error:
+        raise UserError(f"{source}: {error}") from None
+    with suppress(yaml.YAMLError):
+        refuse_odd_characters(text, source)
+    try:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        mark = error.problem_mark
+        line, found = (f", line {mark.line + 1}", text[mark.index : mark.index + 1]) if mark else ("", "")
+        problem = "it is indented with a tab, and other lines with spaces" if found == "\t" else error.problem
         raise UserError(
-            f"{source}{line}: not valid YAML ({error.problem}). Indent with spaces, and quote text with * or : in it."
+            f"{source}{line}: not valid YAML ({problem}). Indent with spaces, and quote text with * or : in it."
         ) from None
+    except yaml.reader.ReaderError as error:
+        line = f", line {text.count(chr(10), 0, error.position) + 1}"
+        raise UserError(f"{source}{line}: {named(text[error.position])} cannot be in a config. Remove it.") from None
     except (yaml.YAMLError, ValueError) as error:
         raise UserError(f"{source}: {error}") from None
-
-
-def _decode(content: bytes, path: Path) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise UserError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save the file as UTF-8.") from None
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -95,7 +92,7 @@ def read_document(path: Path) -> dict[str, Any]:
         raise UserError(f"Cannot read the config {path}: {error.strerror}.") from None
     if len(content) > MAX_BYTES:
         raise UserError(f"{path} is larger than the limit of 1 MiB for a config. Is it the right file?")
-    document = _parse(_decode(content, path), str(path))
+    document = _parse(decoded(content), str(path))
     if not isinstance(document, dict):
         raise UserError(f"{path} holds no keys. A config starts with `data:`; `poet-hpc inspect` can write one.")
     return document

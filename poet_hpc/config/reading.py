@@ -60,7 +60,7 @@ class ReadOptions(Settings):
     member_in_name: str | None = Field(
         default=None,
         description="For files of one member each that do not say which: a regular expression that finds its number "
-        r"in the file's name, such as `'ge[cp](\d+)'`.",
+        r"in the file's name, such as `'gep(\d+)'`.",
     )
     stamp: Literal["start", "end"] | None = Field(
         default=None,

@@ -1,7 +1,7 @@
 """What all typed settings share: strict keys, forgiving values, plain errors."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import (
     BaseModel,
@@ -44,6 +44,18 @@ class Settings(BaseModel):
             raise ValueError(f"expected a number, not {str(value).lower()}.")
         return value
 
+    @field_validator("*", mode="before")
+    @classmethod
+    def _accept_any_case_of_a_choice(cls, value: Any, info: ValidationInfo) -> Any:
+        choices = {word.lower(): word for word in _choices(cls.model_fields[info.field_name or ""].annotation)}
+
+        def chosen(written: Any) -> Any:
+            return choices.get(written.strip().lower(), written) if isinstance(written, str) else written
+
+        return (
+            {key: chosen(word) for key, word in value.items()} if choices and isinstance(value, dict) else chosen(value)
+        )
+
     @classmethod
     def checked(cls, given: Any, source: str) -> Self:
         """Validate `given`, or raise a UserError that names `source` and every key at fault."""
@@ -51,6 +63,13 @@ class Settings(BaseModel):
             return cls.model_validate(given)
         except ValidationError as error:
             raise UserError("\n".join(f"{source}: {_explain(fault)}" for fault in error.errors())) from None
+
+
+def _choices(annotation: Any) -> list[str]:
+    """The words of every Literal in a type."""
+    if get_origin(annotation) is Literal:
+        return [word for word in get_args(annotation) if isinstance(word, str)]
+    return [word for part in get_args(annotation) for word in _choices(part)]
 
 
 def _explain(fault: Mapping[str, Any]) -> str:

@@ -39,6 +39,29 @@ def test_overrides_are_yaml_but_paths_stay_text(tmp_path):
     assert (config.model.anomaly, config.wandb.name) == (False, "2024")
 
 
+PLAIN = TEXT.replace("é", "e") + "  kind: mbm\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN.replace("in place of", "à la place d\u2019une").encode("cp1252"),
+        PLAIN.replace("mbm", "MBM"),
+        PLAIN.replace(" ", "\u00a0"),
+        PLAIN.replace(": ", ":\t").replace("  #", "\t#").replace("\n", "\t\n"),
+        PLAIN.replace("\n  ", "\n\t"),
+        PLAIN.replace("target", "tar\u200bget").replace("\n", "\r"),
+    ],
+    ids=["Windows-1252 comment", "capitals", "no-break spaces", "tabs between", "tabs as indents", "invisible"],
+)
+def test_configs_load_as_people_type_them(tmp_path, content):
+    assert load(tmp_path, content) == load(tmp_path, PLAIN)
+
+
+def test_a_quoted_name_keeps_its_no_break_space(tmp_path):
+    assert str(load(tmp_path, TEXT + "run_dir: 'a,\u00a0b'\n").run_dir) == "a,\u00a0b"
+
+
 def test_a_folder_may_be_named_by_a_number(tmp_path):
     assert str(load(tmp_path, TEXT, "run_dir=2024").run_dir) == "2024"
 
@@ -50,8 +73,11 @@ ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" f
     ("content", "words"),
     [
         (TEXT + "train: {}\n", r"'train' is given twice \(lines 6 and 8\)"),
-        (TEXT.encode("cp1252"), "line 2: this is not UTF-8"),
-        (TEXT.replace("  target", "\ttarget"), "line 4: not valid YAML"),
+        (TEXT.encode("cp1252"), "line 2: this is not UTF-8.*0xE9 would be 'é'"),
+        (TEXT.replace("era5", "era\u00a05"), r"line 3: the character U\+00A0 \(no-break space\)"),
+        (TEXT.replace("t2m", "\u201ct2m\u201d"), "line 4: .*left double quotation mark"),
+        (TEXT.replace("t2m", "t2m\x07"), r"line 4: the character U\+0007"),
+        (TEXT.replace("  target", "\ttarget"), "line 4: not valid YAML.*a tab"),
         (codecs.BOM_UTF8, "holds no keys"),
         (TEXT.replace("  target: t2m\n", ""), "'data.target' is missing"),
         ("#" * (1 << 21), "limit of 1 MiB"),
@@ -59,7 +85,7 @@ ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{n}: &a{n} [*a{n - 1}, *a{n - 1}]\n" f
         (ALIASES, "limit of 50,000 values"),
         ("a: &a [*a]", "limit of 50,000 values"),
     ],
-    ids=range(9),
+    ids=range(12),
 )
 def test_bad_files_are_refused_with_their_cause(tmp_path, content, words):
     with pytest.raises(UserError, match=words):
