@@ -12,10 +12,10 @@ from poet_hpc.fields.units import conversion
 from poet_hpc.products.categories import Categories
 from poet_hpc.products.climate import Season
 from poet_hpc.products.places import Place
+from poet_hpc.scores.limits import TRACE_MM_A_DAY
 from poet_hpc.scores.quantiles import climate_quantiles, shares_below
 
 VALUES_AT_ONCE = 1 << 23
-TRACE_MM_A_DAY = 0.1
 
 
 @dataclass(frozen=True)
