@@ -95,3 +95,4 @@ def open_climate(
     for rows, cases in seasons.items():
         is_held = np.array(rows) >= 0
         yield Season(cases, np.array(years)[is_held], observed.variable[np.array(rows)[is_held], 0].values)
+    ingest.report_repairs(observed)

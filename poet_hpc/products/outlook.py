@@ -103,6 +103,7 @@ def make_outlook(
         maps["climate_years"].values[case.start, case.lead] = len(case.years)
         if case.start == last:
             of_last_start[case.lead] = case
+    ingest.report_repairs(forecasts)
     if maps["anomaly"].isnull().all():
         raise UserError(
             f"Too short a climate: no grid point has both a forecast and {categories.fewest_years} years of observed "
