@@ -20,13 +20,19 @@ class Splits(Settings):
     train: Years | None = Field(None, description="Start years to train on; by default all the others.")
     valid: Years = Field(description='Start years that choose the best epoch, such as `[1987, "1995-1996"]`.')
     test: Years = Field([], description="Start years that training must not see. They are not packed.")
+    fold: Years = Field(
+        [], description="Like `test`, but no start that verifies in these years is used either. `run --folds` sets it."
+    )
+    fit_on_valid: bool = Field(
+        False, description="Fit climatologies and other statistics on the validation years too. `run --folds` sets it."
+    )
 
     @model_validator(mode="after")
     def _refuse_overlap(self) -> Self:
         for name in ("train", "valid"):
             if getattr(self, name) == []:
                 raise ValueError(f"the split '{name}' is empty. Give it at least one start year.")
-        for first, second in combinations(type(self).model_fields, 2):
+        for first, second in combinations(("train", "valid", "test", "fold"), 2):
             if shared := set(getattr(self, first) or ()) & set(getattr(self, second)):
                 raise ValueError(f"'{first}' and '{second}' overlap in {format_years(shared)}. Give each year to one.")
         return self
@@ -61,7 +67,8 @@ class DataConfig(ReadOptions):
     def read_options(self) -> ReadOptions:
         return ReadOptions(**{key: getattr(self, key) for key in ReadOptions.model_fields})
 
-    def recipe(self) -> dict[str, Any]:
+    def recipe(self, all_years: bool = False) -> dict[str, Any]:
         """The keys that decide what shards hold. Paths are left out, so that data can move."""
-        recipe = self.model_dump(mode="json", exclude={"forecasts", "observations", "shards"}, exclude_defaults=True)
+        left_out = {"forecasts", "observations", "shards", *(["splits"] if all_years else [])}
+        recipe = self.model_dump(mode="json", exclude=left_out, exclude_defaults=True)
         return recipe | {"inputs": self.field_names, "static": [name for name, path in self.static if path]}

@@ -30,6 +30,7 @@ class Shard(BaseModel, frozen=True):
     periods: list[list[tuple[int, int]]]
     observed_weight: list[list[float]]  # by start and lead: the area weights of the points that can be scored
     has_missing: bool
+    sums: list[list[list[float]]] = []  # by start and field: the count, sum and sum of squares of its values
 
 
 class Manifest(BaseModel, frozen=True):
@@ -40,6 +41,11 @@ class Manifest(BaseModel, frozen=True):
     starts: dict[str, int]  # counts by split, and of those dropped
     static_checksum: str
     shards: list[Shard]
+
+    @property
+    def has_all_years(self) -> bool:
+        """Such shards serve any splits. All their starts count as `train` until a config divides them."""
+        return "splits" not in self.recipe
 
     @property
     def fingerprint(self) -> str:
@@ -60,6 +66,18 @@ def read_manifest(folder: Path) -> Manifest:
         raise
     except (ValueError, KeyError, TypeError):
         raise UserError(f"{path} is damaged. Delete it and run `poet-hpc pack` again.") from None
+
+
+def with_statistics(schema: Schema, sums: np.ndarray) -> Schema:
+    """The schema with each field's mean and deviation, from its count, sum and sum of squares (field, 3)."""
+    count, total, squares = sums.T
+    means = total / count
+    stds = np.sqrt(np.maximum(squares / count - means**2, 0))
+    fields = [
+        field.model_copy(update={"mean": float(mean), "std": float(std) or 1.0})
+        for field, mean, std in zip(schema.fields, means, stds, strict=True)
+    ]
+    return schema.model_copy(update={"fields": fields})
 
 
 def checksum(*arrays: np.ndarray) -> str:

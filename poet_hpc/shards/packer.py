@@ -19,7 +19,7 @@ from poet_hpc.files import atomic, fingerprint, remove_drafts, sole_writer, writ
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
 from poet_hpc.shards.contract import contract_of
-from poet_hpc.shards.format import MANIFEST, STATIC, Manifest, checksum, read_manifest
+from poet_hpc.shards.format import MANIFEST, STATIC, Manifest, checksum, read_manifest, with_statistics
 from poet_hpc.shards.splits import split_starts
 from poet_hpc.shards.writer import read_summary, write_shard
 
@@ -39,14 +39,26 @@ def _static_fields(config: DataConfig, forecasts: xr.Dataset, schema: Schema) ->
     return static
 
 
+def plan_of(config: DataConfig, all_years: bool = False) -> dict[str, Any]:
+    """What decides the content of shards: the config's keys, and the state of the files."""
+    sources = [*config.forecasts, *config.observations, *(path for _, path in config.static if path)]
+    return {"recipe": config.recipe(all_years), "files": fingerprint(ingest.identify_files(sources))}
+
+
+def read_plan(folder: Path) -> dict[str, Any] | None:
+    """The plan of the shards in a folder, finished or not."""
+    return json.loads((folder / PLAN).read_bytes()) if (folder / PLAN).exists() else None
+
+
+def changes_of_plan(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    changes = differences(before["recipe"], now["recipe"], "data.")
+    return changes + ["input files were added, removed or changed"] * (before["files"] != now["files"])
+
+
 def _claim(folder: Path, plan: dict[str, Any]) -> None:
     """Shards that are already there are kept only if they were made from the same files in the same way."""
-    if (folder / PLAN).exists():
-        before = json.loads((folder / PLAN).read_bytes())
-        changes = differences(before["recipe"], plan["recipe"], "data.")
-        if before["files"] != plan["files"]:
-            changes.append("input files were added, removed or changed")
-        if not changes:
+    if before := read_plan(folder):
+        if not (changes := changes_of_plan(before, plan)):
             return remove_drafts(folder)
         if any(folder.glob("*.h5")):
             raise UserError(
@@ -59,21 +71,14 @@ def _claim(folder: Path, plan: dict[str, Any]) -> None:
 
 def _finish(config: DataConfig, schema: Schema, files: list[str], static: np.ndarray, **facts: Any) -> None:
     shards, sums = zip(*(read_summary(config.shards / file) for file in files), strict=True)
-    for split in ("train", "valid"):
+    for split in dict.fromkeys(shard.split for shard in shards):
         if not any(np.any(shard.observed_weight) for shard in shards if shard.split == split):
             raise UserError(f"data.observations: every value is missing in the periods of the '{split}' split.")
-    count, total, squares = np.array(sums)[[shard.split == "train" for shard in shards]].sum(axis=0).T
-    means = total / count
-    stds = np.sqrt(np.maximum(squares / count - means**2, 0))
-    fields = [
-        field.model_copy(update={"mean": float(mean), "std": float(std) or 1.0})
-        for field, mean, std in zip(schema.fields, means, stds, strict=True)
-    ]
+    of_training = np.array(sums)[[shard.split == "train" for shard in shards]].sum(axis=0)
     with atomic(config.shards / STATIC) as draft, h5py.File(draft, "w", locking=False) as file:
         file["static"] = static
     manifest = Manifest(
-        recipe=config.recipe(),
-        data=schema.model_copy(update={"fields": fields}),
+        data=with_statistics(schema, of_training),
         static_checksum=checksum(static),
         shards=list(shards),
         **facts,
@@ -81,17 +86,23 @@ def _finish(config: DataConfig, schema: Schema, files: list[str], static: np.nda
     write_text(config.shards / MANIFEST, manifest.model_dump_json())
 
 
-def pack(config: DataConfig, team: Team = ALONE) -> Manifest:
-    """Write the shards that are not there yet. Their content does not depend on the number of ranks."""
+def pack(config: DataConfig, team: Team = ALONE, all_years: bool = False) -> Manifest:
+    """Write the shards that are not there yet. Their content does not depend on the number of ranks.
+
+    With `all_years`, or in a folder that was begun so, every start is packed, and training applies the splits.
+    """
+    begun = team.on_first(lambda: read_plan(config.shards))
+    all_years = all_years or bool(begun and "splits" not in begun["recipe"])
     options = config.read_options
     opened = ingest.open_forecasts(config.forecasts, config.field_names, options, members=config.members, team=team)
     if opened.sizes["member"] < 2:
         raise UserError(
             "Training needs at least 2 members, and there is only one. See data.forecasts and data.members."
         )
-    splits = split_starts(opened, config.splits)
+    splits = {"train": np.arange(opened.sizes["init_time"])} if all_years else split_starts(opened, config.splits)
+    packed = [split for split in ("train", "valid") if split in splits]
     counts = {name: len(positions) for name, positions in splits.items()}
-    used = opened.isel(init_time=np.union1d(splits["train"], splits["valid"]))
+    used = opened.isel(init_time=np.sort(np.concatenate([splits[split] for split in packed])))
     observations = ingest.open_observations(config.observations, used[config.target], options)
     schema = contract_of(opened, config)
     static = _static_fields(config, opened, schema)
@@ -99,18 +110,17 @@ def pack(config: DataConfig, team: Team = ALONE) -> Manifest:
     start_bytes = 2 * opened.sizes["member"] * len(schema.leads) * len(schema.fields) * schema.points
     size = min(max(1, SHARD_BYTES // start_bytes), MAX_STARTS_IN_SHARD)
     work: dict[str, tuple[str, np.ndarray]] = {}
-    for split in ("train", "valid"):
+    for split in packed:
         times = np.intersect1d(opened.init_time.values[splits[split]], observations.init_time.values)
         if not (count := len(times)):
             raise UserError(f"The split '{split}' is empty: the observations cover none of its starts.")
         counts[split] = count
         work |= {f"{split}-{i // size:05d}.h5": (split, times[i : i + size]) for i in range(0, count, size)}
 
-    sources = [*config.forecasts, *config.observations, *(path for _, path in config.static if path)]
     with ExitStack() as stack:
         if team.rank == 0:
             stack.enter_context(sole_writer(config.shards))
-            _claim(config.shards, {"recipe": config.recipe(), "files": fingerprint(ingest.identify_files(sources))})
+            _claim(config.shards, plan_of(config, all_years))
         missing = team.on_first(lambda: [file for file in work if not (config.shards / file).exists()])
         if len(missing) < len(work):
             log.info("Keeping %d of %d shards from an earlier run.", len(work) - len(missing), len(work))
@@ -122,10 +132,12 @@ def pack(config: DataConfig, team: Team = ALONE) -> Manifest:
             )
         if clipped := sum(team.allgather(ingest.clipped_count(opened))):
             log.info("%d small negative precipitation values were set to zero.", clipped)
-        members = opened.member.values.tolist()
-        team.on_first(lambda: _finish(config, schema, list(work), static, members=members, starts=counts))
+        facts = {"recipe": config.recipe(all_years), "members": opened.member.values.tolist(), "starts": counts}
+        team.on_first(lambda: _finish(config, schema, list(work), static, **facts))
     log.info(
-        "Packed %(train)d training and %(valid)d validation starts; %(test)d test starts are held back. "
+        "Packed all %(train)d starts."
+        if all_years
+        else "Packed %(train)d training and %(valid)d validation starts; %(test)d test starts are held back. "
         "Dropped %(dropped)d training start(s) for verifying in a validation or test period.",
         counts,
     )

@@ -60,6 +60,8 @@ class ShardSet:
         self._places = [(number, row) for number, shard in enumerate(shards) for row in range(len(shard.init_times))]
         split_of = np.array([shards[number].split for number, _ in self._places])
         self.splits = {split: np.flatnonzero(split_of == split) for split in ("train", "valid")}
+        self.splits["fit"] = self.splits["train"]  # the starts that statistics are fitted on
+        self.fingerprint = self.manifest.fingerprint
         self._image = (len(self.schema.fields), *self.schema.grid)
         self._paths = [folder / shard.file for shard in shards]
         self._index = lru_cache(maxsize=None)(self._read_index)

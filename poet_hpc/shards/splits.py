@@ -6,36 +6,66 @@ import xarray as xr
 from poet_hpc.config.data import Splits
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
+from poet_hpc.fields.forecast_arrays import periods_of
+
+
+def start_years(init_times: np.ndarray) -> np.ndarray:
+    return init_times.astype("datetime64[Y]").astype(np.int64) + 1970
+
+
+def _overlapping(periods: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each start, whether one of its periods (start, lead, 2) shares a moment with any of `others` (..., 2)."""
+
+    def ends(spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Both inclusive; an instant has no length.
+        return spans[..., 0], np.maximum(spans[..., 1] - np.timedelta64(1, "s"), spans[..., 0])
+
+    first, last = ends(periods)
+    other_first, other_last = (np.sort(end, axis=None) for end in ends(others))
+    begun, ended = np.searchsorted(other_first, last, "right"), np.searchsorted(other_last, first, "left")
+    return (begun > ended).any(axis=1)
+
+
+def touching_fold(init_times: np.ndarray, periods: np.ndarray, years: list[int]) -> np.ndarray:
+    """For each start, whether it starts in these years, verifies in them, or verifies when one of their starts does."""
+    own = np.isin(start_years(init_times), years)
+    new_years = (np.array(years, np.int64)[:, None] + [0, 1] - 1970).astype("datetime64[Y]").astype(periods.dtype)
+    return own | _overlapping(periods, np.concatenate([new_years, periods[own].reshape(-1, 2)]))
+
+
+def choose_starts(init_times: np.ndarray, periods: np.ndarray, splits: Splits) -> dict[str, np.ndarray]:
+    """Positions among the starts of `train`, `valid`, `test`, `dropped` and `fit`. `periods` are (start, lead, 2).
+
+    A training start is dropped if it verifies in a period in which a validation or test start verifies.
+    Statistics are fitted on `fit`, which is `train` unless the splits ask for the validation years too.
+    """
+    years = start_years(init_times)
+    chosen = {name: np.isin(years, getattr(splits, name) or []) for name in ("train", "valid", "test")}
+    for name, found in chosen.items():
+        if (listed := getattr(splits, name)) and not found.any():
+            raise UserError(
+                f"The split data.splits.{name} ({format_years(listed)}) is empty: "
+                f"the forecasts start in {format_years(years.tolist())}."
+            )
+    allowed = ~touching_fold(init_times, periods, splits.fold)
+    valid, test = chosen["valid"] & allowed, chosen["test"]
+    if not valid.any():
+        raise UserError("data.splits.valid: each of its starts verifies in data.splits.fold. Choose other years.")
+    held_out = valid | test
+    candidates = allowed & (chosen["train"] if splits.train else ~held_out)
+    leaks = _overlapping(periods, periods[held_out])
+    train, dropped = candidates & ~leaks, candidates & leaks
+    if not train.any():
+        raise UserError(
+            f"The training split is empty: of {len(years)} starts, {held_out.sum()} are for validation or test and "
+            f"{dropped.sum()} verify in the same periods as those. Hold out fewer years in data.splits."
+        )
+    fit = (candidates | valid) & ~_overlapping(periods, periods[test]) if splits.fit_on_valid else train
+    masks = {"train": train, "valid": valid, "test": test, "dropped": dropped, "fit": fit}
+    return {name: np.flatnonzero(mask) for name, mask in masks.items()}
 
 
 def split_starts(forecasts: xr.Dataset, splits: Splits) -> dict[str, np.ndarray]:
-    """Positions along init_time of `train`, `valid`, `test` and `dropped`.
-
-    A training start is dropped if it verifies in a period in which a validation or test start verifies.
-    """
-    years = forecasts.init_time.dt.year.values
-    chosen = {name: np.isin(years, listed) for name, listed in splits if listed}
-    for name, found in chosen.items():
-        if not found.any():
-            raise UserError(
-                f"The split data.splits.{name} ({format_years(getattr(splits, name))}) is empty: "
-                f"the forecasts start in {format_years(years.tolist())}."
-            )
-    held_out = chosen["valid"] | chosen.setdefault("test", np.zeros(len(years), bool))
-    candidates = chosen.get("train", ~held_out)
-
-    first = forecasts.period_start.values
-    last = np.maximum(
-        forecasts.period_end.values - np.timedelta64(1, "s"), first
-    )  # inclusive; an instant has no length
-    held_first, held_last = np.sort(first[held_out], axis=None), np.sort(last[held_out], axis=None)
-    begun, ended = np.searchsorted(held_first, last, "right"), np.searchsorted(held_last, first, "left")
-    leaks = (begun > ended).any(axis=1)
-
-    chosen["train"], chosen["dropped"] = candidates & ~leaks, candidates & leaks
-    if not chosen["train"].any():
-        raise UserError(
-            f"The training split is empty: of {len(years)} starts, {held_out.sum()} are for validation or test and "
-            f"{chosen['dropped'].sum()} verify in the same periods as those. Hold out fewer years in data.splits."
-        )
-    return {name: np.flatnonzero(chosen[name]) for name in ("train", "valid", "test", "dropped")}
+    """Positions along init_time of `train`, `valid`, `test` and `dropped`."""
+    chosen = choose_starts(forecasts.init_time.values, periods_of(forecasts), splits)
+    return {name: positions for name, positions in chosen.items() if name != "fit"}

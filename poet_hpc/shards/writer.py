@@ -33,7 +33,7 @@ def write_shard(path: Path, split: str, forecasts: xr.Dataset, observations: xr.
     field_checksums = np.empty((starts, members, leads), "<u8")
     observation_checksums = np.empty((starts, leads), "<u8")
     weight = np.empty((starts, leads))
-    sums = np.zeros((len(schema.fields), 3))
+    sums = np.zeros((starts, len(schema.fields), 3))
 
     # Arrays that start on a page are read faster.
     aligned = {"alignment_threshold": 1 << 16, "alignment_interval": 4096}
@@ -48,7 +48,7 @@ def write_shard(path: Path, split: str, forecasts: xr.Dataset, observations: xr.
                 values = stacked_fields(forecasts.isel(init_time=dates, member=block[1]), schema.names)
                 codes, packing[block] = encode(values)
                 stored[block], field_checksums[block] = codes, image_checksums(codes, 3)
-                sums += _sums(values)
+                sums[dates] += [_sums(of_start) for of_start in values]
                 observed[np.isnan(values[:, :, :, schema.target_index]).any(axis=1)] = np.nan
             stored_observations[dates], observation_checksums[dates] = observed, image_checksums(observed, 2)
             weight[dates] = (~np.isnan(observed) * schema.area_weights().astype(np.float64)).sum(axis=(2, 3))
@@ -63,9 +63,11 @@ def write_shard(path: Path, split: str, forecasts: xr.Dataset, observations: xr.
             init_times=forecasts.init_time.values.astype("datetime64[s]").astype(np.int64).tolist(),
             periods=periods_of(forecasts).astype(np.int64).tolist(),
             observed_weight=weight.tolist(),
-            has_missing=bool(sums[:, 0].sum() < stored.size),
+            has_missing=bool(sums[..., 0].sum() < stored.size),
+            sums=sums.tolist(),
         )
-        file.attrs.update(format_version=FORMAT_VERSION, shard=shard.model_dump_json(), sums=json.dumps(sums.tolist()))
+        totals = json.dumps(sums.sum(axis=0).tolist())
+        file.attrs.update(format_version=FORMAT_VERSION, shard=shard.model_dump_json(), sums=totals)
 
 
 def read_summary(path: Path) -> tuple[Shard, np.ndarray]:

@@ -56,14 +56,14 @@ def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
     return ModelSpec(
         model=config.model,
         data=shards.schema,
-        calendar=Calendar.of(shards.init_times[shards.splits["train"]], config.model.trend),
+        calendar=Calendar.of(shards.init_times[shards.splits["fit"]], config.model.trend),
         seed=config.train.seed,
         training_members=members if config.model.is_network else packed,
         validation_years=np.unique(year_of(shards.init_times[shards.splits["valid"]])).tolist(),
         provenance={
             "poet_hpc": __version__,
             "torch": str(torch.__version__),
-            "shards": shards.manifest.fingerprint,
+            "shards": shards.fingerprint,
             "loss": config.train.loss if config.model.is_network else None,
         },
     )
@@ -133,7 +133,7 @@ def fresh_model(config: Config, spec: ModelSpec, shards: ShardSet, world: World)
         _take_weights(model, config)
     if isinstance(model, Transformer):
         model.static.copy_(torch.from_numpy(shards.static()))
-    model.spec = spec.keeping(fit_statistics(model, _training_data(shards, shards.splits["train"], world)))
+    model.spec = spec.keeping(fit_statistics(model, _training_data(shards, shards.splits["fit"], world)))
     return model.to(world.device)
 
 

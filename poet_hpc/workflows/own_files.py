@@ -28,11 +28,12 @@ def _data_lines(schema: Schema) -> list[str]:
 
 def _shard_lines(folder: Path) -> list[str]:
     manifest = read_manifest(folder)
+    counts = {"of all years": manifest.starts["train"]} if manifest.has_all_years else manifest.starts
     return [
         f"{folder}: {len(manifest.shards)} shards, format version {manifest.format_version}",
         *_data_lines(manifest.data),
         f"  members: {len(manifest.members)} ({some_of(manifest.members)})",
-        f"  starts: {', '.join(f'{count} {split}' for split, count in manifest.starts.items())}",
+        f"  starts: {', '.join(f'{count} {split}' for split, count in counts.items())}",
     ]
 
 
