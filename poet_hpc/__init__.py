@@ -11,9 +11,9 @@ from poet_hpc.lazy import on_first_use
 from poet_hpc.version import __version__
 
 if TYPE_CHECKING:
-    from poet_hpc.api import outlook, save, score
+    from poet_hpc.api import outlook, run, save, score
     from poet_hpc.inference import Model, load_model
 else:
     __getattr__ = on_first_use(__name__)
 
-__all__ = ["Model", "UserError", "__version__", "load_model", "outlook", "save", "score"]
+__all__ = ["Model", "UserError", "__version__", "load_model", "outlook", "run", "save", "score"]

@@ -1,11 +1,16 @@
 """The definitions behind the names in `poet_hpc.__all__` that are not a folder's own."""
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
+from poet_hpc import workflows
+from poet_hpc.config.documents import with_overrides
+from poet_hpc.config.run import Config, load_config
 from poet_hpc.config.years import parse_years
 from poet_hpc.products import check_folder, make_outlook, write_outlook
 from poet_hpc.verification import open_ensemble, provenance, read_options, score_sources
@@ -13,6 +18,38 @@ from poet_hpc.version import __version__
 
 Data = xr.Dataset | xr.DataArray
 File = str | os.PathLike[str]
+
+
+def run(
+    config: File | Mapping[str, Any], *overrides: str, folds: int | None = None, past_only: bool = False
+) -> dict[str, Any]:
+    """Do what `poet-hpc run` does, in this process, and return what its summary.json holds.
+
+    `config` is a YAML file or a mapping with the same keys, and `overrides` are KEY=VALUE, such as "train.epochs=10".
+    Progress goes to the logger "poet_hpc", at the level INFO.
+    """
+    from poet_hpc.parallel.world import join_world  # torch is slow to import
+
+    if isinstance(config, Mapping):
+        plain = json.loads(json.dumps(dict(config), default=_plain))
+        settings = Config.checked(with_overrides(plain, overrides), "the config")
+    else:
+        settings = load_config(Path(config).expanduser(), overrides)
+    environment = dict(os.environ)
+    try:
+        world = join_world(settings.train.group_size)
+        workflows.run_steps(settings, folds, past_only, workflows.Ranks(world.team, lambda: world))
+    finally:  # training exports its rank, which would mislead the programs that the caller starts
+        for name in os.environ.keys() - environment.keys():
+            del os.environ[name]
+    return workflows.read_summary(settings)
+
+
+def _plain(value: Any) -> Any:
+    """Paths, ranges and numpy's values as YAML would hold them."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else list(value)
 
 
 def score(

@@ -5,6 +5,9 @@
 The linear baselines and an audit of each transformer come with it. A rerun continues.
 """
 
+import shlex
+import subprocess
+import sys
 from itertools import product
 from pathlib import Path
 from typing import Annotated
@@ -14,18 +17,33 @@ import typer
 from poet_hpc.cli.messages import reported
 from poet_hpc.cli.options import ConfigFile, Overrides
 from poet_hpc.config.run import Config, load_config
-from poet_hpc.workflows import steps
-from poet_hpc.workflows.slurm import submit_jobs
-from poet_hpc.workflows.steps import Job
+from poet_hpc.config.years import format_years
+from poet_hpc.errors import UserError
+from poet_hpc.workflows import Job, submit_jobs
 
 SMALL, FULL = 3, 9
+
+
+def repeated(flag: str, values: list[str]) -> list[str]:
+    return [word for value in values for word in (flag, value)]
+
+
+def run_here(jobs: list[Job]) -> None:
+    for job in jobs:
+        print("== poet-hpc", shlex.join([job.command, *job.words]), flush=True)
+        command = [sys.executable, "-m", "poet_hpc", job.command, *job.words]
+        if status := subprocess.run(command, check=False).returncode:
+            raise UserError(f"'{job.name}' ended with status {status}. A rerun continues from it.")
 
 
 def plan(config: Config, arguments: list[object], forecasts: list[str], out: Path) -> list[Job]:
     models = {f"{kind}-{size}": (kind, size) for kind, size in product(("trajectory", "ensemble"), (FULL, SMALL))}
     models |= {kind: (kind, FULL) for kind in ("bias", "mbm")}
-    years, observations = steps.held_out_years(config), steps.repeated("--obs", config.data.observations)
-    jobs, scored, runs = [Job("pack", "pack", arguments)], {}, []
+    if not config.data.splits.test:
+        raise UserError("data.splits.test is empty, so there are no years to predict and verify. Give it some.")
+    years, mask = ["--years", format_years(config.data.splits.test)], config.data.static.land_sea_mask
+    observations = repeated("--obs", config.data.observations)
+    jobs, scored, runs = [Job("pack", "pack", arguments, on_gpus=False)], {}, []
     for name, (kind, size) in models.items():
         run, is_network = out / name, name != kind
         jobs.append(
@@ -42,8 +60,8 @@ def plan(config: Config, arguments: list[object], forecasts: list[str], out: Pat
             jobs.append(
                 Job(f"{name}-audit", "audit", [run, *forecasts, *years, *observations, "--out", run / "audit"], [name])
             )
-    scoring = [*scored.values(), *steps.scoring_options(config, forecasts), *runs, "--out", out / "report"]
-    return [*jobs, Job("verify", "verify", scoring, list(scored))]
+    scoring = [*scored.values(), *observations, *repeated("--raw", forecasts), *(["--mask", mask] if mask else [])]
+    return [*jobs, Job("verify", "verify", [*scoring, *runs, "--out", out / "report"], list(scored), on_gpus=False)]
 
 
 def main(
@@ -60,7 +78,7 @@ def main(
     if slurm:
         submit_jobs(jobs, Path(__file__).parents[1] / "slurm", flag or ())
     else:
-        steps.run_here(jobs)
+        run_here(jobs)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _root(version: bool = typer.Option(False, "--version", help="Show the version.", callback=_show_version)) -> None:
-    """Correct ensemble weather forecasts with a U-Net transformer: pack, train, predict, verify."""
+    """Correct ensemble weather forecasts with a U-Net transformer: inspect, run, predict, outlook."""
 
 
 def main() -> None:

@@ -23,7 +23,7 @@ def _overlapping(periods: np.ndarray, others: np.ndarray) -> np.ndarray:
     first, last = ends(periods)
     other_first, other_last = (np.sort(end, axis=None) for end in ends(others))
     begun, ended = np.searchsorted(other_first, last, "right"), np.searchsorted(other_last, first, "left")
-    return (begun > ended).any(axis=1)
+    return np.asarray((begun > ended).any(axis=1))
 
 
 def touching_fold(init_times: np.ndarray, periods: np.ndarray, years: list[int]) -> np.ndarray:

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 from poet_hpc.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from poet_hpc.training.checkpoints import read_checkpoint
+    from poet_hpc.training.checkpoints import newest_whole_checkpoint, read_checkpoint
     from poet_hpc.training.engine import Engine
     from poet_hpc.training.feed import Feed
     from poet_hpc.training.passes import Passes
     from poet_hpc.training.preparation import describe_model, fresh_model, make_planner
+    from poet_hpc.training.run_directory import contradictions
     from poet_hpc.training.signals import Stopped
     from poet_hpc.training.tracking import describe_wandb, log_verification
     from poet_hpc.training.trainer import train

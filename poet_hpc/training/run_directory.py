@@ -38,20 +38,27 @@ def _binding(config: Config) -> dict[str, Any]:
     }
 
 
+def contradictions(config: Config) -> list[str]:
+    """The keys in which the config differs from the run in its folder, so that it cannot continue that."""
+    folder = config.run_dir
+    if not ((folder / FILE_NAME).exists() or any((folder / CHECKPOINTS).glob("step-*"))):
+        return []
+    if not (folder / CONFIG).exists():
+        raise UserError(f"run_dir: {folder} holds a model but not the {CONFIG} that made it. Name a new folder.")
+    before = Config.checked(read_document(folder / CONFIG), str(folder / CONFIG))
+    return differences(_binding(before), _binding(config))
+
+
 def refuse_contradiction(config: Config) -> None:
     """For the holder of the folder's lock."""
     folder = config.run_dir
-    if (folder / FILE_NAME).exists() or any((folder / CHECKPOINTS).glob("step-*")):
-        if not (folder / CONFIG).exists():
-            raise UserError(f"run_dir: {folder} holds a model but not the {CONFIG} that made it. Name a new folder.")
-        before = Config.checked(read_document(folder / CONFIG), str(folder / CONFIG))
-        if changes := differences(_binding(before), _binding(config)):
-            raise UserError(
-                f"{folder} holds a run that this config contradicts: {some_of(changes)}. "
-                "Set run_dir to a new folder; train.init_from can start it from the old weights."
-            )
-        if config.model.is_network and not any((folder / CHECKPOINTS).glob("step-*")):
-            raise UserError(f"{folder} holds a model but no checkpoint to continue from. Set run_dir to a new folder.")
+    if changes := contradictions(config):
+        raise UserError(
+            f"{folder} holds a run that this config contradicts: {some_of(changes)}. "
+            "Set run_dir to a new folder; train.init_from can start it from the old weights."
+        )
+    if config.model.is_network and (folder / FILE_NAME).exists() and not any((folder / CHECKPOINTS).glob("step-*")):
+        raise UserError(f"{folder} holds a model but no checkpoint to continue from. Set run_dir to a new folder.")
 
 
 def claim(config: Config) -> None:

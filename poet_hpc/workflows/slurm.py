@@ -4,6 +4,7 @@ import os
 import subprocess
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 
 from poet_hpc import ingest, shards
@@ -12,36 +13,46 @@ from poet_hpc.config.run import Config
 from poet_hpc.errors import UserError
 from poet_hpc.files import sole_writer
 from poet_hpc.parallel.mpi import Team
-from poet_hpc.workflows.steps import Job
+from poet_hpc.workflows.run.packing import is_packed
 
 # What a new job would otherwise inherit from the one that submits it. common.sh has the same rule.
 _OF_THIS_JOB = ("SLURM_", "SRUN_", "PMI_", "PMIX_")
 _OF_THE_SITE = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT")
 # The two training scripts differ only in their default config.
 _SCRIPTS = {"train": "train_traj.sh"}
+_OUR_SCRIPTS = Path(__file__).parents[1] / "examples" / "slurm"
 
 
-def _is_packed(folder: Path) -> bool:
-    if not (folder / shards.MANIFEST).exists():
-        return False
-    return all((folder / shard.file).exists() for shard in shards.read_manifest(folder).shards)
+@dataclass(frozen=True)
+class Job:
+    """A poet-hpc command, which waits for the jobs that it comes `after`."""
+
+    name: str
+    command: str
+    arguments: Sequence[object]
+    after: Sequence[str] = ()
+    on_gpus: bool = True
+
+    @property
+    def words(self) -> list[str]:
+        return [str(argument) for argument in self.arguments]
 
 
 def require_inputs(config: Config) -> None:
     """Fail now, and not after hours in a queue, if there are neither shards nor the files to make them from."""
     data = config.data
-    if not _is_packed(data.shards):
+    if not is_packed(data.shards):
         ingest.identify_files([*data.forecasts, *data.observations, *(path for _, path in data.static if path)])
 
 
 def pack_if_missing(data: DataConfig, team: Team) -> None:
     """Whole shards are used as they are: the files that they were made from may be gone."""
-    if team.on_first(lambda: _is_packed(data.shards)):
+    if team.on_first(lambda: is_packed(data.shards)):
         return
     with ExitStack() as stack:
         if team.rank == 0:  # two models may be submitted together, for the same shards
             stack.enter_context(sole_writer(data.shards, ".turn", wait=True))
-        if not team.on_first(lambda: _is_packed(data.shards)):
+        if not team.on_first(lambda: is_packed(data.shards)):
             shards.pack(data, team)
 
 
@@ -71,11 +82,12 @@ def submit_jobs(jobs: Sequence[Job], scripts: Path, gpu_flags: Sequence[str]) ->
     environment = _environment_of_new_jobs(scripts)
     ids: dict[str, str] = {}
     for job in jobs:
-        on_gpus = getattr(job, "on_gpus", job.command not in ("pack", "verify"))
-        flags = ["--parsable", f"--job-name=poet-{job.name}", *(for_gpus if on_gpus else for_cpus)]
+        flags = ["--parsable", f"--job-name=poet-{job.name}", *(for_gpus if job.on_gpus else for_cpus)]
         if job.after:
             flags += [f"--dependency=afterok:{':'.join(ids[name] for name in job.after)}", "--kill-on-invalid-dep=yes"]
         script = scripts / _SCRIPTS.get(job.command, f"{job.command}.sh")
+        if not script.exists():  # a folder that was copied from an older version; its site.sh still applies
+            script = _OUR_SCRIPTS / script.name
         answer = subprocess.run(
             ["sbatch", *flags, script, *job.words], env=environment, capture_output=True, text=True, check=False
         )

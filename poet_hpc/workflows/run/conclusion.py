@@ -1,0 +1,45 @@
+"""The few lines that a run ends with."""
+
+import shlex
+from typing import Any
+
+from poet_hpc.config.run import Config
+from poet_hpc.reports import RAW
+from poet_hpc.workflows.run.job import AUDIT, VERIFICATION, folder_of
+from poet_hpc.workflows.run.tasks import read_json
+
+
+def read_summary(config: Config) -> dict[str, Any]:
+    return read_json(config.run_dir / VERIFICATION / "summary.json")
+
+
+def _table(summary: dict[str, Any]) -> list[str]:
+    forms = {"acrps": "#.4g", "acrps_skill": "+.1%", "spread_error": ".2f"}
+    rows = {"": [f"aCRPS ({summary['units']})", "skill (climate)", "spread/error"]} | {
+        label: ["-" if its[name] is None else format(its[name], form) for name, form in forms.items()]
+        for label, its in summary["forecasts"].items()
+    }
+    return [f"{label:12}" + "".join(f"{cell:>17}" for cell in cells) for label, cells in rows.items()]
+
+
+def conclude(config: Config, folds: int | None) -> list[str]:
+    summary, kind = read_summary(config), config.model.kind
+    cases, scored = summary["cases"], summary["forecasts"]
+    how = f"Cross-validated in {folds} fold(s) over" if folds else "On the test years"
+    lines = [
+        f"{how} {cases['years']}, with {cases['starts']} starts and {scored[kind]['members']} members:",
+        *_table(summary),
+        "",
+        *(sentence for sentence in summary["verdict"] if sentence.startswith(f"'{kind}'")),
+        *read_json(config.run_dir / AUDIT / "audit.json").get("verdict", [])[:1],
+        *(sentence for sentence in summary["warnings"] if f"'{kind}'" in sentence),
+    ]
+    rivals = [label for label in scored if label not in (kind, RAW)]
+    return [
+        *lines,
+        "",
+        f"The report is {config.run_dir / VERIFICATION / 'report.html'}",
+        f"The model{', fitted on all years,' * bool(folds)} is in {config.run_dir}, and the baselines "
+        f"({', '.join(rivals)}) are in {folder_of(config, rivals[0]).parent}. To correct a new forecast:",
+        f"  poet-hpc predict {shlex.quote(str(config.run_dir))} FORECAST --out corrected.nc",
+    ]
