@@ -59,12 +59,15 @@ def score(
     raw: Data | None = None,
     target: str | None = None,
     land_sea_mask: Data | None = None,
+    quantiles: Sequence[float] = (),
+    thresholds: Sequence[str] = (),
     seed: int = 0,
 ) -> xr.Dataset:
     """Score one ensemble (labelled "forecast") or several by label, and return what `verify` writes to scores.nc.
 
     All inputs may have any layout that the commands read; observations are matched by period. Changes and their
-    intervals are measured from `raw`. `target` picks the field if there are several. Raises UserError for bad input.
+    intervals are measured from `raw`. `target` picks the field if there are several. `quantiles` and
+    `thresholds`, such as "25 degC", add events to score. Raises UserError for bad input.
     """
     labelled = {"forecast": forecasts} if isinstance(forecasts, Data) else forecasts
     return score_sources(
@@ -73,6 +76,8 @@ def score(
         None if raw is None else [raw],
         target=target,
         mask=None if land_sea_mask is None else [land_sea_mask],
+        quantiles=list(quantiles),
+        thresholds=[thresholds] if isinstance(thresholds, str) else list(thresholds),
         seed=seed,
     )
 

@@ -38,6 +38,15 @@ def verify(
         str | None,
         typer.Option(metavar="LABEL", help="The forecast that changes are measured from.", show_default="raw"),
     ] = None,
+    quantiles: Annotated[
+        str | None, typer.Option(metavar="Q,Q...", help="Also score these tails of the climate, such as 0.1,0.9.")
+    ] = None,
+    threshold: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="VALUE", help="Also score passing a limit, such as '25 degC' or '<0 degC'; may be repeated."
+        ),
+    ] = None,
     seed: Seed = 0,
     settings: ReadSettings = None,
     run: Annotated[list[str] | None, typer.Option(metavar="RUN_DIR", help="Add this run's training curves.")] = None,
@@ -59,6 +68,8 @@ def verify(
         mask=mask,
         members=members,
         reference=reference,
+        quantiles=[] if quantiles is None else quantiles.split(","),
+        thresholds=threshold or (),
         seed=seed,
         histories={label: read_history(Path(path)) for label, path in labelled(run or []).items()},
         report=report,

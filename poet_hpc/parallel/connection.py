@@ -70,6 +70,11 @@ class GlooCommunicator:
         distributed.all_gather_object(values, value, self._group)
         return values
 
+    def scatter(self, values: list[Any] | None, root: int) -> Any:
+        mine = [None]
+        distributed.scatter_object_list(mine, values, root, self._group)
+        return mine[0]
+
     def bcast(self, value: Any) -> Any:
         values = [value]
         distributed.broadcast_object_list(values, 0, self._group)

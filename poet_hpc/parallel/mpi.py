@@ -39,6 +39,12 @@ class Team:
     def allgather(self, value: Value) -> list[Value]:
         return self.communicator.allgather(value) if self.size > 1 else [value]
 
+    def exchange(self, values: list[Value]) -> list[Value]:
+        """Send `values[r]` to rank r, and return what each rank sent to this one."""
+        if self.size == 1:
+            return values
+        return [self.communicator.scatter(values if root == self.rank else None, root) for root in range(self.size)]
+
     def total(self, array: "np.ndarray") -> "np.ndarray":
         """The sum over the ranks of arrays of one shape, on every rank."""
         if self.size == 1:

@@ -15,7 +15,8 @@ from poet_hpc.fields.regridding import picking
 from poet_hpc.reports import RAW
 
 Scores = str | PathLike[str] | xr.Dataset
-ALL_STARTS, BY_MONTH = "rps_skill_map", "rps_skill_map_by_month"
+ALL_STARTS, BY_MONTH = "rpss_map", "rpss_map_by_month"
+IN_OLDER_FILES = "rps_skill_map"
 
 
 def _open(given: Scores) -> xr.Dataset:
@@ -53,7 +54,8 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
     Leads that were not scored are NaN. Its attributes say what was scored.
     """
     with _open(given) as scores:
-        if ALL_STARTS not in scores:
+        all_starts = ALL_STARTS if ALL_STARTS in scores else IN_OLDER_FILES
+        if all_starts not in scores:
             raise UserError(f"--scores has no {ALL_STARTS}. Give the scores.nc of `run --folds K` or of `verify`.")
         label = _label(scores, field.attrs.get("poet_hpc_model_kind"), label)
         target, quantity = str(scores.attrs.get("target", "")), description_of(field).row
@@ -74,7 +76,7 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
         months = field["init_time"].dt.month.values
         by_month = BY_MONTH in one and bool(np.isin(months, one["start_month"]).all())
         by_month = by_month and bool(one[BY_MONTH].sel(start_month=np.unique(months)).notnull().any())
-        maps = one[BY_MONTH].sel(start_month=months).values if by_month else one[ALL_STARTS].values[None]
+        maps = one[BY_MONTH].sel(start_month=months).values if by_month else one[all_starts].values[None]
         if np.isnan(maps).all():
             raise UserError(
                 "--scores hold no skill against climatology, which needs at least three scored years. "

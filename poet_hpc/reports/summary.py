@@ -1,15 +1,17 @@
-"""summary.json and scores.csv."""
+"""summary.json, scores.csv and events.csv."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from poet_hpc.reports.verdict import Verdict, direction, reliability
-from poet_hpc.scores.metrics import DESCRIPTIONS
+from poet_hpc.reports.reliability import checks, reliability
+from poet_hpc.reports.verdict import Verdict, direction, whole_grid
+from poet_hpc.reports.wording import RAW
+from poet_hpc.scores.metrics import DESCRIPTIONS, EVENT_DESCRIPTIONS, FURTHER_DESCRIPTIONS
 
-RAW = "raw"
 CSV_COLUMNS = {"": ["value"], "_interval": ["lower", "upper"]} | {
     "_change": ["change"],
     "_change_interval": ["change_lower", "change_upper"],
@@ -23,7 +25,7 @@ def strict(values: Any) -> Any:
 
 
 def summarise(scores: xr.Dataset, verdict: Verdict) -> dict[str, Any]:
-    means = scores.drop_dims(["latitude", "longitude"]).sel(region="global")
+    means = whole_grid(scores)
     forecasts = {str(label): _describe(means.sel(forecast=label)) for label in means["forecast"].values}
     valid, with_anomalies = scores["cases"].sum(["lead", "latitude", "longitude"]).values.tolist()
     return {
@@ -55,9 +57,13 @@ def _describe(one: xr.Dataset) -> dict[str, Any]:
         "label": one["forecast"].item(),
         "kind": one["kind"].item() or None,
         "members": int(one["members"]),
-        **_scores(values),
+        "cross_validated": bool(one["cross_validated"]),
+        **_scores(values, [*DESCRIPTIONS, *FURTHER_DESCRIPTIONS], ("acrps", "spread_error", "rpss")),
+        "rank_gap": strict(one["rank_gap"]),
         "reliability": reliability(one),
-        "anomalies": _scores(one.sel(basis="anomalies")),
+        "checks": {name: check.state for name, check in checks(one).items()},
+        "events": {str(name): _scores(values.sel(event=name), EVENT_DESCRIPTIONS) for name in one["event"].values},
+        "anomalies": _scores(one.sel(basis="anomalies"), DESCRIPTIONS, ("acrps", "spread_error")),
     }
     if one.attrs.get("reference", described["label"]) != described["label"]:
         change, bounds = values["acrps_overall_change"], values["acrps_overall_change_interval"]
@@ -65,37 +71,42 @@ def _describe(one: xr.Dataset) -> dict[str, Any]:
     return described
 
 
-def _scores(one: xr.Dataset) -> dict[str, Any]:
-    names = {metric: f"{metric}_overall" for metric in DESCRIPTIONS} | {"acrps_change": "acrps_overall_change"}
-    bounds = {key: one[f"{name}_interval"].values for key, name in names.items() if f"{name}_interval" in one}
+def _scores(one: xr.Dataset, metrics: Iterable[str], by_lead: Iterable[str] = ()) -> dict[str, Any]:
+    names = {metric: f"{metric}_overall" for metric in metrics}
+    names |= {f"{metric}_change": f"{metric}_overall_change" for metric in ("acrps", "crps") if metric in names}
+    found = one.variables
+    bounds = {key: found[f"{name}_interval"].values for key, name in names.items() if f"{name}_interval" in found}
     return {
-        **{key: strict(one[name]) for key, name in names.items() if name in one},
-        "acrps_by_lead": strict(one["acrps"]),
-        "spread_error_by_lead": strict(one["spread_error"]),
+        **{key: strict(found[name]) for key, name in names.items() if name in found},
+        **{f"{metric}_by_lead": strict(found[metric]) for metric in by_lead},
         "intervals": {key: pair.tolist() if np.isfinite(pair).all() else None for key, pair in bounds.items()},
     }
 
 
 def as_csv(scores: xr.Dataset) -> str:
     """One row for each forecast, basis, region, lead (or `all`) and metric that has a value."""
-    leads = [*(f"{lead:g}" for lead in scores["lead"].values), "all"]
-    index = pd.MultiIndex.from_product(
-        [
-            [_as_text(label) for label in scores["forecast"].values],
-            scores["basis"].values,
-            scores["region"].values,
-            leads,
-        ],
-        names=["forecast", "basis", "region", "lead"],
-    )
-    tables = []
-    for metric in DESCRIPTIONS:
-        table = pd.DataFrame({"metric": metric, "units": _as_text(scores[metric].attrs["units"])}, index)
+    return _csv(scores, [*DESCRIPTIONS, *FURTHER_DESCRIPTIONS], "basis")
+
+
+def events_as_csv(scores: xr.Dataset) -> str:
+    """The same, with an event in the place of the basis."""
+    return _csv(scores, EVENT_DESCRIPTIONS, "event")
+
+
+def _csv(scores: xr.Dataset, metrics: Iterable[str], second: str) -> str:
+    dims, tables = ("forecast", second, "region"), []
+    for metric in metrics:
+        overall = scores[f"{metric}_overall"]
+        # A score that lacks one of these is of the values, or of the whole grid. Each is the first of its kind.
+        levels = [[*map(_as_text, scores[dim].values[: None if dim in overall.dims else 1])] for dim in dims]
+        leads = [f"{lead:g}" for lead in scores["lead"].values] if metric in scores else []
+        index = pd.MultiIndex.from_product([*levels, [*leads, "all"]], names=[*dims, "lead"])
+        table = pd.DataFrame({"metric": metric, "units": _as_text(overall.attrs["units"])}, index)
         for suffix, columns in CSV_COLUMNS.items():
             table[columns] = np.nan
-            if metric + suffix in scores:
-                overall = np.expand_dims(scores[f"{metric}_overall{suffix}"].values, 3)
-                table[columns] = np.concatenate([scores[metric + suffix].values, overall], 3).reshape(len(index), -1)
+            if names := [name for name in (metric + suffix, f"{metric}_overall{suffix}") if name in scores]:
+                parts = [scores[name].values.reshape(overall.size, -1, len(columns)) for name in names]
+                table[columns] = np.concatenate(parts, axis=1).reshape(len(index), -1)
         tables.append(table.dropna(subset="value"))
     return pd.concat(tables).to_csv(float_format="%.7g", lineterminator="\n")
 

@@ -1,23 +1,27 @@
 """report.html, which needs no other file, and its figures."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import xarray as xr
+from matplotlib.figure import Figure
 
 from poet_hpc.files import write_text
 from poet_hpc.progress import track
 from poet_hpc.reports import wording
 from poet_hpc.reports.figures import charts
-from poet_hpc.reports.figures.score_maps import MOST_LEADS, draw_maps, mapped_field
+from poet_hpc.reports.figures.event_charts import draw_events
+from poet_hpc.reports.figures.member_maps import draw_members
+from poet_hpc.reports.figures.score_maps import MOST_LEADS, draw_maps, draw_tercile_skill, mapped_field
 from poet_hpc.reports.figures.style import file_stem, save
 from poet_hpc.reports.figures.training_curves import plot_training_curves
-from poet_hpc.reports.summary import summarise
-from poet_hpc.reports.verdict import RELIABLE, Verdict
+from poet_hpc.reports.reliability import RELIABLE, SCALES
+from poet_hpc.reports.verdict import Verdict, whole_grid
 from poet_hpc.scores.regions import TROPICS_EDGE
 
 Histories = Mapping[str, Sequence[Mapping[str, Any]]]
@@ -32,18 +36,37 @@ class Picture:
         return "data:image/png;base64," + base64.b64encode(self.path.read_bytes()).decode()
 
 
-def write_report(scores: xr.Dataset, verdict: Verdict, out: Path, histories: Histories | None = None) -> None:
+def write_report(
+    scores: xr.Dataset,
+    verdict: Verdict,
+    summary: Mapping[str, Any],
+    out: Path,
+    histories: Histories | None = None,
+    audit_figure: Path | None = None,
+) -> None:
     """Write `out`/report.html and `out`/figures."""
-    folder = out / "figures"
-    means = scores.drop_dims(["latitude", "longitude"]).sel(region="global")
+    folder, means = out / "figures", whole_grid(scores)
     bases = [str(basis) for basis in scores["basis"].values if scores["cases"].sel(basis=basis).any()]
-    drawn = {
-        "overview": charts.draw_overview(means),
-        "acrps_by_lead": charts.draw_acrps_by_lead(means, bases),
-        "reliability_by_lead": charts.draw_reliability_by_lead(means, bases),
-        "rank_histograms": charts.draw_rank_histograms(means, bases),
+    # A bound that nothing ever reaches, as zero is for a weekly mean wind, is not worth a figure.
+    reached = (means["forecast_share_overall"] + means["observed_share_overall"]).max("forecast")
+    events = [str(name) for name in means["event"].values[(reached > 0) | (reached.notnull() & ~means["is_bound"])]]
+    first = str(scores["forecast"].values[0])
+    has_skill = bool(scores["rpss_map"].sel(forecast=first).notnull().any())
+    drawings: dict[str, Callable[[], Figure] | None] = {
+        "overview": partial(charts.draw_overview, means),
+        "acrps_by_lead": partial(charts.draw_acrps_by_lead, means, bases),
+        "reliability_by_lead": partial(charts.draw_reliability_by_lead, means, bases),
+        "rank_histograms": partial(charts.draw_rank_histograms, means, bases),
+        "example_members": partial(draw_members, scores) if scores["example_observation"].notnull().any() else None,
+        "events": partial(draw_events, means, events) if events else None,
+        "tercile_skill": partial(draw_tercile_skill, scores, first) if has_skill else None,
     }
-    figures = {name: Picture(save(figure, folder / f"{name}.png")) for name, figure in drawn.items()}
+    figures = {} if audit_figure is None else {"audit": Picture(audit_figure)}
+    for name, draw in track(drawings.items(), "Drawing charts", len(drawings)):
+        if draw:
+            figures[name] = Picture(save(draw(), folder / f"{name}.png"))
+        else:
+            (folder / f"{name}.png").unlink(missing_ok=True)
     if histories:
         figures["training_curves"] = Picture(folder / "training_curves.png")
         plot_training_curves(histories, figures["training_curves"].path, scores.attrs["target_units"])
@@ -60,9 +83,12 @@ def write_report(scores: xr.Dataset, verdict: Verdict, out: Path, histories: His
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("poet_hpc.reports"), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    templates.filters.update(number=wording.number, span=wording.span, counted=wording.counted)
+    templates.filters.update(number=wording.number, span=wording.span, share=wording.share, counted=wording.counted)
     page = templates.get_template("verification.html.j2").render(
-        summary=summarise(scores, verdict),
+        summary=summary,
+        events=events,
+        box=scores.attrs["box"],
+        scales=SCALES,
         verdict=verdict,
         bases=bases,
         figures=figures,

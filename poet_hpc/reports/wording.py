@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+RAW = "raw"  # the label of the uncorrected forecast
+
 
 def number(value: float | None, sign: str = "") -> str:
     """Three significant digits, with no exponent for ordinary magnitudes."""
@@ -23,6 +25,10 @@ def amount(value: float | None, units: str, sign: str = "") -> str:
 
 def span(bounds: Sequence[float] | np.ndarray, sign: str = "") -> str:
     return f"{number(bounds[0], sign)} to {number(bounds[1], sign)}"
+
+
+def share(value: float | None) -> str:
+    return "n/a" if value is None else f"{value:.1%}"
 
 
 def counted(count: int, noun: str) -> str:

@@ -28,6 +28,10 @@ class Bootstrap:
     def blocks(self) -> int:
         return self.draws.shape[1]
 
+    @property
+    def gives_intervals(self) -> bool:
+        return self.blocks >= MIN_BLOCKS
+
     def resample(self, block_sums: np.ndarray) -> np.ndarray:
         """Sums (block, ...) to sums (resample, ...)."""
         return np.tensordot(self.draws, block_sums, 1)

@@ -16,7 +16,26 @@ DESCRIPTIONS = {
     "rps_skill": "fair RPS skill against climatology",
     "activity": "standard deviation of members over that of observations",
 }
-IN_PHYSICAL_UNITS = ("acrps", "crps", "rmse", "spread", "bias")
+# These are given for the values alone, not for anomalies.
+FURTHER_DESCRIPTIONS = {
+    "rpss": "fair ranked probability skill score of terciles, against the other years",
+    "energy": "fair energy score of the whole grid",
+    "variogram": "fair variogram score of order 0.5",
+    "spread_error_step": "spread/error of the step from one point to the next",
+    "spread_error_box": "spread/error of the means of boxes",
+    "spread_error_area": "spread/error of the mean of the whole grid",
+    "spread_error_total": "spread/error of the mean over leads",
+}
+EVENT_DESCRIPTIONS = {
+    "brier": "fair Brier score",
+    "brier_skill": "fair Brier skill against the other years",
+    "twcrps": "fair threshold-weighted CRPS",
+    "roc_area": "area under the curve of hit rate against false alarm rate",
+    "forecast_share": "share of members in the event",
+    "observed_share": "share of observations in the event",
+    "share_error": "share of members in the event minus that of observations",
+}
+IN_PHYSICAL_UNITS = ("acrps", "crps", "rmse", "spread", "bias", "energy", "variogram", "twcrps")
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
@@ -24,10 +43,18 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
+def spread_error(variance: np.ndarray, squared_error: np.ndarray, size: np.ndarray | int) -> np.ndarray:
+    """sqrt((N + 1) / N x variance / squared error of the mean): 1 for a reliable ensemble of any size N.
+
+    The factor allows for the sampling error of the mean of N members (Fortin et al. 2014).
+    """
+    return np.sqrt((size + 1) / size * ratio(variance, squared_error))
+
+
 def metrics(sums: Mapping[str, np.ndarray], size: np.ndarray | int) -> dict[str, np.ndarray]:
     """Every score that the given sums allow, for ensembles of `size` members.
 
-    spread/error = sqrt((N + 1) / N x variance / squared error); skill = 1 - score / score of climatology.
+    The sums are weighted ones of `statistics.STATISTICS`, all of one shape. A skill is 1 - score / climatology's.
     """
     weight = sums["weight"]
     found = {
@@ -35,13 +62,23 @@ def metrics(sums: Mapping[str, np.ndarray], size: np.ndarray | int) -> dict[str,
         "crps": ratio(sums["crps"], weight),
         "rmse": np.sqrt(ratio(sums["squared_error"], weight)),
         "spread": np.sqrt(ratio(sums["variance"], weight)),
-        "spread_error": np.sqrt((size + 1) / size * ratio(sums["variance"], sums["squared_error"])),
+        "spread_error": spread_error(sums["variance"], sums["squared_error"], size),
         "bias": ratio(sums["error"], weight),
     }
     if "rps" in sums:
-        found["acrps_skill"] = 1 - ratio(sums["acrps_in_climate"], sums["climatology_acrps"])
+        found["acrps_skill"] = 1 - ratio(sums["acrps_in_climate"], sums["climatology_acrps"] * _tail_factor(sums))
         found["rps"] = ratio(sums["rps"], sums["climate_weight"])
         found["rps_skill"] = 1 - ratio(sums["rps"], sums["climatology_rps"])
     if "observed_activity" in sums:
         found["activity"] = np.sqrt(ratio(sums["forecast_activity"], sums["observed_activity"]))
     return found
+
+
+def _tail_factor(sums: Mapping[str, np.ndarray]) -> np.ndarray:
+    """How much more than for Gaussian values the taking of anomalies inflates aCRPS. For values it is 1.
+
+    One very wet year spoils the anomalies of all the others. The distances between members show by how much, and
+    climatology's score is raised alike, so that a reliable forecast without signal has no skill in any climate.
+    """
+    has_spread = sums["gaussian_distance"] > 1e-6 * sums["acrps_in_climate"]  # beyond rounding
+    return np.fmax(ratio(sums["distance"], sums["gaussian_distance"] * has_spread), 1)

@@ -29,6 +29,36 @@ def shares_below(members: np.ndarray, observed: np.ndarray, levels: Sequence[flo
     shares = []
     for level, limit in zip(levels, climate_quantiles(observed, levels), strict=True):
         years_below, years_equal = (observed < limit).sum(axis=0), (observed == limit).sum(axis=0)
-        weight = np.where(years_equal, (level * years - years_below) / years_equal.clip(1), 0.5).clip(0, 1)
+        weight = _tie_weight(level * years, years_below, years_equal)
         shares.append((members < limit).mean(axis=0) + weight * (members == limit).mean(axis=0))
     return np.array(shares)
+
+
+def other_years_quantile(observed: np.ndarray, valid: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each year of (year, ...), the quantile of the other valid years, and the weight of a value equal to it.
+
+    Both are those of `shares_below` with that year left out. They mean nothing where fewer than two years are valid.
+    """
+    counted = np.where(valid, observed, np.nan)
+    ordered = np.sort(counted, axis=0)
+    others = valid.sum(axis=0, keepdims=True) - 1
+    position = np.clip((level * (others + 1)).round(9) - 1, 0, np.maximum(others - 1, 0))
+
+    def of_others(index: np.ndarray) -> np.ndarray:
+        # Without one year, every value from its own upwards moves down one place.
+        here, above = (
+            np.take_along_axis(ordered, i.astype(int).clip(0, len(ordered) - 1), 0) for i in (index, index + 1)
+        )
+        return np.where(here < counted, here, above)
+
+    low, high = of_others(np.floor(position)), of_others(np.ceil(position))
+    limit = (low + (high - low) * (position % 1)).astype(observed.dtype)
+    below, equal = -(counted < limit).astype(np.int16), -(counted == limit).astype(np.int16)
+    for year in counted:
+        below += year < limit
+        equal += year == limit
+    return limit, _tie_weight(level * others, below, equal).astype(np.float32)
+
+
+def _tie_weight(years_wanted: np.ndarray, years_below: np.ndarray, years_equal: np.ndarray) -> np.ndarray:
+    return np.where(years_equal, (years_wanted - years_below) / years_equal.clip(1), 0.5).clip(0, 1)

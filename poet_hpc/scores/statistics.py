@@ -11,19 +11,25 @@ from poet_hpc.scores.anomalies import (
     terciles,
 )
 from poet_hpc.scores.crps import ensemble_crps
+from poet_hpc.scores.patterns import mean_and_variance
 
 BASES = ("values", "anomalies")
 ERROR_STATISTICS = ("weight", "acrps", "crps", "error", "squared_error", "variance")
 # Counted only where there are enough years for a climate.
-SKILL_STATISTICS = ("climate_weight", "acrps_in_climate", "climatology_acrps", "rps", "climatology_rps")
+SKILL_STATISTICS = (
+    *("climate_weight", "acrps_in_climate", "climatology_acrps", "rps", "climatology_rps"),
+    *("distance", "gaussian_distance"),
+)
 STATISTICS = ERROR_STATISTICS + SKILL_STATISTICS
 
 
 def error_statistics(errors: np.ndarray, valid: np.ndarray) -> dict[str, np.ndarray]:
-    """From members minus observation, members first, and zero wherever the case is not valid."""
+    """ERROR_STATISTICS of each case, from members minus observation: members first, and zero where not valid.
+
+    The error and its square are those of the ensemble's mean, and the variance is the unbiased one of its members.
+    """
     acrps, crps = ensemble_crps(errors, np.float32(0))
-    mean = errors.mean(axis=0)
-    variance = errors.var(axis=0, ddof=1, mean=mean[None]) if len(errors) > 1 else np.full_like(mean, np.nan)
+    mean, variance = mean_and_variance(errors)
     squared = mean.astype(float) ** 2
     return dict(zip(ERROR_STATISTICS, (valid, acrps, crps, mean, squared, variance), strict=True))
 
@@ -46,32 +52,41 @@ class StartDay:
         # What a reliable forecast with no signal would score. A member put in its own terciles has the observed
         # frequencies exactly; in the observed terciles, its probabilities have a variance of p (1 - p) / (M + 2).
         rps = rps * (years - 1) / years
+        # Anomalies from M - 1 other years have M / (M - 1) times the variance of the values.
+        self.gaussian_inflation = np.sqrt(years / (years - 1))
         self.climatology = {
             "values": (acrps, rps * (years + 3) / (years + 2)),
-            "anomalies": (acrps * np.sqrt(years / (years - 1)), rps),
+            "anomalies": (acrps * self.gaussian_inflation, rps),
         }
 
-    def errors(self, members: np.ndarray, basis: str) -> np.ndarray:
-        """Members (year, member, lead, point) minus observations, with the members first."""
-        valid = self.valid[basis]
+    def errors(self, members: np.ndarray) -> np.ndarray:
+        """Members (year, member, lead, point) minus observations, with the members first; zero where not valid."""
+        valid = self.valid["values"]
         errors = np.subtract(members.swapaxes(0, 1), self.observed["values"], order="C")
         if not valid.all():
             np.copyto(errors, 0, where=~valid)
-        if basis == "anomalies":
-            errors = other_years_anomalies(errors.swapaxes(0, 1), valid[:, None]).swapaxes(0, 1)
         return errors
 
-    def statistics(self, members: np.ndarray, errors: np.ndarray, basis: str) -> dict[str, np.ndarray]:
+    def anomalies(self, errors: np.ndarray) -> np.ndarray:
+        """The errors of the anomalies, which are the anomalies of the `errors`."""
+        return other_years_anomalies(errors.swapaxes(0, 1), self.valid["anomalies"][:, None]).swapaxes(0, 1)
+
+    def statistics(
+        self, members: np.ndarray, errors: np.ndarray, of_values: dict[str, np.ndarray] | None = None
+    ) -> dict[str, np.ndarray]:
+        """STATISTICS as (year, lead, point). For anomalies, give their errors, and the statistics `of_values`."""
+        basis, in_climate = "values" if of_values is None else "anomalies", self.valid["anomalies"]
         found = error_statistics(errors, self.valid[basis])
-        in_climate = self.valid["anomalies"]
-        if basis == "values":
-            below = tuple(members <= threshold for threshold in self.thresholds)
+        distance = (found["crps"] - found["acrps"]) * in_climate  # the mean distance between members, over 2 N
+        if of_values is None:
+            below, gaussian_distance = tuple(members <= threshold for threshold in self.thresholds), distance
         else:
             below = below_own_terciles(members, in_climate[:, None])
+            gaussian_distance = of_values["distance"] * self.gaussian_inflation
         rps = sum(
             fair_brier(hits.sum(axis=1, dtype=np.int32), len(errors), event)
             for hits, event in zip(below, self.events, strict=True)
         )
         climate_acrps, climate_rps = self.climatology[basis]
         skill = (in_climate, found["acrps"] * in_climate, climate_acrps, rps * in_climate, climate_rps)
-        return found | dict(zip(SKILL_STATISTICS, skill, strict=True))
+        return found | dict(zip(SKILL_STATISTICS, (*skill, distance, gaussian_distance), strict=True))

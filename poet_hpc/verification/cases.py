@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from poet_hpc.errors import UserError, some_of
 
 FORECAST_DIMS = ("init_time", "member", "lead", "latitude", "longitude")
 OBSERVED_DIMS = ("init_time", "lead", "latitude", "longitude")
+WEEK = 7  # days
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,44 @@ class Cases:
     def sizes(self) -> np.ndarray:
         return np.array([forecast.sizes["member"] for forecast in self.forecasts.values()])
 
+    @property
+    def leads(self) -> int:
+        return self.observations.sizes["lead"]
+
+    @property
+    def units(self) -> str:
+        return str(next(iter(self.forecasts.values())).attrs.get("units", ""))
+
+    @property
+    def seconds(self) -> np.ndarray:
+        """The length of each verifying period as (init_time, lead), or NaN if the forecasts do not say."""
+        first = next(iter(self.forecasts.values()))
+        if "period_end" not in first.coords:
+            return np.full(self.observations.shape[:2], np.nan)
+        return (first["period_end"] - first["period_start"]).transpose("init_time", "lead").values / np.timedelta64(
+            1, "s"
+        )
+
+    @cached_property
     def start_days(self) -> list[np.ndarray]:
-        """For each day and time of the year, the positions of the starts on it: one for each year."""
-        days = np.asarray(pd.DatetimeIndex(self.starts).strftime("%m%d%H%M%S"))
-        return [np.flatnonzero(days == day) for day in np.unique(days)]
+        """For each day and time of the year, the positions of the starts on it: at most one for each year.
+
+        Starts on fixed weekdays fall on other dates each year. So neighbouring dates that share no year count as one
+        day, as long as they lie within a week.
+        """
+        starts = pd.DatetimeIndex(self.starts)
+        dates = pd.to_datetime(starts.strftime("2000-%m-%d %H:%M:%S"))  # a leap year has them all
+        is_monthly = self.observations["lead"].attrs.get("units") == "months"
+        days: list[list[int]] = []
+        for date in sorted(set(dates), key=lambda date: (date.time(), date)):
+            positions, first = np.flatnonzero(dates == date).tolist(), dates[days[-1][0]] if days else date
+            is_near = date.time() == first.time() and 0 < (date - first).days < WEEK
+            is_near &= not is_monthly or date.month == first.month
+            if is_near and set(starts.year[positions]).isdisjoint(starts.year[days[-1]]):
+                days[-1] += positions
+            else:
+                days.append(positions)
+        return [np.sort(day) for day in sorted(days, key=lambda day: dates[day[0]])]
 
 
 def common_cases(forecasts: Mapping[str, xr.DataArray], observations: xr.DataArray) -> Cases:

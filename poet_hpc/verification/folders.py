@@ -4,6 +4,7 @@ import glob
 import json
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -50,3 +51,21 @@ def read_history(run: Path) -> list[dict[str, Any]]:
     except ValueError as error:
         raise UserError(f"{path} is damaged ({error}). Leave this --run out.") from None
     return [line for line in lines if isinstance(line, dict) and "epoch" in line]
+
+
+@dataclass(frozen=True)
+class Audit:
+    result: dict[str, Any]
+    figure: Path | None
+
+
+def read_audit(folder: Path) -> Audit:
+    """What `audit` wrote."""
+    path, figure = folder / "audit.json", folder / "audit.png"
+    try:
+        result = json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        result = None
+    if not isinstance(result, dict) or "verdict" not in result:
+        raise UserError(f"{path} is missing or damaged. Run `audit` with --out {folder} first.")
+    return Audit(result, figure if figure.is_file() else None)

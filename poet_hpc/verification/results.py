@@ -1,127 +1,150 @@
 """From summed statistics to the labelled scores that scores.nc holds."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from poet_hpc.config.years import format_years
-from poet_hpc.scores.anomalies import MIN_YEARS
 from poet_hpc.scores.bootstrap import BOUNDS, RESAMPLES, Bootstrap, interval
-from poet_hpc.scores.metrics import DESCRIPTIONS, IN_PHYSICAL_UNITS, metrics, ratio
-from poet_hpc.scores.statistics import BASES, STATISTICS
+from poet_hpc.scores.events import Event
+from poet_hpc.scores.metrics import DESCRIPTIONS, EVENT_DESCRIPTIONS, FURTHER_DESCRIPTIONS, IN_PHYSICAL_UNITS
+from poet_hpc.scores.statistics import BASES
 from poet_hpc.verification.cases import Cases
-from poet_hpc.verification.tiles import POINT_STATISTICS, Sums
+from poet_hpc.verification.tiles import Band
 
-MEAN_DIMS = ("forecast", "basis", "region", "lead")
-MAP_DIMS = ("forecast", "basis", "lead", "latitude", "longitude")
-PROVENANCE = {"kind": "poet_hpc_model_kind", "training_years": "poet_hpc_training_years"}
+Arrays = Mapping[str, np.ndarray]
 
-
-def assemble(
-    cases: Cases, sums: Sums, regions: Mapping[str, np.ndarray], bootstrap: Bootstrap, reference: int | None
-) -> xr.Dataset:
-    first = next(iter(cases.forecasts.values()))
-    units = str(first.attrs.get("units", ""))
-    variables: dict[str, xr.Variable] = {}
-
-    def put(metric: str, suffix: str, dims: tuple[str, ...], values: np.ndarray) -> None:
-        long_name = ", ".join([DESCRIPTIONS[metric], *suffix.split("_")[1:]])
-        attrs = {"long_name": long_name, "units": units if metric in IN_PHYSICAL_UNITS else "1"}
-        variables[metric + suffix] = xr.Variable(dims, values, attrs)
-
-    widening = _widening(cases)
-    by_region = []
-    for position, weights in enumerate(regions.values()):
-        # The sum over all leads goes through the same arithmetic as one more lead.
-        blocks, totals = _with_total(sums.blocks[..., position, :]), _with_total(np.tensordot(sums.points, weights, 2))
-        by_region.append(_means(blocks, totals, cases.sizes, bootstrap, widening, reference))
-    for metric, suffix in by_region[0]:
-        values = np.stack([found[metric, suffix] for found in by_region], axis=2)
-        more = ("versus",) * ("versus" in suffix) + ("bound",) * ("interval" in suffix)
-        put(metric, suffix, MEAN_DIMS + more, values[:, :, :, :-1])
-        put(metric, f"_overall{suffix}", MEAN_DIMS[:-1] + more, values[:, :, :, -1])
-
-    maps = metrics(dict(zip(POINT_STATISTICS, sums.points, strict=True)), cases.sizes.reshape(-1, 1, 1, 1, 1))
-    for metric, values in maps.items():
-        put(metric, "_map", MAP_DIMS, values.astype(np.float32))
-    if reference is not None:
-        change = (maps["acrps"] - maps["acrps"][reference])[..., None]
-        bounds = change + (sums.change_interval - change) * widening.reshape(-1, 1, 1, 1, 1)
-        put("acrps", "_map_change", MAP_DIMS, change[..., 0].astype(np.float32))
-        put("acrps", "_map_change_interval", (*MAP_DIMS, "bound"), bounds.astype(np.float32))
-
-    ranks = np.arange(sums.ranks.shape[-1])
-    counts = np.where(ranks <= cases.sizes.reshape(-1, 1, 1, 1, 1), sums.ranks, np.nan)
-    for suffix, dims, part in (("", MEAN_DIMS, counts), ("_overall", MEAN_DIMS[:-1], counts.sum(axis=3))):
-        attrs = {"long_name": "share of cases with this many members below the observation", "units": "1"}
-        shares = ratio(part, np.nansum(part, axis=-1, keepdims=True))
-        variables[f"rank_histogram{suffix}"] = xr.Variable((*dims, "rank"), shares, attrs)
-    variables["cases"] = xr.Variable(MAP_DIMS[1:], sums.points[0, 0].astype(np.int32), {"long_name": "starts scored"})
-
-    labels = list(cases.forecasts)
-    coords = {
-        "forecast": labels,
-        "versus": labels,
-        "members": ("forecast", cases.sizes),
-        **{
-            name: ("forecast", [str(forecast.attrs.get(key, "")) for forecast in cases.forecasts.values()])
-            for name, key in PROVENANCE.items()
-        },
-        "basis": list(BASES),
-        "region": list(regions),
-        "bound": list(BOUNDS),
-        "rank": ranks,
-        "init_time": cases.starts,
-        **{dim: (dim, first[dim].values, first[dim].attrs) for dim in MAP_DIMS[2:]},
-    }
-    description = {
-        "target": str(first.name or ""),
-        "target_units": units,
-        "years": format_years(pd.DatetimeIndex(cases.starts).year),
-        "blocks": bootstrap.blocks,
-        "resamples": RESAMPLES,
-        **({} if reference is None else {"reference": labels[reference]}),
-    }
-    return xr.Dataset(variables, coords, description)
+LONG_NAMES = DESCRIPTIONS | FURTHER_DESCRIPTIONS | EVENT_DESCRIPTIONS
+PROVENANCE = {name: f"poet_hpc_{name}" for name in ("training_years", "validation_years")}
+PROVENANCE["kind"] = "poet_hpc_model_kind"
+FOLDS = "poet_hpc_folds"
 
 
-def _widening(cases: Cases) -> np.ndarray:
-    """For each basis, how much more a score varies than its resamples do.
+@dataclass(frozen=True)
+class Plan:
+    """What is scored, and this rank's part in it."""
 
-    The anomalies of M years have M - 1 degrees of freedom, while resampling takes the years as independent.
-    """
-    years = np.array([len(day) for day in cases.start_days() if len(day) >= MIN_YEARS])
-    return np.sqrt([1, years.sum() / (years - 1).sum() if years.size else 1])
+    cases: Cases
+    band: Band
+    regions: dict[str, np.ndarray]  # area weights of the band's points; the whole grid is first
+    events: list[Event]
+    bootstrap: Bootstrap
+    reference: int | None  # the forecast that changes are measured from
+    seed: int
+
+    def weights(self, points: slice) -> np.ndarray:
+        """As (point, region)."""
+        return np.stack([weights[points] for weights in self.regions.values()], axis=1)
+
+    def zeros(self, *shape: int) -> np.ndarray:
+        """Room for sums as (block, forecast, *shape, lead)."""
+        return np.zeros((self.bootstrap.blocks, len(self.cases.forecasts), *shape, self.cases.leads))
 
 
-def _with_total(sums: np.ndarray) -> np.ndarray:
+@dataclass(frozen=True)
+class Results:
+    """Collects the variables of scores.nc. All ranks must make the same calls."""
+
+    plan: Plan
+    maps_everywhere: bool
+    variables: dict[str, xr.Variable] = field(default_factory=dict)
+
+    def put(self, name: str, dims: tuple[str, ...], values: np.ndarray, long_name: str, units: str = "1") -> None:
+        self.variables[name] = xr.Variable(dims, values, {"long_name": long_name, "units": units})
+
+    def put_score(self, metric: str, suffix: str, dims: tuple[str, ...], values: np.ndarray) -> None:
+        units = self.plan.cases.units if metric in IN_PHYSICAL_UNITS else "1"
+        self.put(metric + suffix, dims, values, ", ".join([LONG_NAMES[metric], *suffix.split("_")[1:]]), units)
+
+    def put_by_lead(self, metric: str, suffix: str, dims: tuple[str, ...], values: np.ndarray) -> None:
+        """`dims` hold "lead", and the last of the leads in `values` stands for all of them together."""
+        axis = dims.index("lead")
+        self.put_score(metric, suffix, dims, np.delete(values, -1, axis))
+        self.put_score(metric, f"_overall{suffix}", dims[:axis] + dims[axis + 1 :], values.take(-1, axis))
+
+    def put_map(self, metric: str, suffix: str, dims: tuple[str, ...], values: np.ndarray) -> None:
+        """`values` are the band's, (*dims, point)."""
+        if (whole := self.whole(values)) is not None:
+            self.put_score(metric, suffix, (*dims, "latitude", "longitude"), whole)
+
+    def whole(self, values: np.ndarray) -> np.ndarray | None:
+        return self.plan.band.join(values, self.maps_everywhere)
+
+    def put_estimates(
+        self,
+        metrics: Callable[[Arrays], Arrays],
+        blocks: Arrays,
+        dims: tuple[str, ...],
+        *,
+        widening: np.ndarray | float = 1.0,
+        pairwise: Collection[str] = (),
+    ) -> None:
+        """Scores by lead and overall, with their changes from the reference and the intervals of both.
+
+        `blocks` are the whole team's sums as (block, forecast, ..., lead), and one of them is the "weight". `metrics`
+        turns sums into scores of dimensions (forecast, *dims, lead), and must allow for one more axis in front.
+        The scores named in `pairwise` are also compared between all forecasts.
+        """
+        blocks = {name: with_all_leads(sums) for name, sums in blocks.items()}
+        values = metrics({name: sums.sum(axis=0) for name, sums in blocks.items()})
+        resampled = metrics({name: self.plan.bootstrap.resample(sums) for name, sums in blocks.items()})
+        dims, reference, weights = ("forecast", *dims, "lead"), self.plan.reference, blocks["weight"]
+        for metric, value in values.items():
+            draws = value + (resampled[metric] - value) * widening
+            self.put_by_lead(metric, "", dims, value)
+            self.put_by_lead(metric, "_interval", (*dims, "bound"), interval(draws, weights))
+            if reference is not None:
+                changes = draws - draws[:, [reference]]
+                self.put_by_lead(metric, "_change", dims, value - value[reference])
+                self.put_by_lead(metric, "_change_interval", (*dims, "bound"), interval(changes, weights))
+            if metric in pairwise:
+                pairs = [interval(draws - draws[:, [other]], weights) for other in range(len(value))]
+                self.put_by_lead(metric, "_versus", (*dims, "versus"), np.stack([value - one for one in value], -1))
+                self.put_by_lead(metric, "_versus_interval", (*dims, "versus", "bound"), np.stack(pairs, -2))
+
+    def dataset(self) -> xr.Dataset:
+        plan, forecasts = self.plan, self.plan.cases.forecasts
+        labels, first = list(forecasts), next(iter(forecasts.values()))
+        coords = {
+            "forecast": labels,
+            "versus": labels,
+            "members": ("forecast", plan.cases.sizes),
+            **{
+                name: ("forecast", [str(forecast.attrs.get(key, "")) for forecast in forecasts.values()])
+                for name, key in PROVENANCE.items()
+            },
+            "cross_validated": ("forecast", [FOLDS in forecast.attrs for forecast in forecasts.values()]),
+            "basis": list(BASES),
+            "region": list(plan.regions),
+            "event": [event.name for event in plan.events],
+            "is_bound": ("event", [event.is_bound for event in plan.events]),
+            "threshold": ("event", [event.threshold for event in plan.events]),
+            "fewest_years": ("event", [event.fewest_years for event in plan.events]),
+            "bound": list(BOUNDS),
+            "init_time": plan.cases.starts,
+            **{dim: (dim, first[dim].values, first[dim].attrs) for dim in ("lead", "latitude", "longitude")},
+        }
+        description = {
+            "target": str(first.name or ""),
+            "target_units": plan.cases.units,
+            **({"period": first.attrs["period"]} if "period" in first.attrs else {}),
+            "years": format_years(pd.DatetimeIndex(plan.cases.starts).year),
+            "blocks": plan.bootstrap.blocks,
+            "resamples": RESAMPLES,
+            "seed": plan.seed,
+            "box": "{} x {}".format(*plan.band.box),
+            **({} if plan.reference is None else {"reference": labels[plan.reference]}),
+        }
+        return xr.Dataset(self.variables, coords, description)
+
+
+def with_all_leads(sums: np.ndarray) -> np.ndarray:
+    """The sum over all leads, on the last axis, goes through the same arithmetic as one more lead."""
     return np.concatenate([sums, sums.sum(axis=-1, keepdims=True)], axis=-1)
 
 
-def _means(
-    blocks: np.ndarray,
-    totals: np.ndarray,
-    sizes: np.ndarray,
-    bootstrap: Bootstrap,
-    widening: np.ndarray,
-    reference: int | None,
-) -> dict[tuple[str, str], np.ndarray]:
-    """One region's scores (forecast, basis, lead, ...), keyed by metric and by the suffix of the variable's name."""
-    sizes = sizes.reshape(-1, 1, 1)
-    values = metrics(dict(zip(POINT_STATISTICS, totals, strict=True)), sizes)
-    resampled = metrics(dict(zip(STATISTICS, bootstrap.resample(blocks).swapaxes(0, 1), strict=True)), sizes)
-    weights = blocks[:, 0]
-    found = {(metric, ""): value for metric, value in values.items()}
-    for metric, draws in resampled.items():
-        draws += (draws - values[metric]) * (widening[:, None] - 1)
-        found[metric, "_interval"] = interval(draws, weights)
-        if reference is not None:
-            found[metric, "_change"] = values[metric] - values[metric][reference]
-            found[metric, "_change_interval"] = interval(draws - draws[:, [reference]], weights)
-    acrps, draws = values["acrps"], resampled["acrps"]
-    found["acrps", "_versus"] = np.stack([acrps - other for other in acrps], axis=-1)
-    pairs = [interval(draws - draws[:, [other]], weights) for other in range(len(acrps))]
-    found["acrps", "_versus_interval"] = np.stack(pairs, axis=-2)
-    return found
+def by_name(names: Collection[str], sums: np.ndarray, axis: int) -> dict[str, np.ndarray]:
+    return dict(zip(names, np.moveaxis(sums, axis, 0), strict=True))

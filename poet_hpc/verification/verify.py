@@ -1,4 +1,4 @@
-"""From files to summary.json, scores.nc, scores.csv and the report."""
+"""From files to summary.json, scores.nc, the tables and the report."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -14,8 +14,9 @@ from poet_hpc.errors import UserError
 from poet_hpc.files import atomic, make_output_folder, write_json, write_text
 from poet_hpc.ingest import Sources, as_list
 from poet_hpc.parallel.mpi import ALONE, Team
-from poet_hpc.reports import RAW, as_csv, judge, summarise
+from poet_hpc.reports import RAW, as_csv, events_as_csv, judge, summarise
 from poet_hpc.verification import inputs
+from poet_hpc.verification.folders import Audit, read_audit
 from poet_hpc.verification.scoring import score
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ def score_sources(
     mask: "Sources | None" = None,
     members: int | Mapping[str, int] | None = None,
     reference: str | None = None,
+    quantiles: Sequence[float | str] = (),
+    thresholds: Sequence[str] = (),
     seed: int = 0,
     team: Team = ALONE,
 ) -> xr.Dataset:
@@ -41,6 +44,7 @@ def score_sources(
     All inputs are brought to the first forecast's period, grid and units. `raw` is one more forecast, labelled "raw",
     and the default `reference`. Files are read as the first model among the forecasts read its
     own, under the KEY=VALUE `overrides`. `members` takes the first so many of every forecast, or of those it names.
+    Only the first rank of `team` gets the maps.
     """
     sources = dict(forecasts)
     if not sources:
@@ -80,10 +84,23 @@ def score_sources(
         raise UserError(
             f"--raw has none of the starts of {first.attrs['sources']}. Give the forecast it was made from."
         )
-    observed = ingest.open_observations(observations, next(iter(fields.values())).sel(shared), options)
+    observed = ingest.open_observations(observations, next(iter(fields.values())).sel(shared), options, team=team)
     land = None if mask is None else ingest.open_static(mask, "land_sea_mask", first)
     reference = reference or (RAW if RAW in fields else None)
-    return score(fields, observed, reference=reference, land_sea_mask=land, seed=seed, team=team)
+    scores = score(
+        fields,
+        observed,
+        reference=reference,
+        land_sea_mask=land,
+        quantiles=quantiles,
+        thresholds=thresholds,
+        seed=seed,
+        team=team,
+        maps_everywhere=False,
+    )
+    for data in (*opened.values(), observed):
+        ingest.report_repairs(data, team)
+    return scores
 
 
 def verify_files(
@@ -93,30 +110,36 @@ def verify_files(
     out: Path,
     *,
     histories: "Histories | None" = None,
+    audit: Path | None = None,
     report: bool = True,
     team: Team = ALONE,
     **choices: Any,
 ) -> dict[str, Any]:
-    """`score_sources` with its results written in `out`. Returns what summary.json holds."""
+    """`score_sources` with its results written in `out`. Returns what summary.json holds.
+
+    `audit` is the folder of a finished audit, whose findings join the summary and the report.
+    """
     make_output_folder(out)
+    audited = None if audit is None else read_audit(audit)
     scores = score_sources(forecasts, observations, raw, team=team, **choices)
-    return team.on_first(lambda: write_results(scores, out, histories, report))
+    return team.on_first(lambda: write_results(scores, out, histories, report, audited))
 
 
 def write_results(
-    scores: xr.Dataset, out: Path, histories: "Histories | None" = None, report: bool = True
+    scores: xr.Dataset, out: Path, histories: "Histories | None" = None, report: bool = True, audit: Audit | None = None
 ) -> dict[str, Any]:
     """Write the result of `score` in `out`. summary.json comes last, so it marks a finished verification."""
     verdict = judge(scores)
-    summary = summarise(scores, verdict)
+    summary = summarise(scores, verdict) | ({"audit": audit.result} if audit else {})
     for earlier in ("summary.json", "report.html"):
         (out / earlier).unlink(missing_ok=True)
     with atomic(out / "scores.nc") as draft:
         scores.to_netcdf(draft)
     write_text(out / "scores.csv", as_csv(scores))
+    write_text(out / "events.csv", events_as_csv(scores))
     if report:
         from poet_hpc.reports import write_report  # matplotlib is slow to import
 
-        write_report(scores, verdict, out, histories)
+        write_report(scores, verdict, summary, out, histories, audit.figure if audit else None)
     write_json(out / "summary.json", summary)
     return summary

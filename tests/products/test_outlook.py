@@ -107,7 +107,7 @@ def test_skill_is_that_of_the_start_month_if_the_scores_have_it_and_unknown_at_o
     found = poet_hpc.outlook(part, observed(), CLIMATE, scores=scores).skill[0]
     np.testing.assert_allclose(found, [skill[:, 1:], np.full((3, 3), np.nan)], rtol=1e-6)
     months = xr.DataArray([0.0, -1.0], {"start_month": [6, 12]})
-    scores["rps_skill_map_by_month"] = (months + scores.rps_skill_map[:, 0]).transpose("forecast", ...)
+    scores["rpss_map_by_month"] = (months + scores.rps_skill_map[:, 0]).transpose("forecast", ...)
     found = poet_hpc.outlook(part, observed(), CLIMATE, scores=scores).skill[0, 0]
     np.testing.assert_allclose(found, skill[:, 1:] - 1, rtol=1e-6)
 

@@ -64,6 +64,7 @@ def test_mpi_ranks_give_the_results_of_one_process(tmp_path, ranks):
 
 def test_memory_stays_far_below_the_size_of_the_forecast(tmp_path, monkeypatch):
     monkeypatch.setattr(tiles, "TILE_VALUES", 1 << 19)
+    monkeypatch.setattr(tiles, "LARGEST_IN_MEMORY", 1 << 20)
     world = World(start_dates(12, months=range(1, 13)), 1, latitude=range(25), longitude=range(40))
     world.ensemble(100).to_netcdf(tmp_path / "large.nc")
     with xr.open_dataarray(tmp_path / "large.nc") as lazy:

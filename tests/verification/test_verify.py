@@ -93,7 +93,7 @@ def test_the_report_is_one_offline_file_in_which_labels_are_only_text(out):
     assert set(AWKWARD) | {"Land", "Sea", "Training"} <= set(texts)
     addresses = [attrs[key] for _, attrs in tags for key in ("src", "href") if key in attrs]
     assert all(address.startswith("data:") for address in addresses)
-    assert sum(address.startswith("data:image/png") for address in addresses) == 7
+    assert sum(address.startswith("data:image/png") for address in addresses) == 10
 
 
 def test_labels_are_safe_in_spreadsheets_and_file_names(out):

@@ -46,6 +46,12 @@ def lead_axis(scores: xr.Dataset) -> tuple[np.ndarray, str]:
     return leads, with_units("Lead", units)
 
 
+def leading_forecasts(scores: xr.Dataset, most: int) -> list[str]:
+    """The labels for a figure that has room for only so many: the first ones, and the reference."""
+    labels, reference = [str(label) for label in scores["forecast"].values], scores.attrs.get("reference")
+    return [*labels[: most - 1], reference] if reference in labels[most:] else labels[:most]
+
+
 def ratio_axis(axis: Axes, which: str = "y") -> None:
     """Mark the ideal of 1. Ratios that range widely get a log scale, on which half is as far off as double."""
     (axis.axhline if which == "y" else axis.axvline)(1, color="0.6", linewidth=1, zorder=0)

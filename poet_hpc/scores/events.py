@@ -1,0 +1,173 @@
+"""Events, such as a dry week or a month in the warmest third, and how well an ensemble gives their chances."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from poet_hpc.errors import UserError
+from poet_hpc.fields.description import Description
+from poet_hpc.fields.units import conversion
+from poet_hpc.scores.anomalies import MIN_YEARS, fair_brier
+from poet_hpc.scores.crps import ensemble_crps
+from poet_hpc.scores.limits import MOST_LIMITS, TERCILES, TRACE_MM_A_DAY, Threshold, read_quantile, read_threshold
+from poet_hpc.scores.metrics import ratio
+from poet_hpc.scores.quantiles import other_years_quantile
+
+# Between two bounds, a value within this share of the range from one of them is at it. Packed files are no finer.
+BOUND_TOLERANCE = 1e-3
+EVENT_STATISTICS = (
+    *("weight", "chance", "happened", "squared_chance", "sampling_variance", "brier", "twcrps"),
+    *("brier_in_climate", "climatology_brier"),
+)
+
+
+@dataclass(frozen=True)
+class Event:
+    """That a value lies above, or else at or below, a quantile of the climate or a fixed threshold."""
+
+    name: str
+    is_above: bool
+    limit: float | Threshold  # a float is the quantile's level
+    is_bound: bool = False
+
+    @property
+    def threshold(self) -> float:
+        """In the field's units. It is NaN for a quantile or a total, whose limit differs from case to case."""
+        return self.limit.value if isinstance(self.limit, Threshold) and not self.limit.is_total else math.nan
+
+    @property
+    def fewest_years(self) -> int:
+        """Scored years that it needs. Of fewer, the other years do not reach out to its quantile."""
+        if isinstance(self.limit, Threshold):
+            return 1
+        return max(MIN_YEARS, math.ceil(1 / min(self.limit, 1 - self.limit) - 1e-6))
+
+
+OUTER_TERCILES = (Event("below normal", False, TERCILES[0]), Event("above normal", True, TERCILES[1]))
+
+
+def choose_events(field: Description, quantiles: Sequence[float | str], thresholds: Sequence[str]) -> list[Event]:
+    """The outer terciles, then the field's bounds, then what the user asks for.
+
+    A quantile stands for its nearer tail. A threshold is to be exceeded, unless it starts with "<".
+    """
+    if max(len(quantiles), len(thresholds)) > MOST_LIMITS:
+        raise UserError(f"At most {MOST_LIMITS} quantiles and {MOST_LIMITS} thresholds can be scored. Give fewer.")
+    events = [*OUTER_TERCILES, *_at_bounds(field)]
+    for level in sorted(set(map(read_quantile, quantiles)) - set(TERCILES)):
+        name = f"in the highest {100 - 100 * level:.4g}%" if level >= 0.5 else f"in the lowest {100 * level:.4g}%"
+        events.append(Event(name, level >= 0.5, level))
+    for text in (str(text).strip() for text in thresholds):
+        is_above = not text.startswith("<")
+        threshold = read_threshold(text.removeprefix(">") if is_above else text[1:].removeprefix("="), field)
+        events.append(Event(f"{'above' if is_above else 'at most'} {threshold.text}", is_above, threshold))
+    return list({event.name: event for event in events}.values())
+
+
+def _at_bounds(field: Description) -> list[Event]:
+    lower, upper = field.bounds
+    margin = 0.0 if lower is None or upper is None else BOUND_TOLERANCE * (upper - lower)
+    events = []
+    if lower == 0 and field.row.is_water and (factors := conversion("mm/day", field.units, field.name)):
+        # A gauge's smallest reading is the trace itself, and is wet however a conversion has rounded it.
+        events.append(Event("dry", False, Threshold("", TRACE_MM_A_DAY * factors[0] * (1 - 1e-5), False), True))
+    elif lower is not None:
+        events.append(Event("at the lower bound", False, Threshold("", lower + margin, False), True))
+    if upper is not None:
+        just_below = float(np.nextafter(np.float32(upper - margin), np.float32(-np.inf)))
+        events.append(Event("at the upper bound", True, Threshold("", just_below, False), True))
+    return events
+
+
+class Outcomes:
+    """Whether an event happened in each year of one start day, and the statistics of forecasts of it.
+
+    `observed` and `valid` are (year, lead, point), and `seconds` is the length of each period, (year, lead). A year's
+    quantile is that of the other years. A value equal to it, as 0 mm is in a dry climate, is in the event in part.
+    """
+
+    def __init__(self, event: Event, observed: np.ndarray, valid: np.ndarray, seconds: np.ndarray) -> None:
+        years = valid.sum(axis=0)
+        self.event, self.observed = event, observed
+        self.valid = valid & (years >= event.fewest_years)
+        self.in_climate = self.valid & (years >= MIN_YEARS)
+        if isinstance(event.limit, Threshold):
+            self.limit = np.vectorize(event.limit.over, "f")(seconds)[..., None]
+            tie_below = np.ones(self.limit.shape, np.float32)
+        else:
+            self.limit, tie_below = other_years_quantile(observed, valid, event.limit)
+        self.tie = 1 - tie_below if event.is_above else tie_below
+        self.happened = self._share(observed[:, None])[0] * self.valid
+        if isinstance(event.limit, Threshold):
+            hits = self.happened.sum(axis=0) - self.happened
+            climatology = fair_brier(hits, np.maximum(years - 1, 2), self.happened)
+        else:
+            # A forecast that knows the climate, and nothing else, also knows by how much a quantile of M - 1 years
+            # misses its level q. That is a variance of q (1 - q) / (M + 1), which must not count as skill.
+            usual = 1 - event.limit if event.is_above else event.limit
+            climatology = (usual - self.happened) ** 2 * (years / (years + 1))
+        self.climatology_brier = climatology * self.in_climate
+
+    def statistics(self, members: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarray]:
+        """EVENT_STATISTICS as (year, lead, point), zero where the case does not count.
+
+        `members` are (year, member, lead, point), and `errors` are `StartDay.errors` of them. With p the share of N
+        members in the event and o the observation's, the fair Brier score is (p - o)^2 - s (Ferro 2014), where s
+        estimates the sampling variance of p. Without ties, s = p (1 - p) / (N - 1).
+        """
+        chance, mean_square = (share * self.valid for share in self._share(members))
+        sampling_variance = (mean_square - chance**2) / (len(errors) - 1 or np.nan)
+        brier = (chance - self.happened) ** 2 - sampling_variance
+        found = (self.valid, chance, self.happened, chance**2, sampling_variance, brier, self._tail_crps(errors))
+        return dict(zip(EVENT_STATISTICS, (*found, brier * self.in_climate, self.climatology_brier), strict=True))
+
+    def _share(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean over members of how much each is in the event (1, 0 or the tie's part), and of its square."""
+        limit, size = self.limit[:, None], np.float32(members.shape[1])
+        inside = (members > limit if self.event.is_above else members < limit).sum(axis=1, dtype=np.int16)
+        tied = (members == limit).sum(axis=1, dtype=np.int16) * self.tie
+        return (inside + tied) / size, (inside + tied * self.tie) / size
+
+    def _tail_crps(self, errors: np.ndarray) -> np.ndarray:
+        """The aCRPS of max(x, limit), or of min for a lower tail: the threshold-weighted CRPS (Allen et al. 2023)."""
+        if self.event.is_bound:  # there is nothing beyond it to weigh
+            return np.full(self.valid.shape, np.nan, np.float32)
+        clamp = np.maximum if self.event.is_above else np.minimum
+        limit_error = np.where(self.valid, self.limit - self.observed, 0)
+        return ensemble_crps(clamp(errors, limit_error), clamp(limit_error, 0))[0] * self.valid
+
+
+def event_metrics(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Scores from sums of EVENT_STATISTICS."""
+    mean = {name: ratio(sums[name], sums["weight"]) for name in EVENT_STATISTICS[1:7]}
+    return {
+        "brier": mean["brier"],
+        "brier_skill": 1 - ratio(sums["brier_in_climate"], sums["climatology_brier"]),
+        "twcrps": mean["twcrps"],
+        "forecast_share": mean["chance"],
+        "observed_share": mean["happened"],
+        "share_error": mean["chance"] - mean["happened"],
+        # A share of few members is a noisy chance, and noise in a predictor flattens its regression line.
+        "reliable_slope": 1 - ratio(mean["sampling_variance"], mean["squared_chance"] - mean["chance"] ** 2),
+    }
+
+
+def roc_curve(cases: np.ndarray, happened: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """False alarm rates and hit rates, from the cases and events in bins of rising chance along `axis`.
+
+    Entry k is for a warning that is given whenever the chance is in bin k or a higher one.
+    """
+
+    def share_from_here_up(counts: np.ndarray) -> np.ndarray:
+        return ratio(np.flip(np.flip(counts, axis).cumsum(axis), axis), counts.sum(axis, keepdims=True))
+
+    return share_from_here_up(cases - happened), share_from_here_up(happened)
+
+
+def roc_area(cases: np.ndarray, happened: np.ndarray, axis: int) -> np.ndarray:
+    """The area under `roc_curve`: how often an event got a higher chance than a non-event, ties counting half."""
+    quiet = cases - happened
+    quiet_below = quiet.cumsum(axis) - quiet / 2
+    return ratio((happened * quiet_below).sum(axis), happened.sum(axis) * quiet.sum(axis))

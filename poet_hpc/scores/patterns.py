@@ -1,0 +1,95 @@
+"""Whether members are possible futures as whole fields: their spread at several scales, and multivariate scores.
+
+Members come first. A grid is the last two axes, (latitude, longitude), and its `weights` are zero where a case is not
+valid. Each function gives sums over the grid, so that the parts of a grid can be added up.
+"""
+
+import numpy as np
+
+BOX_SIDE = 7  # points
+VARIOGRAM_LAGS = (1, 4)  # points to the east
+GRID = (-2, -1)
+
+
+def box_shape(rows: int, columns: int) -> tuple[int, int]:
+    """The points along each side of a box. A small grid has smaller boxes, so that two fit across it."""
+    return min(BOX_SIDE, max(1, rows // 2)), min(BOX_SIDE, max(1, columns // 2))
+
+
+def mean_and_variance(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance is unbiased, and NaN for one member."""
+    mean = members.mean(axis=0)
+    deviations = members - mean
+    return mean, np.einsum("m...,m...->...", deviations, deviations) / (len(members) - 1 or np.nan)
+
+
+def spread_sums(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weight, the ensemble's variance and the squared error of its mean, on a new first axis."""
+    mean, variance = mean_and_variance(errors)
+    return np.stack([(weights * values).sum(axis=GRID) for values in (1, variance, mean**2)])
+
+
+def steps(errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The error of the step from each point to its eastern neighbour, and its weight."""
+    return np.diff(errors, axis=-1), _pair_weights(weights, 1)
+
+
+def box_means(errors: np.ndarray, weights: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The error of each whole box's mean, and the box's weight. Rows and columns left over at the end are dropped."""
+    (height, width), rows, columns = shape, errors.shape[-2] // shape[0], errors.shape[-1] // shape[1]
+
+    def box_sums(values: np.ndarray) -> np.ndarray:
+        whole = values[..., : rows * height, : columns * width]
+        strips = whole.reshape(*whole.shape[:-2], rows, height, columns * width).sum(axis=-2)
+        return sum((strips[..., offset::width] for offset in range(1, width)), strips[..., ::width])
+
+    box_weights = box_sums(weights)
+    return box_sums(errors * weights.astype(errors.dtype)) / np.where(box_weights > 0, box_weights, 1), box_weights
+
+
+def variogram_sums(errors: np.ndarray, observed: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weight and the fair variogram score of all pairs of points VARIOGRAM_LAGS apart, on a new first axis.
+
+    With g = |x_i - x_j|^0.5, a pair scores (mean of the members' g - the observation's g)^2 (Scheuerer and Hamill
+    2015). Taking away the variance of that mean makes it fair. Unlike the energy score, it sees wrong correlations.
+    """
+    sums = np.zeros((2, *observed.shape[:-2]))
+    for lag in (lag for lag in VARIOGRAM_LAGS if lag < observed.shape[-1]):
+        observed_step = observed[..., lag:] - observed[..., :-lag]
+        roots = errors[..., lag:] - errors[..., :-lag]
+        roots += observed_step
+        mean, variance = mean_and_variance(np.sqrt(np.abs(roots, out=roots), out=roots))
+        score = (mean - np.sqrt(np.abs(observed_step))) ** 2 - variance / len(errors)
+        pair_weights = _pair_weights(weights, lag)
+        sums += pair_weights.sum(axis=GRID), (pair_weights * score).sum(axis=GRID)
+    return sums
+
+
+def squared_distances(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weighted sums of squared differences between all members and, last, the observation: (..., N + 1, N + 1)."""
+    size, cases = len(errors), errors.shape[1:-2]
+    # About the members' mean, where a large bias cannot swamp the distances between members in float32.
+    fields = np.empty((size + 1, *errors.shape[1:]), errors.dtype)
+    np.negative(errors.mean(axis=0), out=fields[-1])
+    np.add(errors, fields[-1], out=fields[:-1])
+    fields *= np.sqrt(weights).astype(errors.dtype)
+    vectors = np.moveaxis(fields.reshape(size + 1, *cases, -1), 0, -2)
+    products = (vectors @ vectors.swapaxes(-1, -2)).astype(float)
+    squares = products.diagonal(0, -2, -1)
+    return squares[..., :, None] + squares[..., None, :] - 2 * products
+
+
+def fair_energy(mean_squared_distances: np.ndarray) -> np.ndarray:
+    """mean ||x_k - y|| - sum of ||x_k - x_l|| / (2 N (N - 1)) (Gneiting and Raftery 2007, made fair as aCRPS is).
+
+    Give it the `squared_distances` of the whole grid over their weight. The norm is then a root mean square, so the
+    score is in the field's units, and on a grid of one point it is aCRPS.
+    """
+    distances = np.sqrt(np.maximum(mean_squared_distances, 0))
+    size = distances.shape[-1] - 1
+    between_members = distances[..., :-1, :-1].sum(axis=GRID) / (size * (size - 1) or np.nan)
+    return distances[..., -1, :-1].mean(axis=-1) - between_members / 2
+
+
+def _pair_weights(weights: np.ndarray, lag: int) -> np.ndarray:
+    return np.minimum(weights[..., lag:], weights[..., :-lag])

@@ -1,0 +1,41 @@
+"""A few members beside the observation, for the eye to judge: the first lead of the last start that has both."""
+
+import numpy as np
+
+from poet_hpc.scores.anomalies import MIN_YEARS
+from poet_hpc.scores.metrics import ratio
+from poet_hpc.verification.results import Plan, Results
+
+MEMBERS_SHOWN = 3
+
+
+class Example:
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.start = plan, -1
+        self.members = np.full((len(plan.cases.sizes), MEMBERS_SHOWN, plan.band.points), np.nan, np.float32)
+        self.observed, self.climate = np.full((2, plan.band.points), np.nan, np.float32)
+
+    def consider(self, starts: np.ndarray, observed: np.ndarray, ensembles: list[np.ndarray]) -> None:
+        """Look at one start day: the band's observations (year, lead, point), and members as `Band.read` gives them."""
+        observed, known = observed[:, 0], np.isfinite(observed[:, 0])
+        complete = known & np.all([np.isfinite(members[:, 0, 0]) for members in ensembles], axis=0)
+        later = np.flatnonzero((self.plan.band.team.total(complete.sum(axis=1)) > 0) & (starts > self.start))
+        if not later.size:
+            return
+        year = later[-1]
+        self.start, self.observed[:] = starts[year], observed[year]
+        for shown, members in zip(self.members, ensembles, strict=True):
+            shown[: members.shape[1]] = members[year, :MEMBERS_SHOWN, 0]
+        years = known.sum(axis=0)
+        self.climate[:] = ratio(np.sum(observed, axis=0, dtype=float, where=known), years * (years >= MIN_YEARS))
+
+    def finish(self, results: Results) -> None:
+        for name, dims, values, long_name in (
+            ("example_members", ("forecast", "example_member"), self.members, "first members"),
+            ("example_observation", (), self.observed, "observation"),
+            ("example_climate", (), self.climate, "mean observation of all scored years"),
+        ):
+            if (whole := results.whole(values)) is not None:
+                long_name += " at the first lead of one start"
+                results.put(name, (*dims, "latitude", "longitude"), whole, long_name, self.plan.cases.units)
+                results.variables[name].attrs["start"] = str(self.plan.cases.starts[self.start].astype("M8[D]"))

@@ -1,0 +1,87 @@
+"""Scores of whole fields: spread/error at several scales, and the energy and variogram scores."""
+
+import numpy as np
+
+from poet_hpc.scores import patterns
+from poet_hpc.scores.metrics import ratio, spread_error
+from poet_hpc.verification.results import Arrays, Plan, Results, by_name
+from poet_hpc.verification.tiles import Tile
+
+SPREAD_STATISTICS = ("weight", "variance", "squared_error")
+SCALES = ("step", "box", "area", "total")
+
+
+class PatternSums:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.spreads = {scale: plan.zeros(len(SPREAD_STATISTICS)) for scale in SCALES}
+        self.means = {score: plan.zeros(2) for score in ("energy", "variogram")}  # the weight, and the score's sum
+
+    def begin_day(self, starts: np.ndarray) -> None:
+        """The area's mean and the energy score are not sums over points, so their parts wait for the day's end."""
+        cases, sizes = (len(starts), self.plan.cases.leads), self.plan.cases.sizes
+        self.blocks = self.plan.bootstrap.block_of_start[starts]
+        self.area_weights = np.zeros(cases)
+        self.area_errors = [np.zeros((size, *cases)) for size in sizes]
+        self.distances = [np.zeros((*cases, size + 1, size + 1)) for size in sizes]
+
+    def add(self, tile: Tile) -> None:
+        band = self.plan.band
+
+        def as_grid(values: np.ndarray) -> np.ndarray:
+            return values.reshape(*values.shape[:-1], -1, band.grid[1])
+
+        weights = as_grid(tile.day.valid["values"] * self.plan.regions["global"][tile.points])
+        observed, all_errors = as_grid(tile.day.observed["values"]), [as_grid(errors) for errors in tile.errors]
+        self.area_weights[:, tile.leads] += weights.sum(axis=patterns.GRID)
+        for f, errors in enumerate(all_errors):
+            for sums, found in (
+                (self.spreads["step"], patterns.spread_sums(*patterns.steps(errors, weights))),
+                (self.spreads["box"], patterns.spread_sums(*patterns.box_means(errors, weights, band.box))),
+                (self.means["variogram"], patterns.variogram_sums(errors, observed, weights)),
+            ):
+                sums[:, f][self.blocks, :, tile.leads] += found.swapaxes(0, 1)
+            self.area_errors[f][..., tile.leads] += np.einsum("mylij,ylij->myl", errors, weights)
+            self.distances[f][:, tile.leads] += patterns.squared_distances(errors, weights)
+        self._add_to_lead_means(tile.leads, all_errors, weights)
+
+    def _add_to_lead_means(self, leads: slice, all_errors: list[np.ndarray], weights: np.ndarray) -> None:
+        """The mean over leads counts where every lead is valid. Its sums are kept under the first lead."""
+        totals, weights = [errors.sum(axis=2) for errors in all_errors], weights.min(axis=1)
+        if leads.start:
+            totals = [total + earlier for total, earlier in zip(totals, self.lead_totals, strict=True)]
+            weights = np.minimum(weights, self.lead_weights)
+        self.lead_totals: list[np.ndarray] = totals
+        self.lead_weights: np.ndarray = weights
+        if leads.stop == self.plan.cases.leads:
+            for f, total in enumerate(totals):
+                self.spreads["total"][self.blocks, f, :, 0] += patterns.spread_sums(total / leads.stop, weights).T
+
+    def end_day(self) -> None:
+        team = self.plan.band.team
+        weights = team.total(self.area_weights)
+        divisor = np.where(weights > 0, weights, 1)
+        for f, parts in enumerate(zip(self.area_errors, self.distances, strict=True)):
+            errors, distances = map(team.total, parts)
+            if team.rank == 0:
+                as_one_point = (errors / divisor)[..., None, None], weights[..., None, None]
+                energy = patterns.fair_energy(distances / divisor[..., None, None])
+                self.spreads["area"][self.blocks, f] += patterns.spread_sums(*as_one_point).swapaxes(0, 1)
+                self.means["energy"][self.blocks, f] += np.stack([weights, weights * energy], axis=1)
+
+    def finish(self, results: Results) -> None:
+        team, sizes = self.plan.band.team, self.plan.cases.sizes[:, None]
+        for scale, blocks in self.spreads.items():
+
+            def scores(sums: Arrays, scale: str = scale) -> Arrays:
+                return {f"spread_error_{scale}": spread_error(sums["variance"], sums["squared_error"], sizes)}
+
+            results.put_estimates(scores, by_name(SPREAD_STATISTICS, team.total(blocks), 2), ())
+        for suffix in ("", "_interval", "_change", "_change_interval"):  # the mean over leads has no lead
+            results.variables.pop(f"spread_error_total{suffix}", None)
+        for name, blocks in self.means.items():
+
+            def mean(sums: Arrays, name: str = name) -> Arrays:
+                return {name: ratio(sums["score"], sums["weight"])}
+
+            results.put_estimates(mean, by_name(("weight", "score"), team.total(blocks), 2), ())
