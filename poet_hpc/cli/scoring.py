@@ -94,9 +94,9 @@ def audit(
     seed: Seed = 0,
     settings: ReadSettings = None,
 ) -> None:
-    """Test whether a model depends on the size of the ensemble."""
+    """Test whether a model depends on the size of the ensemble, and if so, whether honestly."""
     from poet_hpc.inference import load_model
-    from poet_hpc.ingest import open_observations
+    from poet_hpc.ingest import open_observations, report_repairs
     from poet_hpc.parallel.hardware import tune_process
     from poet_hpc.verification import audit as run_audit
 
@@ -105,9 +105,20 @@ def audit(
     loaded, overrides = load_model(model), settings or []
     chosen = None if years is None else parse_years(years)
     inputs = loaded.open_forecasts(forecasts, years=chosen, members=members, overrides=overrides, team=team)
-    observations = open_observations(obs, inputs[loaded.target], loaded.read_options(overrides))
-    coupled = loaded.spec.model.traits.couples_members
-    result = run_audit(loaded.apply, inputs, observations, out, couples_members=coupled, seed=seed, team=team)
+    observations = open_observations(obs, inputs[loaded.target], loaded.read_options(overrides), team=team)
+    traits = loaded.spec.model.traits
+    result = run_audit(
+        loaded.apply,
+        inputs,
+        observations,
+        out,
+        couples_members=traits.couples_members,
+        games_fair_scores=traits.games_fair_scores,
+        seed=seed,
+        team=team,
+    )
+    for data in (inputs, observations):
+        report_repairs(data, team)
     if team.rank == 0:
         print(*result["verdict"], f"Wrote {out / 'audit.json'} and audit.png", sep="\n")
 

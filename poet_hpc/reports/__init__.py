@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from poet_hpc.lazy import on_first_use
 
 if TYPE_CHECKING:
+    from poet_hpc.reports.audit_verdict import PASSING, judge_audit
     from poet_hpc.reports.figures.audit_chart import draw_audit
     from poet_hpc.reports.figures.snapshots import signed_map
     from poet_hpc.reports.figures.style import COLOURS, GREY, add_legend, panels, save

@@ -1,4 +1,4 @@
-"""Does a model depend on the size of the ensemble?"""
+"""Does a model depend on the size of the ensemble, and if so, honestly?"""
 
 from dataclasses import asdict
 from itertools import count, takewhile
@@ -12,7 +12,7 @@ from poet_hpc.errors import UserError
 from poet_hpc.files import make_output_folder, write_json
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
-from poet_hpc.reports import amount, counted, draw_audit, number, span, strict
+from poet_hpc.reports import PASSING, draw_audit, judge_audit, strict
 from poet_hpc.scores.bootstrap import FEW_BLOCKS, MIN_BLOCKS, Bootstrap, interval
 from poet_hpc.scores.metrics import metrics
 from poet_hpc.scores.regions import region_weights
@@ -32,13 +32,15 @@ def audit(
     out: Path,
     *,
     couples_members: bool = False,
+    games_fair_scores: bool = False,
     seed: int = 0,
     team: Team = ALONE,
 ) -> dict[str, Any]:
     """Score `apply` on ensembles of 3, 9, 27, ... and all members, and test directly whether members interact.
 
     `apply` takes any subset of the starts and members of `forecasts`, and returns the target with the same
-    dimensions. A model known to couple its members fails even if, barely trained, it does so too weakly to measure.
+    dimensions. A model whose members interact passes only if its scores and spread are sound at every size. The two
+    flags are the traits of its kind, which count even if, barely trained, it shows them too weakly to measure.
     Writes audit.json and audit.png in `out`, and returns what audit.json holds.
     """
     members = forecasts.sizes["member"]
@@ -68,7 +70,7 @@ def audit(
     for position, starts in track(calls, "Auditing", len(calls)):
         part = _subset_sums(apply, forecasts.isel(init_time=starts), observations[starts], sizes[position])
         np.add.at(sums[..., position], bootstrap.block_of_start[starts], part)
-    sums = np.sum(team.allgather(sums), axis=0)
+    sums = team.total(sums)
 
     def conclude() -> dict[str, Any]:
         if not sums[:, 0].any():
@@ -78,11 +80,22 @@ def audit(
         effects = member_effects(apply, forecasts.isel(init_time=with_cases[:: -(-len(with_cases) // probed)]))
         by_size = _scores_by_size(sums, sizes, bootstrap)
         units = str(observations.attrs.get("units", ""))
+        tests = {name: {**asdict(effect), "passed": not effect.found} for name, effect in effects.items()}
+        outcome, verdict = judge_audit(
+            tests,
+            by_size,
+            units,
+            bootstrap.blocks,
+            couples_members=couples_members,
+            games_fair_scores=games_fair_scores,
+        )
         result = {
-            "size_independent": not (couples_members or any(effect.found for effect in effects.values())),
-            "verdict": [_finding(effects, couples_members, units), *_describe(by_size, units, bootstrap.blocks)],
+            "size_independent": outcome == "independent",
+            "passed": outcome in PASSING,
+            "outcome": outcome,
+            "verdict": verdict,
             "couples_members": couples_members,
-            "direct_tests": {name: {**asdict(effect), "passed": not effect.found} for name, effect in effects.items()},
+            "direct_tests": tests,
             "sizes": by_size,
             "units": units,
             "starts": len(cases.starts),
@@ -119,7 +132,7 @@ def _scores_by_size(sums: np.ndarray, sizes: list[int], bootstrap: Bootstrap) ->
     values = metrics(dict(zip(ERROR_STATISTICS, sums.sum(axis=0), strict=True)), np.array(sizes))
     draws = metrics(dict(zip(ERROR_STATISTICS, bootstrap.resample(sums).swapaxes(0, 1), strict=True)), np.array(sizes))
     for found in (values, draws):
-        found["acrps_change"] = found["acrps"] - found["acrps"][..., -1:]
+        found |= {f"{metric}_change": found[metric] - found[metric][..., -1:] for metric in ("acrps", "crps")}
     bounds = {name: interval(resampled, sums[:, 0]) for name, resampled in draws.items()}
     return [
         {
@@ -132,30 +145,3 @@ def _scores_by_size(sums: np.ndarray, sizes: list[int], bootstrap: Bootstrap) ->
         }
         for i, size in enumerate(sizes)
     ]
-
-
-def _finding(effects: dict[str, Effect], couples_members: bool, units: str) -> str:
-    changing, adding = effects["changing_one_member"], effects["adding_members"]
-    if changing.found:
-        cause = f"changing one member moves the others by {amount(changing.difference, units)}"
-    elif adding.found:
-        cause = f"a member's output moves by {amount(adding.difference, units)} when other members join it"
-    elif couples_members:
-        return "The model depends on ensemble size by its design, though with these weights too weakly to measure."
-    else:
-        return "The model is independent of ensemble size: no member's output depends on the others, beyond rounding."
-    return f"The model depends on ensemble size: {cause}, so its aCRPS is not fair and holds only at the size tested."
-
-
-def _describe(by_size: list[dict[str, Any]], units: str, blocks: int) -> list[str]:
-    sentences = []
-    for one in by_size:
-        bounds = one["intervals"]["spread_error"]
-        sentences.append(
-            f"With {one['members']} members: aCRPS {amount(one['acrps'], units)}, "
-            f"spread/error {number(one['spread_error'])}{f' ({span(bounds)})' if bounds else ''}."
-        )
-    if blocks < FEW_BLOCKS:
-        effect = f"too few for intervals, which need {MIN_BLOCKS}" if blocks < MIN_BLOCKS else "the intervals are rough"
-        sentences.append(f"The starts fall in {counted(blocks, 'calendar month')}: {effect}.")
-    return sentences

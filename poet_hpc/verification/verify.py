@@ -98,7 +98,7 @@ def score_sources(
         team=team,
         maps_everywhere=False,
     )
-    for data in (*opened.values(), observed):
+    for data in (*fields.values(), observed):
         ingest.report_repairs(data, team)
     return scores
 

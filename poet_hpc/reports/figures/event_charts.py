@@ -1,6 +1,7 @@
 """A reliability diagram and a ROC curve for each event."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -40,7 +41,7 @@ def draw_events(means: xr.Dataset, events: Sequence[str]) -> Figure:
     return figure
 
 
-def _draw_reliability(axis: Axes, one: xr.Dataset, line: dict[str, str]) -> Artist:
+def _draw_reliability(axis: Axes, one: xr.Dataset, line: dict[str, Any]) -> Artist:
     shares = one["bin_share"].values
     shown = shares >= RAREST_BIN
     chance, frequency = one["bin_chance"].values[shown], one["bin_frequency"].values[shown]

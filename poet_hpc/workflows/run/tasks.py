@@ -133,8 +133,16 @@ class Tasks:
                 self._team.on_first(lambda: self.records.set_aside(outputs, "An earlier audit no longer applies."))
                 return
             observed = ingest.open_observations(self._data.observations, forecasts[model.target], model.read_options())
-            coupled = config.model.traits.couples_members
-            verification.audit(model.apply, forecasts, observed, out, couples_members=coupled, team=self._team)
+            traits = config.model.traits
+            verification.audit(
+                model.apply,
+                forecasts,
+                observed,
+                out,
+                couples_members=traits.couples_members,
+                games_fair_scores=traits.games_fair_scores,
+                team=self._team,
+            )
 
         def inputs() -> list[Any]:
             return [content_digest(config.run_dir / MODEL), self._scoring_files, years]

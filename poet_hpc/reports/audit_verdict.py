@@ -1,0 +1,94 @@
+"""What an audit finds, in plain words: independent members, honest dependence, or the trap."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from poet_hpc.reports.reliability import dispersion
+from poet_hpc.reports.wording import amount, counted, listed, number, span
+from poet_hpc.scores.bootstrap import FEW_BLOCKS, MIN_BLOCKS
+
+BySize = Sequence[Mapping[str, Any]]
+
+PASSING = ("independent", "honest")
+LEAST_GAIN = 0.01  # of the score with all members; a smaller gain from dropping members is no evidence
+
+
+def judge_audit(
+    direct_tests: Mapping[str, Mapping[str, Any]],
+    by_size: BySize,
+    units: str,
+    blocks: int,
+    *,
+    couples_members: bool,
+    games_fair_scores: bool,
+) -> tuple[str, list[str]]:
+    """The outcome (independent, honest, unreliable or trap) and its sentences."""
+    dependence = _dependence(direct_tests, couples_members or games_fair_scores, units)
+    figures = _figures(by_size, units, blocks)
+    if not dependence:
+        finding = (
+            "The model is independent of ensemble size: no member's output depends on the others, beyond rounding."
+        )
+        return "independent", [finding, *figures]
+    gains, spreads = _gains_from_fewer_members(by_size), _wrong_spreads(by_size)
+    if gains or games_fair_scores:
+        causes = gains + spreads or ["it was trained on an aCRPS that its members can lower by depending on each other"]
+        outcome = "trap"
+        finding = f"It fails: {listed(causes)}. Its aCRPS is not fair, and holds only at the size tested."
+    elif spreads:
+        outcome = "unreliable"
+        finding = (
+            f"It fails: {listed(spreads)}. It never scores better with fewer members, though, as a gamed model would."
+        )
+    else:
+        outcome = "honest"
+        finding = "It passes, since the dependence is honest: no size tested has a clearly wrong spread"
+        finding += ", and fewer members never score better." if len(by_size) > 1 else ". Only one size could be tested."
+    return outcome, [f"{dependence} {finding}", *figures]
+
+
+def _dependence(direct_tests: Mapping[str, Mapping[str, Any]], by_design: bool, units: str) -> str:
+    changing, adding = direct_tests["changing_one_member"], direct_tests["adding_members"]
+    opening = "The model depends on ensemble size"
+    if not changing["passed"]:
+        return f"{opening}: changing one member moves the others by {amount(changing['difference'], units)}."
+    if not adding["passed"]:
+        return f"{opening}: a member's output moves by {amount(adding['difference'], units)} when others join it."
+    return f"{opening} by its design, though with these weights too weakly to measure." if by_design else ""
+
+
+def _gains_from_fewer_members(by_size: BySize) -> list[str]:
+    """Fewer members know less. So a score that improves without the others is being gamed, or the model misuses them."""
+    found, whole = [], by_size[-1]
+    for metric, name in {"acrps": "aCRPS", "crps": "CRPS"}.items():
+        best = min(by_size, key=lambda one: one[metric])
+        gain, bounds = -best[f"{metric}_change"], best["intervals"][f"{metric}_change"]
+        if gain > LEAST_GAIN * whole[metric] > 0 and (bounds is None or bounds[1] < 0):
+            share = f"{gain / whole[metric]:.0%}"
+            found.append(f"its {name} is {share} lower with {best['members']} members than with {whole['members']}")
+    return found
+
+
+def _wrong_spreads(by_size: BySize) -> list[str]:
+    sizes: dict[str, list[str]] = {}
+    for one in by_size:
+        ratio, bounds = np.array(one["spread_error"], float), one["intervals"]["spread_error"] or [np.nan] * 2
+        if (word := dispersion(float(ratio), np.array(bounds))).endswith("dispersive"):
+            sizes.setdefault(word, []).append(str(one["members"]))
+    return [f"it is {word} with {listed(found)} members" for word, found in sizes.items()]
+
+
+def _figures(by_size: BySize, units: str, blocks: int) -> list[str]:
+    sentences = []
+    for one in by_size:
+        bounds = one["intervals"]["spread_error"]
+        sentences.append(
+            f"With {one['members']} members: aCRPS {amount(one['acrps'], units)}, CRPS {amount(one['crps'], units)}, "
+            f"spread/error {number(one['spread_error'])}{f' ({span(bounds)})' if bounds else ''}."
+        )
+    if blocks < FEW_BLOCKS:
+        effect = f"too few for intervals, which need {MIN_BLOCKS}" if blocks < MIN_BLOCKS else "the intervals are rough"
+        sentences.append(f"The starts fall in {counted(blocks, 'calendar month')}: {effect}.")
+    return sentences
