@@ -32,20 +32,25 @@ def judge_audit(
             "The model is independent of ensemble size: no member's output depends on the others, beyond rounding."
         )
         return "independent", [finding, *figures]
-    gains, spreads = _gains_from_fewer_members(by_size), _wrong_spreads(by_size)
-    if gains or games_fair_scores:
-        causes = gains + spreads or ["it was trained on an aCRPS that its members can lower by depending on each other"]
+    # Any model that takes the sampling noise out of the ensemble's mean gains some aCRPS from being given few members.
+    # The trap is to buy that gain with too much spread. The plain CRPS is proper at each size, and must never gain.
+    flattery, spreads = _gain_from_fewer_members(by_size, "acrps", "aCRPS"), _wrong_spreads(by_size)
+    flaws = [*spreads.values(), *_gain_from_fewer_members(by_size, "crps", "plain CRPS")]
+    if games_fair_scores or (flattery and "over-dispersive" in spreads):
+        causes = flaws + flattery or [
+            "it was trained on an aCRPS that its members can lower by depending on each other"
+        ]
         outcome = "trap"
         finding = f"It fails: {listed(causes)}. Its aCRPS is not fair, and holds only at the size tested."
-    elif spreads:
-        outcome = "unreliable"
-        finding = (
-            f"It fails: {listed(spreads)}. It never scores better with fewer members, though, as a gamed model would."
-        )
+    elif flaws:
+        outcome, finding = "unreliable", f"It fails: {listed(flaws)}. There is no sign that it games aCRPS, though."
     else:
         outcome = "honest"
         finding = "It passes, since the dependence is honest: no size tested has a clearly wrong spread"
-        finding += ", and fewer members never score better." if len(by_size) > 1 else ". Only one size could be tested."
+        finding += (
+            ", and fewer members never give a better CRPS." if len(by_size) > 1 else ". Only one size was tested."
+        )
+        finding += f" Compare it by plain CRPS, since {flattery[0]}." if flattery else ""
     return outcome, [f"{dependence} {finding}", *figures]
 
 
@@ -59,25 +64,23 @@ def _dependence(direct_tests: Mapping[str, Mapping[str, Any]], by_design: bool, 
     return f"{opening} by its design, though with these weights too weakly to measure." if by_design else ""
 
 
-def _gains_from_fewer_members(by_size: BySize) -> list[str]:
-    """Fewer members know less. So a score that improves without the others is being gamed, or the model misuses them."""
-    found, whole = [], by_size[-1]
-    for metric, name in {"acrps": "aCRPS", "crps": "CRPS"}.items():
-        best = min(by_size, key=lambda one: one[metric])
-        gain, bounds = -best[f"{metric}_change"], best["intervals"][f"{metric}_change"]
-        if gain > LEAST_GAIN * whole[metric] > 0 and (bounds is None or bounds[1] < 0):
-            share = f"{gain / whole[metric]:.0%}"
-            found.append(f"its {name} is {share} lower with {best['members']} members than with {whole['members']}")
-    return found
+def _gain_from_fewer_members(by_size: BySize, metric: str, name: str) -> list[str]:
+    """In words, if there is a clear one."""
+    best, whole = min(by_size, key=lambda one: one[metric]), by_size[-1]
+    gain, bounds = -best[f"{metric}_change"], best["intervals"][f"{metric}_change"]
+    if not gain > LEAST_GAIN * whole[metric] > 0 or (bounds and bounds[1] >= 0):
+        return []
+    share = gain / whole[metric]
+    return [f"its {name} is {share:.0%} lower with {best['members']} members than with {whole['members']}"]
 
 
-def _wrong_spreads(by_size: BySize) -> list[str]:
+def _wrong_spreads(by_size: BySize) -> dict[str, str]:
     sizes: dict[str, list[str]] = {}
     for one in by_size:
         ratio, bounds = np.array(one["spread_error"], float), one["intervals"]["spread_error"] or [np.nan] * 2
         if (word := dispersion(float(ratio), np.array(bounds))).endswith("dispersive"):
             sizes.setdefault(word, []).append(str(one["members"]))
-    return [f"it is {word} with {listed(found)} members" for word, found in sizes.items()]
+    return {word: f"it is {word} with {listed(found)} members" for word, found in sizes.items()}
 
 
 def _figures(by_size: BySize, units: str, blocks: int) -> list[str]:

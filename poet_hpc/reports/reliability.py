@@ -130,9 +130,10 @@ def reliability_sentence(one: xr.Dataset) -> str:
         more = f" It may be that {listed(doubts[:2])}." if doubts else ""
         return f"There are too few cases to tell whether it is reliable: {spread}.{more}"
     flaws = {name: check.flaw for name, check in found.items() if check.state == "failed"}
-    if word == "unreliable":
-        return f"It is not reliable: {listed([*flaws.values()])}. At single points, {spread}."
-    # Wrong spread at points explains the ranks and the other scales.
+    # A bias, or wrong spread at points, explains the ranks and the other scales.
     others = [flaw for name, flaw in flaws.items() if name not in (*SCALES, "ranks", "leads")]
+    if word == "unreliable":
+        named = others if "bias" in flaws else [*flaws.values()]
+        return f"It is not reliable: {listed(named)}. At single points, {spread}."
     how = "too much spread" if word == "over-dispersive" else "too little spread for its error"
     return f"It is not reliable, being {word} ({how}): {spread}." + (f" Also, {listed(others)}." if others else "")

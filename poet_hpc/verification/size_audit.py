@@ -13,12 +13,12 @@ from poet_hpc.files import make_output_folder, write_json
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
 from poet_hpc.reports import PASSING, draw_audit, judge_audit, strict
-from poet_hpc.scores.bootstrap import FEW_BLOCKS, MIN_BLOCKS, Bootstrap, interval
+from poet_hpc.scores.bootstrap import Bootstrap, interval
 from poet_hpc.scores.metrics import metrics
 from poet_hpc.scores.regions import region_weights
 from poet_hpc.scores.statistics import ERROR_STATISTICS, error_statistics
 from poet_hpc.verification.cases import common_cases
-from poet_hpc.verification.dependence import SMALLEST, Apply, Effect, member_effects, outputs
+from poet_hpc.verification.dependence import SMALLEST, Apply, member_effects, outputs
 
 # The model is given as many starts at once as hold this many input values, and at least one.
 VALUES_PER_CALL = 1 << 24

@@ -1,8 +1,11 @@
+import re
+
+import numpy as np
 import pytest
 
-from poet_hpc.reports.verdict import judge
+from poet_hpc.reports.verdict import Contest, judge
 from poet_hpc.verification.scoring import score
-from tests.verification.ensembles import World, start_dates
+from tests.verification.ensembles import World, as_rain, start_dates
 
 
 @pytest.fixture(scope="module")
@@ -75,3 +78,88 @@ def test_a_short_record_says_what_it_cannot_give_and_gives_the_rest():
         assert undefined.isnull().all()
     said = " ".join(judge(scores).sentences())
     assert all(words in said for words in ("looks better", "no interval", "too few years", "too few blocks"))
+
+
+@pytest.fixture(scope="module")
+def subtle():
+    """Forecasts that have the right spread at points, and all but the first one flaw of another kind."""
+    world = World(start_dates(5, months=range(1, 13)), latitude=range(8), longitude=range(8))
+    good = world.ensemble(6)
+    noise, random = good - world.signal, world.random
+    by_lead = np.array([0.6, 1.28]).reshape(2, 1, 1)
+    flawed = {
+        "good": good,
+        "biased": world.ensemble(6, 1.1, 0.5),
+        "skewed": good - noise + random.exponential(size=good.shape) - 1,
+        "patchless": good - 0.03 * noise + 0.25 * random.normal(size=(*good.shape[:3], 1, 1)),
+        "persistent": good - noise + noise.values[:, :, :1],
+        "uneven": good + (by_lead - 1) * noise,
+    }
+    return judge(score(flawed, world.observations))
+
+
+@pytest.mark.parametrize(
+    ("label", "words"),
+    [
+        ("good", "It is reliable: spread/error is"),
+        ("biased", "It is not reliable: it has a bias of +0."),
+        ("skewed", "It is not reliable: its rank histogram is not flat."),
+        ("patchless", "the whole area's mean has too much spread"),
+        ("persistent", "It is not reliable: the mean over leads has too much spread"),
+        ("uneven", "the lead of 168 hours has too little spread"),
+    ],
+)
+def test_reliable_means_that_bias_ranks_and_scales_agree(subtle, label, words):
+    assert words in subtle.findings[label][1]
+
+
+def test_too_many_dry_weeks_are_named():
+    world = World(start_dates(6), longitude=range(20))
+    rain = as_rain(world.ensemble(9))
+    verdict = judge(score({"good": rain, "dry": rain.where(rain > 0.3, 0)}, as_rain(world.observations)))
+    assert verdict.findings["good"][1].startswith("It is reliable")
+    assert re.match(r"It is not reliable: 4\d\.\d% of its values are dry, against 4", verdict.findings["dry"][1])
+
+
+def test_chance_seldom_fails_a_reliable_forecast_on_a_short_record():
+    failed = 0
+    for seed in range(10):
+        world = World(start_dates(3), latitude=range(6), longitude=range(6), seed=seed)
+        failed += "not reliable" in judge(score({"good": world.ensemble(5)}, world.observations)).findings["good"][1]
+    assert failed == 0
+
+
+@pytest.mark.parametrize("reference", [None, "other"])
+def test_a_raw_forecast_is_never_accused_of_the_trap(reference):
+    world = World(start_dates(6), longitude=range(12))
+    forecasts = {"wide": world.ensemble(9, 1.4), "other": world.ensemble(9, 1, 2)}
+    for label in ("wide", "raw"):
+        verdict = judge(
+            score({label: forecasts["wide"], "other": forecasts["other"]}, world.observations, reference=reference)
+        )
+        assert "over-dispersive" in verdict.findings[label][1]
+        assert not verdict.warnings
+
+
+def test_coupled_methods_must_win_on_the_plain_crps_too(verdict):
+    debiased, linear = verdict.contests["good"]
+    assert (list(debiased.changes), list(linear.changes)) == (["aCRPS"], ["aCRPS", "CRPS of 9 members"])
+    better, worse = (-0.1, np.array([-0.2, -0.05])), (0.1, np.array([0.05, 0.2]))
+    assert Contest("mbm", {"aCRPS": better, "CRPS": worse}, "K").outcome == "is not shown to beat"
+
+
+def test_validation_years_get_a_warning_and_cross_validated_years_none():
+    world = World(start_dates(4))
+    years = {"poet_hpc_training_years": "1990-2000", "poet_hpc_validation_years": "2002"}
+    folds = {"poet_hpc_training_years": "2001-2004", "poet_hpc_folds": "2001-2002; 2003-2004"}
+    verdict = judge(
+        score(
+            {"held": world.ensemble(5, **years), "folded": world.ensemble(5, **folds)},
+            world.observations,
+            quantiles=[0.9],
+        )
+    )
+    (warning,) = verdict.warnings
+    assert "validation years of 'held' in 2002" in warning
+    assert verdict.notes[0].startswith("Cross-validated: each year of 'folded'")
+    assert "'in the highest 10%' is not scored" in verdict.notes[1]

@@ -29,3 +29,9 @@ class World:
         noise = self.random.normal(size=(len(self.signal), members, *self.signal.shape[2:]))
         values = (self.signal + bias + spread * noise).astype(np.float32)
         return xr.DataArray(values, {**self.coords, "member": range(members)}, DIMS, "t2m", {"units": "K", **attrs})
+
+
+def as_rain(field, shift=0.0):
+    """A skewed amount that is exactly zero about a third of the time. A reliable ensemble stays reliable."""
+    amount = np.maximum(field - np.float32(279.4 + shift), 0) ** 2
+    return amount.rename("tp").drop_attrs(deep=False).assign_attrs(units="mm/day")

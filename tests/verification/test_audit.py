@@ -45,6 +45,7 @@ def test_the_calibration_that_games_acrps_fails_with_the_scores_that_theory_pred
     assert result["size_independent"] is False
     assert not result["direct_tests"]["changing_one_member"]["passed"]
     assert "depends on ensemble size" in result["verdict"][0]
+    assert (result["outcome"], result["passed"]) == ("trap", False)
     for one in result["sizes"]:
         expected = GaussianEnsemble(one["members"]).expected(b, c)
         np.testing.assert_allclose(
@@ -84,3 +85,30 @@ def test_a_coupling_design_fails_even_where_the_direct_tests_find_nothing(data, 
 def test_two_members_are_refused(data, tmp_path):
     with pytest.raises(UserError, match="at least 3 members"):
         auditing.audit(lambda given: given.t2m, data[0].isel(member=[0, 1]), data[1], tmp_path)
+
+
+def calibrated(given, spread=1.0):
+    """The true distribution of the observation, given the mean of K members: its signal, and what is left unknown."""
+    size, mean = given.sizes["member"], given.t2m.mean("member")
+    return 280 + (mean - 280) * size / (size + 1) + spread * np.sqrt((size + 2) / (size + 1)) * (given.t2m - mean)
+
+
+def size_aware(given):
+    """The same with less spread, since spread/error allows for a sampling error that this mean does not have."""
+    return calibrated(given, np.sqrt(given.sizes["member"] / (given.sizes["member"] + 1)))
+
+
+@pytest.mark.parametrize(
+    ("model", "flags", "outcome", "words"),
+    [
+        (size_aware, {}, "honest", "It passes, since the dependence is honest"),
+        (size_aware, {"games_fair_scores": True}, "trap", "is not fair"),
+        (lambda given: calibrated(given, 0.5), {}, "unreliable", "under-dispersive with 3 and 9 members"),
+        (lambda given: calibrated(given, 1.6), {}, "trap", "% lower with 3 members than with 9"),
+    ],
+)
+def test_honest_dependence_is_told_from_the_trap(data, tmp_path, monkeypatch, model, flags, outcome, words):
+    monkeypatch.setattr(auditing, "draw_audit", lambda *_: None)
+    result = auditing.audit(model, data[0].isel(member=range(9)), data[1], tmp_path, **flags)
+    assert (result["outcome"], result["passed"], result["size_independent"]) == (outcome, outcome == "honest", False)
+    assert words in result["verdict"][0]

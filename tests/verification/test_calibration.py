@@ -1,9 +1,11 @@
 """On ensembles whose truth is known, the ratios are unbiased and the intervals cover."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
+from poet_hpc.verification.cases import common_cases
 from poet_hpc.verification.scoring import score
 from tests.verification.ensembles import World, start_dates
 
@@ -64,3 +66,21 @@ def test_intervals_are_paired():
     np.testing.assert_array_equal(
         one.acrps_overall_versus_interval.sel(versus="raw"), one.acrps_overall_change_interval
     )
+
+
+@pytest.mark.parametrize("weekdays", [(0, 3), (2,)])
+def test_starts_on_fixed_weekdays_have_a_climate(weekdays):
+    days = pd.date_range("2017", "2021-12-31")
+    starts = days[days.day_of_week.isin(weekdays) & days.month.isin([3, 4])]
+    world = World(starts, 1, latitude=[0], longitude=range(200))
+    world.signal += 0.05 * starts.day_of_year.values.reshape(-1, 1, 1, 1, 1)  # the spring's warming is no skill
+    result = score({"new": world.ensemble(5)}, world.ensemble(1).isel(member=0, drop=True)).sel(region="global")
+    assert result.cases.sel(basis="anomalies").min() > 0.9 * len(starts)
+    np.testing.assert_allclose(result.acrps_skill_overall, 1 - np.sqrt(0.5), atol=0.02)
+    np.testing.assert_allclose(result.spread_error_overall, 1, atol=0.02)
+
+
+def test_neighbouring_days_that_every_year_has_keep_their_own_climates():
+    world = World(start_dates(3, months=(1,), days=(1, 2, 3)))
+    days = common_cases({"new": world.ensemble(2)}, world.observations).start_days
+    assert [day.tolist() for day in days] == [[0, 3, 6], [1, 4, 7], [2, 5, 8]]

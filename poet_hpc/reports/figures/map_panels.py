@@ -25,7 +25,7 @@ def thinned(maps: xr.Dataset) -> xr.Dataset:
 
 class MapPanels:
     def __init__(self, grid: xr.Dataset, count: int, columns: int | None = None) -> None:
-        self.x, self.y = edges(grid["longitude"].values), np.clip(edges(grid["latitude"].values), -90, 90)
+        self.x, self.y = cell_edges(grid["longitude"].values), np.clip(cell_edges(grid["latitude"].values), -90, 90)
         stretch = 1 / max(math.cos(math.radians(self.y.mean())), 0.3)
         self.shape = np.clip(stretch * np.ptp(self.y) / np.ptp(self.x), 0.15, 2.5)  # height over width
         columns = columns or min(count, 2 if self.shape < 0.6 else 3)
@@ -34,7 +34,7 @@ class MapPanels:
         self.figure.set_figwidth(min(WIDTH, max(7, columns * height / self.shape + 2.2)))
         for ticks, letters in ((self.axes[0].xaxis, "EW"), (self.axes[0].yaxis, "NS")):
             ticks.set_major_locator(MaxNLocator(4 if columns < 4 else 3, steps=[1, 2, 3, 6, 9, 10]))
-            ticks.set_major_formatter(partial(degrees, letters))
+            ticks.set_major_formatter(partial(degrees_label, letters))
 
     def draw(self, axis: Axes, field: np.ndarray, title: str, colours: Colormap, scale: Normalize) -> QuadMesh:
         """Points without a value are grey."""
@@ -47,13 +47,13 @@ class MapPanels:
         return mesh
 
 
-def edges(centres: np.ndarray) -> np.ndarray:
+def cell_edges(centres: np.ndarray) -> np.ndarray:
     if len(centres) == 1:
         return centres + np.array([-0.5, 0.5])
     padded = np.pad(centres.astype(float), 1, mode="reflect", reflect_type="odd")
     return (padded[1:] + padded[:-1]) / 2
 
 
-def degrees(letters: str, value: float, _position: int) -> str:
+def degrees_label(letters: str, value: float, _position: int) -> str:
     value = (value + 180) % 360 - 180
     return f"{abs(value):g}°{letters[int(value < 0)] * int(value % 180 != 0)}"

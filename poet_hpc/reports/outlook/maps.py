@@ -17,8 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from poet_hpc.fields.grids import is_global
 from poet_hpc.reports.figures.coastlines import coastlines
-from poet_hpc.reports.figures.map_panels import degrees_label
-from poet_hpc.reports.figures.map_panels import edges as cell_edges
+from poet_hpc.reports.figures.map_panels import cell_edges, degrees_label
 from poet_hpc.reports.figures.style import plain, with_units
 from poet_hpc.reports.outlook.labels import Shown, capitalised
 
