@@ -1,4 +1,4 @@
-"""Latitude-longitude grids: and the one order in which they are used."""
+"""Latitude-longitude grids, and the one order in which they are used."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache

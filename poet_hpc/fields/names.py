@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from functools import cache
 
+from poet_hpc.fields.durations import HOUR
 from poet_hpc.fields.quantities import TABLE, quantity_of
 
 _ALIASES = {alias: row.name for row in TABLE if row.aliases for alias in [row.name, *row.aliases.split()]}
@@ -49,6 +50,12 @@ def kind_of(name: str) -> str:
     if quantity.has_levels and not quantity.aliases:
         return quantity.name + re.sub(r"^[a-z_]+", "", name.lower())
     return quantity.name if quantity.name and not quantity.has_levels else identity(name)
+
+
+def window_in_name(variable: str) -> int:
+    """The seconds that an ECMWF extreme such as mx2t6 or 10fg3 is taken over; 0 if its name does not say."""
+    found = re.fullmatch(r"(?:m[xn]2t|10fg|fg10_)(\d\d?)", variable.lower())
+    return int(found[1]) * HOUR if found else 0
 
 
 def field_name(

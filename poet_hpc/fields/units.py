@@ -24,7 +24,7 @@ _SPELLINGS = {
     "m": r"gpm|m of water equivalent|geopotential met(er|re)s?",
     "hPa": r"hpa|mb|mbar|millibars?",
     "Pa": r"pa",
-    "1": r"\(0 ?- ?1\)|0-1|fraction|proportion|dimensionless|unitless|~",
+    "1": r"\(0 ?- ?1\)|0-1|fraction|proportion|dimensionless|unitless|~|m(\*\*|\^)?3( m(\*\*|\^)?-3|/m\^?3)",
     "percent": r"%|percent(age)?|pct",
     "knot": r"kts?|kn|knots?",
 }
@@ -77,6 +77,10 @@ def conversion(source: str, target: str, field: str = "") -> tuple[float, float]
 def is_total(quantity: Quantity, units: str) -> bool:
     """Whether a flux in these units is an amount, such as mm of rain or J m-2 of sunshine, and not a rate."""
     return bool(quantity.total_units) and conversion(units, quantity.total_units, quantity.name) is not None
+
+
+def is_celsius(units: str) -> bool:
+    return _spelled_for_pint(units) == "degC"
 
 
 def is_per_month(quantity: Quantity, units: str) -> bool:

@@ -92,6 +92,7 @@ class Model:
             "poet_hpc_model_kind": self.kind,
             "poet_hpc_training_members": self.spec.training_members,
             "poet_hpc_training_years": format_years(self.spec.calendar.years),
+            "poet_hpc_validation_years": format_years(self.spec.validation_years),
             "poet_hpc_read_options": forecasts.encoding["read_options"].model_dump_json(exclude_defaults=True),
             "poet_hpc_seed": seed,
         }

@@ -10,7 +10,7 @@ from poet_hpc.lazy import on_first_use
 
 if TYPE_CHECKING:
     from poet_hpc.ingest.agreement import Needs, open_for_model
-    from poet_hpc.ingest.assembly.repairs import clipped_count, report_repairs
+    from poet_hpc.ingest.assembly.repairs import report_repairs
     from poet_hpc.ingest.first_config import next_step, starter_config
     from poet_hpc.ingest.forecasts import open_forecasts
     from poet_hpc.ingest.formats.sources import FILE_LOCK, Sources, as_list, format_of, identify_files, would_be_read

@@ -1,7 +1,7 @@
 """Forecasts for a model: the one place where new files are compared with the contract that training left."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,11 +18,11 @@ from poet_hpc.fields.periods import Period
 from poet_hpc.fields.regridding import GridMap, conserving, covered_part, picking
 from poet_hpc.fields.wording import hours_in_words, steps_in_words
 from poet_hpc.ingest.assembly.describing import describe
-from poet_hpc.ingest.assembly.gaps import has_steps, mark_empty_fields, numbers, what_it_holds
+from poet_hpc.ingest.assembly.gaps import has_steps, mark_empty_fields, may_have_empty_fields, numbers, what_it_holds
 from poet_hpc.ingest.assembly.grid_maps import one_on_each_grid, refuse_regions
 from poet_hpc.ingest.assembly.plan import Plan, make_plan, without_gaps
-from poet_hpc.ingest.blocks import Block, Team, sources_of
-from poet_hpc.ingest.catalogue import scan, select
+from poet_hpc.ingest.blocks import Block, Contents, Team, sources_of
+from poet_hpc.ingest.catalogue import lines, scan, select
 from poet_hpc.ingest.forecasts import log_doubts, one_form
 from poet_hpc.ingest.formats.sources import Sources
 from poet_hpc.ingest.hints import Hints
@@ -127,9 +127,6 @@ def _agree_on_leads(plan: Plan, contract: Schema, needs: Needs, is_real_time: bo
             "%s: %d of the model's %d leads are corrected. Left out: lead %s %s.",
             *(sources_of(plan.blocks), leads.sum(), len(contract.leads), numbers(lacking), plan.period.lead_units),
         )
-    if not members.all():
-        failed = some_of(plan.members[~members].tolist())
-        log.warning("%s: member %s is empty or lacks steps, and is left out.", sources_of(plan.blocks), failed)
     return plan.leads[leads], plan.members[members]
 
 
@@ -163,12 +160,19 @@ def _agree_on_sampling(blocks: list[Block], known: Description, offered: Descrip
     )
 
 
+def _are_members_apart(blocks: list[Block], failed: int) -> bool:
+    """Whether this is one forecast with a file for each member, of which fewer have failed than are there."""
+    is_one_start = len(np.unique(np.concatenate([block.start for block in blocks]))) == 1
+    members = {int(block.members[0]) for block in blocks}
+    return is_one_start and all(len(block.members) == 1 for block in blocks) and failed < len(members)
+
+
 def _pattern(field: InputField) -> Description:
     return field.description or Description(name=field.name, units=field.units, bounds=field.bounds)
 
 
 def meet_contract(
-    chosen: Mapping[str, list[Block]],
+    contents: Contents,
     contract: Schema,
     needs: Needs,
     options: ReadOptions,
@@ -177,6 +181,7 @@ def meet_contract(
     members: int | None,
 ) -> xr.Dataset:
     """Compare files with a model's contract: convert what can be, say so, and refuse the rest with both sides."""
+    chosen, faults = select(contents, contract.names, hints), contents.faults
     blocks = [block for its in chosen.values() for block in its]
     grid, maps = _agree_on_grid(blocks, contract, needs, is_regridded=bool(options.grid))
     if foreign := sorted(set(options.leads or ()) - set(contract.leads)):
@@ -184,12 +189,19 @@ def meet_contract(
     options = options.model_copy(update={"period": contract.period, "leads": options.leads or contract.leads})
     plan = make_plan(chosen, options, hints, years)
     is_real_time = len(plan.starts) <= (1 if options.skip_incomplete else MOST_REAL_TIME_STARTS)
-    for its in chosen.values() if is_real_time or options.skip_incomplete else ():
-        mark_empty_fields(its)
+    if faults and not (is_real_time and _are_members_apart(blocks, len(faults))):
+        raise UserError(lines(faults))
+    for fault in faults:
+        log.warning("%s It is taken for a member that failed, and is left out.", fault)
+    for its in chosen.values():
+        if options.skip_incomplete or (is_real_time and may_have_empty_fields(its)):
+            mark_empty_fields(its)
     for known in hints.trained:
         _thin_steps(plan, known)
-    plan = make_plan(chosen, options, hints, years)
+    listed, plan = plan.members, make_plan(chosen, options, hints, years)
     leads, ids = _agree_on_leads(plan, contract, needs, is_real_time)
+    if len(failed := np.setdiff1d(listed, ids)):
+        log.warning("%s: member %s is empty or lacks steps, and is left out.", sources_of(blocks), numbers(failed))
     plan = plan.narrowed(leads, ids, members)
 
     described = {}
@@ -204,11 +216,8 @@ def meet_contract(
 
 def _as_applied(options: ReadOptions, hints: Hints, fields: list[Description]) -> ReadOptions:
     """The options under which `verify` reads these same files in the same way, without the model."""
-    units, statistic, others = (
-        dict(options.units),
-        dict(options.statistic),
-        {"stamp": options.stamp, "accumulation": None},
-    )
+    units, statistic = dict(options.units), dict(options.statistic)
+    others = {"stamp": options.stamp, "accumulation": None}
     for field in fields:
         storage = field.storage[0]
         told = {fact for fact, source in storage.sources.items() if source in ("setting", "training")}
@@ -248,7 +257,12 @@ def open_for_model(
         trained_units=contract.read_options.get("units", {}),
         is_for_version_1=not trained,
     )
-    contents = scan(sources, hints, unnamed=contract.names[0], years=years, team=team)
-    opened = meet_contract(select(contents, contract.names, hints), contract, needs, options, hints, years, members)
+    contents = scan(sources, hints, unnamed=contract.names[0], years=years, team=team, keep_faults=True)
+    try:
+        opened = meet_contract(contents, contract, needs, options, hints, years, members)
+    except UserError:
+        if contents.faults:  # which are the likely cause
+            raise UserError(lines(contents.faults)) from None
+        raise
     opened.encoding["read_options"] = _as_applied(options, hints, [description_of(field) for field in opened.values()])
     return opened

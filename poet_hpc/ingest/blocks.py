@@ -93,6 +93,7 @@ class Contents:
     blocks: list[Block] = field(default_factory=list)
     refusals: dict[str, str] = field(default_factory=dict)  # field name to message
     sources: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)  # of the files that cannot be read at all
     years: set[int] = field(default_factory=set)  # that GRIB files hold, even if they were not indexed
 
 

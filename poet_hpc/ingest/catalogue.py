@@ -85,8 +85,9 @@ def scan(
     unnamed: str = "value",
     years: Sequence[int] | None = None,
     team: Team | None = None,
+    keep_faults: bool = False,
 ) -> Contents:
-    """Index the sources from their headers. All unreadable files are reported together.
+    """Index the sources from their headers. All unreadable files are reported together, or left to the caller.
 
     GRIB messages that cannot serve `years` are passed over. `unnamed` names a DataArray that has no name.
     """
@@ -100,11 +101,11 @@ def scan(
             parts[label] = array_contents(*dataset_arrays(data), hints, label)
     if not parts:
         raise UserError("No files are given. Name at least one file, folder or pattern.")
-    if faults := [part for part in parts.values() if isinstance(part, str)]:
-        raise UserError(lines(faults))
-    whole = Contents(sources=list(parts))
-    for part in parts.values():
-        assert isinstance(part, Contents)
+    whole = Contents(sources=list(parts), faults=[part for part in parts.values() if isinstance(part, str)])
+    readable = [part for part in parts.values() if isinstance(part, Contents)]
+    if whole.faults and not (keep_faults and any(part.blocks for part in readable)):
+        raise UserError(lines(whole.faults))
+    for part in readable:
         whole.blocks += part.blocks
         whole.refusals = part.refusals | whole.refusals
         whole.years |= part.years

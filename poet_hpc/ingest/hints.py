@@ -7,6 +7,7 @@ from typing import TypeVar
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.fields.description import Description, Source, Storage, StoredStatistic
 from poet_hpc.fields.names import identity, kind_of
+from poet_hpc.fields.quantities import quantity_of
 
 Value = TypeVar("Value")
 
@@ -67,6 +68,9 @@ class Hints:
                 return replace(self, stamp=storage.stamp)
         return self
 
+    def was_stamped_at_end(self, name: str) -> bool:
+        return any(storage.stamp == "end" for storage in self.storage_of(name))
+
     def key(self, name: str) -> str:
         return f"data.observation_{name}" if self.observed else f"data.{name}"
 
@@ -82,12 +86,16 @@ class Hints:
     def units_of(self, label: str, name: str, variable: str) -> tuple[str, Source]:
         """The true units of a field whose file declares `label`.
 
-        A setting of training mended one wrong or absent label. It holds for that label, and for no other.
+        A setting of training mended one wrong or absent label. It holds for that label, and for no other. Without
+        any label, training's units are also taken where the values would show them to be wrong.
         """
         if given := for_field(self.units, name, variable):
             return given, "setting"
         for storage in self.storage_of(name):
-            if storage.units != storage.label and label in ("", storage.label):
+            was_mended = storage.units != storage.label and label == storage.label
+            is_checkable = storage.units in ("K", "Pa", "hPa") and bool(quantity_of(name).name)
+            was_set = storage.sources.get("units") in ("setting", "training")
+            if was_mended or (not label and (was_set or is_checkable)):
                 return storage.units, "training"
         return label, "file"
 

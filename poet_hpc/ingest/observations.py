@@ -80,21 +80,32 @@ def _uncovered_text(series: Series, begin: np.ndarray, end: np.ndarray) -> str:
     )
 
 
+def _clash_of_hours(series: Series, starts: np.ndarray, end: np.ndarray) -> str:
+    """For daily observations, and periods that end at another time of day."""
+    theirs, ours = (tuple(np.unique(times % DAY) / HOUR) for times in (series.table["end"], end))
+    if len(theirs) != 1 or theirs == ours:
+        return ""
+    leads = (end[0] - starts[0]) / HOUR
+    leads = np.unique(leads + (theirs[0] - end[0] % DAY / HOUR) % 24)
+    advice = "Give observations for parts of a day"
+    if len(np.unique(starts % DAY)) == 1:
+        advice += (
+            "; or, if the forecasts have those steps, take periods that end with the observed days: "
+            f"data.leads: [{', '.join(f'{lead:g}' for lead in leads[: -1 if len(leads) > 1 else None])}]"
+        )
+    return (
+        f"The forecasts start at {hours_in_words(tuple(np.unique(starts % DAY) / HOUR))} and their periods end at "
+        f"{hours_in_words(ours)}, but the observations are daily, and end at {hours_in_words(theirs)}. {advice}."
+    )
+
+
 def _remedy(series: Series, starts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> str:
     """For observations that cover no start: their periods may be cut differently, rather than missing."""
     own, wanted = series.own_period(), Period.spanned(begin, end)
     if own is None or wanted is None:
         return "Add the missing observations."
-    theirs, ours = (tuple(np.unique(times % DAY) / HOUR) for times in (series.table["end"], end))
-    if len(theirs) == 1 and theirs != ours:
-        shift = (theirs[0] - ours[0]) % 24
-        leads = ", ".join(f"{lead:g}" for lead in (end[0, :3] - starts[0]) / HOUR + shift)
-        return (
-            f"The forecasts start at {hours_in_words(tuple(np.unique(starts % DAY) / HOUR))} and their periods end at "
-            f"{hours_in_words(ours)}, but the observations' days end at {hours_in_words(theirs)}. Give observations "
-            f"for parts of a day; or, if the forecasts have those steps, take periods that end with the observed days: "
-            f"data.leads: [{leads}, ...]."
-        )
+    if clash := _clash_of_hours(series, starts, end):
+        return clash
     if own != wanted and any(block.begin is None for block in series.blocks):
         return (
             f"Add the missing observations, or if each of these covers {wanted}, set data.observation_period: {wanted}."
@@ -141,6 +152,8 @@ def match_observations(blocks: Sequence[Block], forecast: xr.DataArray, hints: H
     gap = "" if keep.all() else _uncovered_text(series, begin[~covered], end[~covered])
     if not keep.any():
         raise UserError(f"{gap} {_remedy(series, starts, begin, end)}")
+    if gap and (clash := _clash_of_hours(series, starts, end)):
+        gap += f" {clash}"
     variable = lazy_variable(reader, starts[keep], np.zeros(1, np.int64), begin[keep], end[keep], grid).isel(member=0)
     coords = {key: coord.variable for key, coord in forecast.coords.items() if "member" not in (key, *coord.dims)}
     coords = {key: coord.isel(init_time=keep, missing_dims="ignore") for key, coord in coords.items()}

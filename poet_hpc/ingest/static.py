@@ -25,9 +25,11 @@ Kind = Literal["land_sea_mask", "topography"]
 
 # The first that matches decides, so that "inland_water" is water, "sea_ice" too, and "land_ice" land.
 _SURFACES = (
-    (r"(not|non).?land|inland|lake|river|pond", 0.0),
+    (r"(not|non).?land|inland|lake|river|pond|reservoir|lagoon", 0.0),
     (r"(not|non).?(sea|ocean|water)|land|ground|continent|coast(line)?$|shelf|shelves|glacier|ice.?sheet", 1.0),
-    (r"sea|ocean|water", 0.0),
+    (r"forest|grass|crop|shrub|savanna|barren|bare|desert|tundra|urban|soil|vegetat", 1.0),
+    (r"sea|ocean|water|marine", 0.0),
+    (r"ice|snow|coast", 1.0),
 )
 
 

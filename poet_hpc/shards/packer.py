@@ -103,7 +103,7 @@ def pack(config: DataConfig, team: Team = ALONE, all_years: bool = False) -> Man
     packed = [split for split in ("train", "valid") if split in splits]
     counts = {name: len(positions) for name, positions in splits.items()}
     used = opened.isel(init_time=np.sort(np.concatenate([splits[split] for split in packed])))
-    observations = ingest.open_observations(config.observations, used[config.target], options)
+    observations = ingest.open_observations(config.observations, used[config.target], options, team=team)
     schema = contract_of(opened, config)
     static = _static_fields(config, opened, schema)
 
@@ -130,8 +130,8 @@ def pack(config: DataConfig, team: Team = ALONE, all_years: bool = False) -> Man
             write_shard(
                 config.shards / file, split, opened.sel(init_time=times), observations.sel(init_time=times), schema
             )
-        if clipped := sum(team.allgather(ingest.clipped_count(opened))):
-            log.info("%d small negative precipitation values were set to zero.", clipped)
+        ingest.report_repairs(opened, team)
+        ingest.report_repairs(observations, team)
         facts = {"recipe": config.recipe(all_years), "members": opened.member.values.tolist(), "starts": counts}
         team.on_first(lambda: _finish(config, schema, list(work), static, **facts))
     log.info(

@@ -7,6 +7,7 @@ import numpy as np
 
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.durations import HOUR
+from poet_hpc.fields.grids import Grid
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.periods import Period, date_text, year_of
 from poet_hpc.ingest.assembly.field_reader import VALUES_AT_ONCE
@@ -150,16 +151,38 @@ def absent_starts(blocks: Sequence[Block], years: Iterable[int] | None = None) -
     return [text] if dates else []
 
 
-def mark_empty_fields(blocks: list[Block]) -> None:
-    """Count fields that are NaN throughout as absent. One point is read of each, and the rest only if it is NaN."""
-    masks = {grid: always_missing([b for b in blocks if b.grid is grid]) for grid in {b.grid for b in blocks}}
+def _has_values(block: Block, rows: np.ndarray, columns: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Whether each (row, column) has any. One point off the `mask` is read of each, and the rest only if it is NaN."""
+    y, x = (slice(at, at + 1) for at in np.unravel_index(mask.argmin(), block.grid.shape))
+    batches = np.array_split(rows, 1 + len(rows) * len(columns) // VALUES_AT_ONCE)
+    found = np.concatenate([~np.isnan(block.read(batch, columns, y, x)[:, :, 0, 0].T) for batch in batches])
+    for row, column in np.argwhere(~found & block.holds(rows, columns)):
+        found[row, column] = not np.isnan(block.field_at(rows[row], columns[column])).all()
+    return found
+
+
+def _masks(blocks: list[Block]) -> dict[Grid, np.ndarray]:
+    return {grid: always_missing([b for b in blocks if b.grid is grid]) for grid in {b.grid for b in blocks}}
+
+
+def may_have_empty_fields(blocks: list[Block]) -> bool:
+    """A quick look: a member that failed lacks its last step, and a step that failed is lacking in the first member."""
+    blocks = [block for block in blocks if not block.is_indexed_by_field]
+    if not blocks:
+        return False
+    last, first = max(np.max(b.end - b.start) for b in blocks), min(b.members.max() for b in blocks)
+    masks = _masks(blocks)
     for block in blocks:
-        if block.is_indexed_by_field:
-            continue
-        y, x = (slice(at, at + 1) for at in np.unravel_index(masks[block.grid].argmin(), block.grid.shape))
-        columns, count = np.arange(len(block.members)), len(block.end)
-        batches = np.array_split(np.arange(count), 1 + count * len(columns) // VALUES_AT_ONCE)
-        present = np.concatenate([~np.isnan(block.read(rows, columns, y, x)[:, :, 0, 0].T) for rows in batches])
-        for row, column in np.argwhere(~present & block.holds(np.arange(count), columns)):
-            present[row, column] = not np.isnan(block.field_at(row, column)).all()
-        block.keep_only(present)
+        steps, columns = block.end - block.start, np.arange(len(block.members))
+        for rows, its in ((steps == last, columns), (steps > 0, columns[block.members <= first][:1])):
+            if rows.any() and len(its) and not _has_values(block, np.flatnonzero(rows), its, masks[block.grid]).all():
+                return True
+    return False
+
+
+def mark_empty_fields(blocks: list[Block]) -> None:
+    """Count fields that are NaN throughout as absent. GRIB leaves such fields out, so it is not searched."""
+    blocks = [block for block in blocks if not block.is_indexed_by_field]
+    masks = _masks(blocks)
+    for block in blocks:
+        block.keep_only(_has_values(block, np.arange(len(block.end)), np.arange(len(block.members)), masks[block.grid]))

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 Repair = Literal["falling", "negative", "fill", "nonsense", "missing"]
 _WORDS: dict[Repair, str] = {
     "falling": "falling totals were set to zero (dry)",
-    "negative": "small negative values were set to zero",
+    "negative": "negative values were set to zero",
     "fill": "undeclared fill values were taken as missing",
     "nonsense": "impossible values were taken as missing",
     "missing": "values are missing where the field usually has one",
@@ -53,12 +53,8 @@ def report_repairs(data: xr.Dataset | xr.DataArray, team: Team | None = None) ->
         counts: Counter[Repair] = sum((repairs.counts for repairs in of_ranks), Counter())
         lowest = f"; the lowest was {min(repairs.lowest for repairs in of_ranks):.3g} {of_ranks[0].units}"
         for kind, count in counts.items():
-            text = f"{of_ranks[0].name}: {count:,} {_WORDS[kind]}{lowest if kind == 'falling' else ''}."
+            detail = lowest if kind in ("falling", "negative") else ""
+            text = f"{of_ranks[0].name}: {count:,} {_WORDS[kind]}{detail}."
             log.log(logging.INFO if kind == "negative" else logging.WARNING, "%s", text)
     for repairs in mine:
         repairs.counts, repairs.lowest = Counter(), 0.0
-
-
-def clipped_count(data: xr.Dataset) -> int:
-    """How many negative values reads have set to zero."""
-    return sum(repairs.counts["falling"] + repairs.counts["negative"] for repairs in repairs_of(data))

@@ -11,14 +11,31 @@ from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.regridding import Window
-from poet_hpc.fields.units import MEAN_MONTH, conversion, heaviest_rain, is_per_month, is_total, per_second, range_in
+from poet_hpc.fields.units import (
+    MEAN_MONTH,
+    conversion,
+    heaviest_rain,
+    is_celsius,
+    is_per_month,
+    is_total,
+    per_second,
+    range_in,
+)
 from poet_hpc.ingest.assembly.repairs import Repairs
 from poet_hpc.ingest.assembly.series import Series
 from poet_hpc.ingest.blocks import Block, sampled_places
 from poet_hpc.ingest.hints import Hints
-from poet_hpc.ingest.meaning.fills import always_missing, is_among, land_placeholder, looks_like_fill, usual_range
+from poet_hpc.ingest.meaning.fills import (
+    always_missing,
+    is_among,
+    is_large_fill,
+    looks_like_fill,
+    placeholder,
+    usual_range,
+)
 
 ROUNDING_MM = 1.0  # packing can take rain below zero by a fraction of this
+FURTHEST_FALL = 100  # times that; the difference of two totals on different grids can be so far below zero
 BEYOND_ANY_FLOAT = 1e19  # whose square float32 cannot hold
 # As multiples of the world record for the step's length: the most rain that is plausible, and that is usual.
 PLAUSIBLE_RAIN, USUAL_RAIN = 1.5, 0.4
@@ -38,6 +55,11 @@ class UnitsMisfitError(UserError):
 def _cut(field: np.ndarray, windows: tuple[Window, Window]) -> np.ndarray:
     y, x = windows
     return field[y.span, x.span][y.within][:, x.within]
+
+
+def _ends(values: np.ndarray) -> np.ndarray:
+    """The least and the greatest, NaN aside."""
+    return np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
 
 
 class Screen:
@@ -64,14 +86,10 @@ class Screen:
             self._note_missing(block, np.isnan(stored) & held[:, :, None, None], windows, describe)
         if self.hints.fills:
             stored = np.where(is_among(stored, self.hints.fills), np.nan, stored)
-        if self.quantity.name == "sst" and (land := self._once(land_placeholder, block)):
-            is_land = (stored == land[0]) & _cut(land[1], windows)
-            text = f"{block.source}: {block.name} is a constant {land[0]:g} at {land[1].sum()} points"
-            self.repairs.warn_once("land", f"{text}, which is taken for a placeholder over land, and left out.")
-            stored = np.where(is_land, np.nan, stored)
+        stored = self._without_placeholder(block, stored, windows)
         values = self._converted(block, block.units, stored, seconds)
-        lowest, highest = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
-        low, high = self._usual(block, seconds, max(abs(lowest), abs(highest)))
+        lowest, highest = ends = _ends(values)
+        low, high = self._usual(block, seconds, ends if values is stored else _ends(stored))
         if lowest < np.max(low) or highest > np.min(high):
             is_odd = (values < low) | (values > high)
             values = self._without_fills(values, stored, is_odd, describe)
@@ -119,22 +137,32 @@ class Screen:
         low, high = range_in(self.wanted.units, self.quantity, (low, high))
         return np.maximum(low, -BEYOND_ANY_FLOAT)[:, None, None], np.minimum(high, BEYOND_ANY_FLOAT)[:, None, None]
 
-    def _usual(self, block: Block, seconds: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
-        """The range outside which a value that looks like a fill is one. `size` is that of the largest value."""
+    def _usual(self, block: Block, seconds: np.ndarray, stored_ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The range outside which a value that looks like a fill is one."""
         low, high = self._range(self.quantity.usual or self.quantity.plausible, USUAL_RAIN, seconds)
-        if high.max() == BEYOND_ANY_FLOAT and (size >= 99 or block.units != self.wanted.units):
+        is_known = high.max() < BEYOND_ANY_FLOAT and (self.quantity.usual or self.quantity.is_water)
+        if not is_known and is_large_fill(stored_ends).any():
             sampled = np.reshape(self._once(usual_range, block), (2, 1, 1, 1)).clip(-1e19, 1e19)
-            low, high = self._converted(block, block.units, sampled, seconds)
+            sampled_low, sampled_high = self._converted(block, block.units, sampled, seconds)
+            low, high = np.maximum(low, sampled_low), np.minimum(high, sampled_high)
         lower, upper = self.wanted.bounds
-        return np.maximum(low, -np.inf if lower is None else lower), np.minimum(
-            high, np.inf if upper is None else upper
-        )
+        return low.clip(-np.inf if lower is None else lower), high.clip(max=np.inf if upper is None else upper)
+
+    def _without_placeholder(self, block: Block, stored: np.ndarray, windows: tuple[Window, Window]) -> np.ndarray:
+        may_have_one = self.quantity.name == "sst" or (self.hints.observed and is_celsius(block.units) and 0 in stored)
+        if not (may_have_one and (found := self._once(placeholder, block))):
+            return stored
+        value, points = found
+        text = f"{block.source}: {block.name} is a constant {value:g} at {points.sum()} points"
+        where = "over land" if self.quantity.name == "sst" else "where nothing is observed"
+        self.repairs.warn_once("placeholder", f"{text}, which is taken for a placeholder {where}, and left out.")
+        return np.where((stored == value) & _cut(points, windows), np.nan, stored)
 
     def _without_fills(self, values: np.ndarray, stored: np.ndarray, is_odd: np.ndarray, say: Describe) -> np.ndarray:
         is_fill = np.zeros(values.shape, bool)
         is_fill[is_odd] = looks_like_fill(stored[is_odd])
         if self.quantity.total_units == "J m-2":
-            is_fill &= np.abs(stored) >= 99  # packing leaves -1 J m-2 at night
+            is_fill &= is_large_fill(stored)  # packing leaves -1 J m-2 at night
         if not is_fill.any():
             return values
         at = np.unravel_index(is_fill.argmax(), is_fill.shape)
@@ -160,7 +188,16 @@ class Screen:
     def _without_nonsense(
         self, block: Block, values: np.ndarray, stored: np.ndarray, seconds: np.ndarray, describe: Describe
     ) -> np.ndarray:
-        if not (is_absurd := self._is_absurd(values, seconds)).any():
+        is_absurd = self._is_absurd(values, seconds)
+        if self.quantity.is_water and is_absurd.any() and self._absurd_share <= 0.05:
+            # Whoever cut running totals into steps passed their falls on. They are set to dry later.
+            rounding, _ = self._range(self.quantity.plausible, PLAUSIBLE_RAIN, seconds)
+            is_fall = is_absurd & (FURTHEST_FALL * rounding < values) & (values < 0)
+            if is_fall.any() and self.wanted.bounds[0] == 0:
+                text = f"{block.source}: {block.name} is below zero here and there, by more than rounding explains."
+                self.repairs.warn_once("falls", f"{text} Periods that come to less than zero are taken to be dry.")
+                is_absurd &= ~is_fall
+        if not is_absurd.any():
             return values
         at = np.unravel_index(is_absurd.argmax(), is_absurd.shape)
         low, high = (limit[at[1], 0, 0] for limit in self._range(self.quantity.plausible, PLAUSIBLE_RAIN, seconds))

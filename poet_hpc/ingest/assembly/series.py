@@ -128,10 +128,9 @@ class Series:
             return
         held, needed = (str(statistic).replace("_", " ") for statistic in (self.statistic, wanted.statistic))
         remedy = f"Give files that hold the {needed}, or frequent instantaneous values."
-        if self.observed and (
-            self.statistic == f"mean_daily_{wanted.statistic}" or wanted.sources.get("statistic") == "guess"
-        ):
-            remedy = f"If the forecasts should be that too, set data.statistic: {{{wanted.name}: {self.statistic}}}."
+        is_from_instants = wanted.statistic == "mean" and wanted.sources.get("statistic") != "setting"
+        if self.observed and (self.statistic == f"mean_daily_{wanted.statistic}" or is_from_instants):
+            remedy += f" If the forecasts should be that too, set data.statistic: {{{wanted.name}: {self.statistic}}}."
         raise UserError(
             f"{sources_of(self.blocks)}: each value of '{self.blocks[0].variable}' is the {held} of its step, and "
             f"{wanted.name} is needed as the {needed} of each period. {remedy}"

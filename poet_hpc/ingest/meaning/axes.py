@@ -32,12 +32,13 @@ ROLES = {
 _DEGREES = {"latitude": r"degrees?_?n(orth)?", "longitude": r"degrees?_?e(ast)?"}
 _SECONDS = {r"ns|nanoseconds?": 1e-9, r"us|microseconds?": 1e-6, r"ms|milliseconds?": 1e-3, r"s|secs?|seconds?": 1}
 _SECONDS |= {r"mins?|minutes?": 60, r"h|hrs?|hours?": HOUR, r"d|days?": DAY, r"weeks?": 7 * DAY}
+_JULIAN, _JULIAN_1970 = "julian_day", 2440587.5  # IRI counts days so
 _CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
 _YEARS = to_seconds(np.array(["1680", "2260"], dtype="datetime64[Y]"))
 
 
 def is_dated(array: Array) -> bool:
-    return array.kind == "M" or " since " in array.text("units")
+    return array.kind == "M" or " since " in array.text("units") or array.text("units") == _JULIAN
 
 
 def moment_in(attribute: Any) -> int | None:
@@ -134,6 +135,8 @@ def read_dates(array: Array, where: str, like: Array | None = None, shift: float
     values = _numbers(array, where)
     values = values.astype(float) + shift if shift else values
     units, calendar = (array.text(key) or (like or array).text(key) for key in ("units", "calendar"))
+    if units == _JULIAN and values.dtype.kind in "iuf":
+        values, units = values.astype(float) - _JULIAN_1970, "days since 1970-01-01"
     if values.dtype.kind == "O" and hasattr(values.flat[0], "calendar"):
         calendar, units = values.flat[0].calendar, ""
     in_months = re.fullmatch(r"months? since (\d{4})-(\d\d?)(?:-0?1\b.*)?", units.lower())

@@ -8,10 +8,9 @@ from poet_hpc.fields.units import conversion
 from poet_hpc.ingest.blocks import Block, sampled_fields
 
 _NINES = [(10**digits - 1) / 10**places for digits in range(1, 10) for places in range(min(digits, 5))]
-_USUAL_FILLS = np.array(
-    sorted({*(sign * nines for nines in _NINES if nines >= 9 for sign in (1, -1)), -1, 0, 255, 32767, 65535})
-)
-_INTEGER_LIMITS = (-32766, -32767, -32768, -2147483647, -2147483648)
+_OF_EITHER_SIGN = [*(nines for nines in _NINES if nines >= 9), 777, 7777, 888, 8888, *(10**n for n in range(6, 15))]
+_INTEGER_LIMITS = (255, 32767, 65535, 2147483647, -32766, -32767, -32768, -2147483647)
+_USUAL_FILLS = [*_OF_EITHER_SIGN, *(-fill for fill in _OF_EITHER_SIGN), *_INTEGER_LIMITS, 0, -1, -1000, -10000]
 _FREEZING_SEA = (-2.2, -1.5)  # degC, the constant temperature of water under ice
 
 
@@ -23,13 +22,18 @@ def is_among(values: np.ndarray, fills: Sequence[float] | np.ndarray) -> np.ndar
 
 def looks_like_fill(values: np.ndarray) -> np.ndarray:
     """Whether each is a number that people use as a fill. Only a value that is out of place can be judged so."""
-    return (np.abs(values) >= 1e15) | is_among(values, [*_USUAL_FILLS, *_INTEGER_LIMITS])
+    return (np.abs(values) >= 1e15) | is_among(values, _USUAL_FILLS)
+
+
+def is_large_fill(values: np.ndarray) -> np.ndarray:
+    """The same, without 0, -1, 9 and the like, which most quantities can take."""
+    return looks_like_fill(values) & (np.abs(values) >= 99)
 
 
 def usual_range(blocks: Sequence[Block]) -> tuple[float, float]:
     """For a quantity without a known range: far beyond a sample of its values, and never short of -99 or 999."""
     values = np.concatenate([field.ravel() for field in sampled_fields(blocks, 5)])
-    values = values[np.isfinite(values) & ~(looks_like_fill(values) & (np.abs(values) >= 99))].astype(float)
+    values = values[np.isfinite(values) & ~is_large_fill(values)].astype(float)
     if not values.size:
         return -98.5, 998.5
     margin = 3 * np.ptp(values) + 0.1 * np.abs(values).max()
@@ -42,25 +46,29 @@ def always_missing(blocks: Sequence[Block]) -> np.ndarray:
     return np.all(masks, axis=0) if masks else np.zeros(blocks[0].grid.shape, bool)
 
 
-def land_placeholder(blocks: Sequence[Block]) -> tuple[float, np.ndarray] | None:
-    """The constant that sea temperature holds over land in place of a fill, and the points at which it does.
+def placeholder(blocks: Sequence[Block]) -> tuple[float, np.ndarray] | None:
+    """The constant that a temperature holds where it has no value, as 0 over land, and the points at which it does.
 
     Such points share one value, which stays while the others change. Where nothing changes, as in a single field,
-    0 degC is taken for it if no other value comes near.
+    a sea temperature of 0 degC is taken for it if no other value comes near.
     """
     to_celsius = conversion(blocks[0].units, "degC")
     fields = np.array([field for field in sampled_fields(blocks, 8) if not np.isnan(field).all()])
     if to_celsius is None or not fields.size:
         return None
-    celsius = fields[0] * to_celsius[0] + to_celsius[1]
-    is_sea = ~np.isnan(celsius) & ~((_FREEZING_SEA[0] < celsius) & (celsius < _FREEZING_SEA[1]))
-    is_constant = is_sea & (fields == fields[0]).all(axis=0)
-    values, counts = np.unique(fields[0][is_constant], return_counts=True)
+    lowest, highest = np.fmin.reduce(fields), np.fmax.reduce(fields)
+    celsius, is_sea_temperature = lowest * to_celsius[0] + to_celsius[1], blocks[0].quantity.name == "sst"
+    is_under_ice = (_FREEZING_SEA[0] < celsius) & (celsius < _FREEZING_SEA[1])
+    is_constant, is_changing = (lowest == highest) & ~is_under_ice, lowest < highest
+    values, counts = np.unique(lowest[is_constant], return_counts=True)
     if not len(values):
         return None
-    is_land = is_constant & (fields[0] == values[counts.argmax()])
-    if is_land.sum() > 1 and (is_sea & ~is_constant).sum() > 9 * (is_constant & ~is_land).sum():
-        return float(values[counts.argmax()]), is_land
-    is_land = is_constant & (np.abs(celsius) < 0.02)
-    others = celsius[~np.isnan(celsius) & ~is_land]
-    return (float(fields[0][is_land][0]), is_land) if is_land.any() and others.size and others.min() > 5 else None
+    value = float(values[counts.argmax()])
+    is_held = is_constant & (lowest == value)
+    is_exception = is_changing.sum() > 9 * (is_constant & ~is_held).sum()
+    if is_held.sum() > 1 and is_exception and np.mean(fields[:, is_changing] == value) < 0.25:
+        return (value, is_held) if is_sea_temperature or value == 0 else None
+    is_zero = is_constant & (np.abs(celsius) < 0.02)
+    others = celsius[~np.isnan(celsius) & ~is_zero]
+    is_apart = is_zero.any() and others.size and others.min() > 5
+    return (float(lowest[is_zero][0]), is_zero) if is_sea_temperature and is_apart else None

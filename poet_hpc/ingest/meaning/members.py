@@ -78,10 +78,39 @@ def _product(block: Block, numbered: list[Block]) -> str:
     return _product_in(" ".join(set(re.findall("[a-z]+", Path(block.source).stem.lower())) - words))
 
 
+def _shown_by_values(block: Block, numbered: list[Block]) -> str:
+    """The product that its last field is equal to, as the result of `cdo ensmean` or `ensstd` would be."""
+    row = len(block.end) - 1
+    members = [
+        other.field_at(its_row, column)
+        for other in numbered
+        if other.grid is block.grid
+        for its_row in np.flatnonzero((other.start == block.start[row]) & (other.end == block.end[row]))[:1]
+        for column in np.flatnonzero(other.holds(np.array([its_row]), np.arange(len(other.members)))[0])
+    ]
+    if len(members) < 2:
+        return ""
+    values, field = np.array(members, float), block.field_at(row, 0)
+    spread = values.std(axis=0)
+    if not (is_spread := (spread > 0) & np.isfinite(field)).sum() > 3 or np.ptp(spread[is_spread]) < 0.1 * np.nanmax(
+        spread
+    ):
+        return ""  # too plain for an equality to mean anything
+    products = [(ENSEMBLE_MEAN, values.mean(axis=0)), *((ENSEMBLE_SPREAD, values.std(axis=0, ddof=n)) for n in (0, 1))]
+    tolerance = 0.02 * spread[is_spread].mean()
+    return next((what for what, its in products if np.abs(field - its)[is_spread].max() < tolerance), "")
+
+
 def only_members(blocks: list[Block], name: str) -> list[Block]:
     """Leave out the ensemble's mean and spread. Where there is nothing else, the mean will do as one member."""
     numbered = [block for block in blocks if block.has_members and not block.derived]
     products = {block: _product(block, numbered) for block in blocks}
+    unnumbered: dict[str, list[Block]] = {}  # by their files' names, without dates
+    for block in blocks if numbered else ():
+        if not (block.has_members or products[block]):
+            unnumbered.setdefault(re.sub(r"\d+", "", block.source), []).append(block)
+    for alike in list(unnumbered.values())[:4]:
+        products |= dict.fromkeys(alike, _shown_by_values(alike[0], numbered))
     kept = [block for block in blocks if not products[block]] or [b for b in blocks if products[b] == ENSEMBLE_MEAN]
     if not kept:
         raise UserError(

@@ -7,6 +7,7 @@ import numpy as np
 
 from poet_hpc.fields.description import Source
 from poet_hpc.fields.durations import DAY, HOUR, parse_period
+from poet_hpc.fields.names import window_in_name
 from poet_hpc.fields.periods import Period, is_month_start, month_of, month_start
 from poet_hpc.ingest.blocks import Block
 from poet_hpc.ingest.hints import Hints
@@ -108,6 +109,11 @@ def forecast_spans(
         return months_at(stamps, reading.stamp)
 
     widths = _widths(steps, period.seconds if period else 0)
+    if (window := window_in_name(block.variable)) and window < widths.max():
+        reading.guesses.append(
+            f"its name says that a value covers {Period(window)}, but its steps are up to {Period(int(widths.max()))} "
+            "apart, so it misses the time between them (retrieve all steps)"
+        )
     is_weekly = widths[0] >= 7 * DAY and not np.any(np.diff(steps) % widths[0]) and not is_instant
     if period is None and not is_mean and not is_weekly:
         return stamps, stamps
@@ -126,6 +132,8 @@ def forecast_spans(
     # GRIB stamps the end. Elsewhere a daily mean that is not the first day's usually bears the date that it covers.
     is_dated = not block.from_grib and (is_mean or is_weekly) and (steps[0] == 0 or DAY == widths[0] < steps[0])
     likely = "start" if is_dated and not (steps[0] == 0 and _is_empty_at_start(blocks)) else "end"
+    if likely == "start" and steps[0] > 0 and hints.was_stamped_at_end(block.name):
+        likely = "end"  # it only lacks the first days
     is_doubtful = not block.from_grib and (is_mean or widths[0] >= DAY)
     guess = f"each step is taken to mark the {likely} of the time that it covers" if is_doubtful else ""
     if reading.settle_stamp(block, hints, likely, guess):

@@ -24,7 +24,8 @@ ENOUGH_CHANGES = 30
 # What totals lose between steps, as a share of what they gain. Running totals lose a little to interpolation, and
 # the totals of single steps lose as much as they gain.
 RUNNING_LOSS, STEPWISE_LOSS = 0.1, 0.3
-BUCKET_HOURS = (6, 12, 24)
+BUCKET_HOURS = (3, 6, 12, 24)
+MOST_FORECASTS = 60  # that are searched for rain
 
 
 def _noise(block: Block, millimetres: float) -> float:
@@ -38,7 +39,6 @@ class Evidence:
 
     accumulation: str | None  # None if they cannot tell
     is_strong: bool = False
-    is_dry: bool = False
 
 
 def _forecasts(blocks: Sequence[Block]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -47,7 +47,7 @@ def _forecasts(blocks: Sequence[Block]) -> Iterator[tuple[np.ndarray, np.ndarray
     starts = np.unique(np.concatenate([block.start for block in blocks]))
     starts = starts[np.unique(np.linspace(0, len(starts) - 1, 30).astype(int))]
     members = np.unique(np.concatenate([block.members for block in blocks]))
-    for turn in range(min(max(len(starts), 8), len(starts) * len(members))):
+    for turn in range(min(MOST_FORECASTS, len(starts) * len(members))):
         start, member = starts[turn % len(starts)], members[[-1 - turn // len(starts)]]
         places = {
             int(block.end[row] - start): (block, int(row))
@@ -55,7 +55,8 @@ def _forecasts(blocks: Sequence[Block]) -> Iterator[tuple[np.ndarray, np.ndarray
             for row in np.flatnonzero(block.start == start)
             if block.holds(np.array([row]), block.columns(member)).all()
         }
-        steps = sorted(places)[:12]
+        # With those around 24 h, where the longest buckets are emptied.
+        steps = sorted({*sorted(places)[:12], *sorted(step for step in places if step >= DAY)[:2]})
         fields = [block.field_at(row, block.columns(member)[0]) for block, row in map(places.__getitem__, steps)]
         yield np.array(steps), np.array(fields, np.float32)
 
@@ -66,12 +67,12 @@ def _loss(changes: np.ndarray) -> float:
 
 
 def judge_totals(blocks: Sequence[Block]) -> Evidence:
-    rows, count, is_dry = [], 0, True
+    """Compare what totals gain from step to step with what they lose. Changes within packing noise do not count."""
+    rows, count = [], 0
     for steps, values in _forecasts(blocks):
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
         typical = float(np.quantile(sizes, 0.5)) if sizes.size else 0.0
         noise = _noise(blocks[0], FORECAST_NOISE_MM) or 1e-3 * typical
-        is_dry = is_dry and not np.any(sizes > noise)
         for (before, after), change in zip(pairwise(steps), np.diff(values, axis=0), strict=True):
             if before:  # from step 0, every kind of total rises
                 # Capped, so that neither a fill nor one wild point can decide.
@@ -83,7 +84,7 @@ def judge_totals(blocks: Sequence[Block]) -> Evidence:
         if count >= 10 * ENOUGH_CHANGES:
             break
     if not count:
-        return Evidence(None, is_dry=is_dry)
+        return Evidence(None)
     changes, is_strong = np.array(rows, float), count >= ENOUGH_CHANGES
     if _loss(changes) <= RUNNING_LOSS:
         return Evidence("since_start", is_strong)
@@ -93,6 +94,14 @@ def judge_totals(blocks: Sequence[Block]) -> Evidence:
         if within[:, 2].any() and _loss(within) <= RUNNING_LOSS / 5 and _loss(changes[is_emptied]) >= 1:
             return Evidence(f"{hours}h", is_strong)
     return Evidence("per_step" if _loss(changes) >= STEPWISE_LOSS else None, is_strong)
+
+
+def _is_dry(blocks: Sequence[Block]) -> bool:
+    """Whether no field holds more than packing noise. The search ends at the first that does."""
+    places = ((block, *place) for block in blocks for place in np.ndindex(len(block.end), len(block.members)))
+    return not any(
+        np.any(block.field_at(row, column) > _noise(block, FORECAST_NOISE_MM)) for block, row, column in places
+    )
 
 
 def _as_trained(block: Block, hints: Hints) -> tuple[str | None, bool]:
@@ -131,7 +140,8 @@ def accumulation_of(blocks: Sequence[Block], hints: Hints, guesses: list[str]) -
         guesses.append(f"its totals {behaviour}, so they are taken {taken} (data.accumulation)")
         return found.accumulation, "guess"
     steps = np.unique(np.concatenate([block.end - block.start for block in blocks]))
-    if len(steps) == 2 and steps[0] == 0:  # all readings agree
+    is_one_step = len(steps) == 2 and steps[0] == 0
+    if is_one_step or _is_dry(blocks):  # all readings agree
         return "since_start", "guess"
     raise UserError(
         f"{sources_of(blocks)}: {block.name} is a total, and neither the files nor their values say over what time. "

@@ -9,6 +9,7 @@ from poet_hpc.fields.names import canonical
 from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.fields.units import conversion
 from poet_hpc.ingest.blocks import Block
+from poet_hpc.ingest.meaning.fills import is_large_fill
 
 
 def components_of(field: str) -> list[str]:
@@ -22,12 +23,16 @@ def components_of(field: str) -> list[str]:
 class _Speed:
     parts: list[tuple[Block, np.ndarray, np.ndarray]]  # each component, with its row and column for each of ours
     scale: float  # from the units of the second to those of the first
+    is_near_ground: bool
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray, latitudes: slice, longitudes: slice) -> np.ndarray:
         east, north = (block.read(r[rows], c[columns], latitudes, longitudes) for block, r, c in self.parts)
         speed = np.hypot(east, self.scale * north)
         # No wind is so strong: it is a fill, which must keep its value to be known as one.
-        return np.where(np.abs(east) > 400, east, np.where(np.abs(north) > 400, north, speed))
+        for component in (east, north) if np.fmax.reduce(speed, axis=None) >= 99 else ():
+            is_fill = (np.abs(component) > 400) | (is_large_fill(component) & self.is_near_ground)
+            speed = np.where(is_fill, component, speed)
+        return speed
 
 
 def _times(block: Block, observed: bool) -> list[tuple[int, ...]]:
@@ -59,7 +64,7 @@ def _speed(field: str, east: Block, north: Block, pairs: np.ndarray) -> Block | 
         start=east.start[rows],
         begin=None if east.begin is None else east.begin[rows],
         end=east.end[rows],
-        read=_Speed(parts, factors[0]),
+        read=_Speed(parts, factors[0], not east.quantity.has_levels),
         present=None if present.all() else present,
         guesses=guesses,
         bounds=None,

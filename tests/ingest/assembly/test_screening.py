@@ -1,0 +1,125 @@
+"""Fills, placeholders and nonsense are found, and stay where they are."""
+
+import numpy as np
+import pytest
+
+from poet_hpc.errors import UserError
+from poet_hpc.ingest import report_repairs
+from tests.ingest.desk import DAYS, SHAPE, analyses, by, ensemble, same
+
+FILLS = [
+    ("si10", "m s-1", 5, -999),
+    ("si10", "m s-1", 5, 99.9),
+    ("u10", "m s-1", 5, -99),
+    ("tp", "mm/day", 5, 9999),
+    ("tp", "mm/day", 5, -9999),
+    ("tp", "mm/day", 5, -1),
+    ("tp", "kg m-2 s-1", 5e-5, 9.96921e36),
+    ("t2m", "degC", 5, -99.9),
+    ("t2m", "K", 280, 0),
+    ("tcc", "%", 50, 255),
+    ("gh500", "m", 5500, -999),
+    ("gh500", "m", 5500, 9999),
+    ("msl", "hPa", 1010, 9999),
+    ("ozone", "DU", 300, -8888),
+    ("ozone", "DU", 300, 1e10),
+]
+
+
+def noisy(typical, *shape):
+    return typical * np.random.default_rng(0).uniform(0.99, 1.01, (*shape, *SHAPE))
+
+
+@pytest.mark.parametrize(("name", "units", "typical", "fill"), FILLS)
+def test_an_undeclared_fill_is_missing_in_forecasts_and_observations(desk, caplog, name, units, typical, fill):
+    forecast, truth = ensemble(name, units, noisy(typical, 3)), analyses(name, units, noisy(typical, len(DAYS)))
+    forecast[name][1, 2, 1, 0, 4] = truth[name][21, 3, 0] = fill
+    read = desk.read(forecast, period="3d")
+    observed = desk.observed(truth, read)
+    for values, place in ((read.values, [1, 2, 0, 0, 4]), (observed.values, [1, 0, 3, 0])):
+        assert np.argwhere(np.isnan(values)).tolist() == [place]
+        same(values[~np.isnan(values)], typical, 0.011 * typical)
+    assert caplog.text.count(f"holds {fill:g}, which is taken for an undeclared fill value") == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "value"), [("msl", "hPa", 999), ("gh250", "m", 9999), ("tp", "mm/day", 99.9)]
+)
+def test_a_value_that_only_looks_like_a_fill_is_kept(desk, name, units, value):
+    data = ensemble(name, units, noisy(value, 3))
+    data[name][0, 0, 0, 0, 0] = value
+    same(desk.read(data), data[name])
+
+
+def test_a_fill_in_a_running_total_does_not_become_rain_or_drought(desk):
+    data, expected = ensemble("tp", "m", by("lead", [0.004, 0.008, 0.012])), np.full((3, 4, 3, *SHAPE), 4.0)
+    data.tp[0, 3, 1, 2, 2], expected[0, 3, 1:, 2, 2] = -9999, np.nan
+    same(desk.read(data), expected)
+
+
+def test_a_fill_of_its_own_is_refused_until_it_is_named(desk):
+    truth, read = analyses("t2m", "K", 280), desk.read(ensemble("t2m", "K", 280), period="24h")
+    truth.t2m[1, 0, 0] = -55.5
+    with pytest.raises(UserError, match=r"data\.observation_fill_values: \[-55\.5\]"):
+        desk.observed(truth, read).load()
+    assert np.isnan(desk.observed(truth, read, observation_fill_values=[-55.5])).sum() == 1
+
+
+def test_falls_that_were_passed_on_as_negative_rates_are_dry(desk, caplog):
+    data = ensemble("tp", "mm/day", 6)
+    data.tp[1, 1, 2, 0, :2] = [-57.3, -4]
+    read = desk.read(data)
+    caplog.set_level("INFO", "poet_hpc")
+    same(read.values, data.tp.clip(0))
+    assert "by more than rounding explains" in caplog.text
+    report_repairs(read)
+    assert "2 negative values were set to zero; the lowest was -57.3 mm/day" in caplog.text
+
+
+def test_anomalies_of_rain_are_not_clipped(desk):
+    data = ensemble("tp", "mm/day", np.random.default_rng(0).normal(0, 3, (3, *SHAPE)))
+    with pytest.raises(UserError, match=r"data\.bounds: \{tp: \[null, null\]\}"):
+        desk.read(data).load()
+    same(desk.read(data, bounds={"tp": (None, None)}), data.tp)
+
+
+FINE = {"latitude": np.arange(48.25, 44.5, -0.5), "longitude": np.arange(4.75, 9.5, 0.5)}
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "sea", "land"),
+    [
+        ("sst", "degC", 27, 0),
+        ("wtmp", "K", 300, 0),
+        ("tos", "K", 300, 273.15),
+        ("sst", "degC", 1, 0),
+        ("sst", "degC", 20, 15),
+        ("t2m", "degC", 12, 0),
+    ],
+)
+def test_a_placeholder_stays_out_of_coastal_cells(desk, caplog, name, units, sea, land):
+    values = sea + np.random.default_rng(0).normal(0, 0.02, (len(DAYS), 8, 10))
+    values[:, :, 7:] = land  # half of the fourth column of the forecast, and all of the fifth
+    read = desk.read(ensemble(name, units, sea), period="24h")
+    same(desk.observed(analyses(name, units, values, grid=FINE), read), [sea, sea, sea, sea, np.nan], 0.1)
+    assert "placeholder" in caplog.text
+
+
+def test_a_placeholder_in_forecasts_is_missing(desk):
+    values = noisy(295, 3)
+    values[..., :2] = 273.15
+    assert np.isnan(desk.read(ensemble("sst", "K", values))).all(["init_time", "member", "lead"]).sum() == 8
+
+
+@pytest.mark.parametrize("name", ["sst", "t850", "ozone"])
+def test_missing_points_may_move(desk, name):
+    icy_rows = np.random.default_rng(0).integers(0, 3, (3, 4, 3, 1, 1))
+    data = ensemble(name, "K", np.where(by("latitude", range(4)) < icy_rows, np.nan, 276))
+    same(desk.read(data), data[name])
+    same(desk.read(data, period="3d")[:, :, 0], data[name].mean("lead", skipna=False))
+
+
+def test_water_under_ice_is_no_placeholder(desk):
+    values = noisy(4, 3)
+    values[:, :2] = -1.8
+    same(desk.read(ensemble("sst", "degC", values)), values)
