@@ -17,8 +17,8 @@ from poet_hpc.ingest.assembly.describing import default_units, describe
 from poet_hpc.ingest.assembly.gaps import absent_starts, mark_empty_fields, what_it_holds
 from poet_hpc.ingest.assembly.grid_maps import forecast_maps
 from poet_hpc.ingest.assembly.plan import Plan, guesses_about, make_plan
+from poet_hpc.ingest.assembly.scaling import UnitsMisfitError
 from poet_hpc.ingest.assembly.schedules import missing_dates
-from poet_hpc.ingest.assembly.screening import UnitsMisfitError
 from poet_hpc.ingest.assembly.series import Series
 from poet_hpc.ingest.blocks import Block, Contents, sources_of
 from poet_hpc.ingest.catalogue import scan, select
@@ -92,7 +92,7 @@ def _describe_fields(survey: Survey, heading: str, blocks: list[Block]) -> None:
     for name, its in _by_name(blocks).items():
         theirs = sorted({block.variable for block in its} - {name})
         units = " or ".join(dict.fromkeys(block.units or "no units" for block in its))
-        as_rate = f", totals read as {default_units(name, its)}" if its[0].holds_totals else ""
+        as_rate = f", totals read as {default_units(name, its)}" if its[0].holds_totals and its[0].units else ""
         variables.append(f"{name} ({units}{as_rate})" + (f", from '{some_of(theirs)}'" if theirs else ""))
     survey.add("variables", *variables)
     grids = {str(b.grid) + (" (global)" if is_global(b.grid.ordered.longitude) else ""): 0 for b in blocks}
@@ -131,7 +131,11 @@ def _try_reading(survey: Survey, field: xr.DataArray, key: str) -> None:
 
 
 def _describe_meaning(survey: Survey, plan: Plan, options: ReadOptions) -> None:
-    described = {name: describe(name, its, plan.period, plan.starts, options) for name, its in plan.fields.items()}
+    try:
+        described = {name: describe(name, its, plan.period, plan.starts, options) for name, its in plan.fields.items()}
+    except UserError as error:
+        survey.add("PROBLEM", str(error))
+        return
     for name, description in described.items():
         survey.add(name, *in_words(description))
     survey.add("guesses", *guesses_about(plan.fields))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from poet_hpc.config.reading import ReadOptions
+from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description, Source, Statistic, Storage
 from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.names import canonical, identity
@@ -19,6 +20,12 @@ def default_units(name: str, blocks: list[Block]) -> str:
     block = next((block for block in blocks if block.name == canonical(name)), blocks[0])
     if block.name != canonical(name) and identity(block.name) == identity(name):  # geopotential for its height
         return "m" if quantity_of(name).name == "gh" else "m2 s-2"
+    if block.quantity.total_units and block.holds_totals and not block.units:
+        raise UserError(
+            f"{block.source}: '{block.variable}' is a total without units. Set data.units: {{{name}: UNITS}}."
+        )
+    if block.holds_totals and block.quantity.total_units and not block.quantity.is_water:
+        return block.quantity.units
     if block.quantity.is_water and (block.holds_totals or is_per_month(block.quantity, block.units)):
         return RAIN_RATE
     return per_second(block.units) if block.holds_totals else block.units

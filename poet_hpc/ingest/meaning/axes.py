@@ -122,6 +122,16 @@ def find_roles(variable: Array, arrays: Mapping[str, Array], hints: Hints, where
     return roles
 
 
+def likely_role(array: Array | None, hints: Hints) -> str:
+    """For a coordinate whose name means nothing here, what its units suggest."""
+    units = array.text("units").lower() if array else ""
+    if array and is_dated(array):
+        return "valid_time" if hints.observed else "init_time"
+    if any(re.fullmatch(pattern, units) for pattern in (*_SECONDS, "months?")):
+        return "lead"
+    return "level" if units in ("hpa", "pa", "mb", "millibars") else "member"
+
+
 def _numbers(array: Array, where: str) -> np.ndarray:
     require_within_limit("times in one variable", math.prod(array.shape) // 2, where)
     values = array.read()

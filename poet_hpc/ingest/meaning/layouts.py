@@ -18,7 +18,7 @@ from poet_hpc.fields.units import conversion
 from poet_hpc.ingest.blocks import Block, Contents, step_statistic
 from poet_hpc.ingest.formats.arrays import Array
 from poet_hpc.ingest.hints import Hints
-from poet_hpc.ingest.meaning.axes import find_roles
+from poet_hpc.ingest.meaning.axes import find_roles, likely_role
 from poet_hpc.ingest.meaning.facts import settle
 from poet_hpc.ingest.meaning.members import declared_product, member_ids
 from poet_hpc.ingest.meaning.times import TimeReader, Times, is_own_form
@@ -146,9 +146,11 @@ def _blocks(
     placed = {dim for array in roles.values() for dim in array.dims}
     for dim, size in zip(variable.dims, variable.shape, strict=True):
         if dim not in placed and size > (4 if dim.lower() == "expver" else 1):
+            role = likely_role(arrays.get(dim), hints)
             raise UserError(
                 f"{where} has a dimension '{dim}' of unknown meaning. Say which of init_time, valid_time, lead, "
-                f"member and level it is, such as {hints.key('names')}: {{member: {dim}}}. Times need a coordinate."
+                f"member and level it is, such as {hints.key('names')}: {{{role}: {dim}}}. Times need a coordinate. "
+                "If it is none of these, such as a depth or a model, select one of its values first."
             )
     sizes = TimeReader(variable, roles, arrays, attrs, hints, source).sizes
     if "member" in roles and set(roles["member"].dims) & set(sizes):

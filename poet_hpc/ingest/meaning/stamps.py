@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Source
 from poet_hpc.fields.durations import DAY, HOUR, parse_period
 from poet_hpc.fields.names import window_in_name
 from poet_hpc.fields.periods import Period, is_month_start, month_of, month_start
-from poet_hpc.ingest.blocks import Block
+from poet_hpc.ingest.blocks import Block, sources_of
 from poet_hpc.ingest.hints import Hints
+from poet_hpc.ingest.meaning.fills import is_large_fill
 from poet_hpc.ingest.meaning.totals import accumulation_of
 
 Spans = tuple[np.ndarray, np.ndarray]
@@ -76,8 +78,37 @@ def _bucket_begins(start: np.ndarray, end: np.ndarray, accumulation: str) -> np.
 
 def _is_empty_at_start(blocks: Sequence[Block]) -> bool:
     """Whether step 0 is a placeholder, all zeros or NaN, as it is where steps are stamped with their ends."""
-    places = [(block, row) for block in blocks for row in np.flatnonzero(block.end == block.start)[:8]]
-    return not any(np.nan_to_num(block.field_at(row, 0)).any() for block, row in places[:8])
+
+    def largest(is_first: bool) -> float:
+        places = [(b, row) for b in blocks for row in np.flatnonzero((b.end == b.start) == is_first)[:4]]
+        fields = (block.field_at(row, 0) for block, row in places[:4])
+        return max((np.abs(f[np.isfinite(f) & ~is_large_fill(f)]).max(initial=0) for f in fields), default=0)
+
+    at_start = largest(is_first=True)
+    return not at_start or at_start < 0.01 * largest(is_first=False)  # packing leaves a zero inexact
+
+
+def _running_spans(
+    blocks: Sequence[Block], start: np.ndarray, stamps: np.ndarray, hints: Hints, reading: Reading
+) -> Spans:
+    """Of totals that run on over several steps. Their stamps are their ends, unless step 0 already holds a total."""
+    block, steps, accumulation = blocks[0], np.unique(stamps - start), str(reading.accumulation)
+    was_dated = any(s.stamp == "start" and s.accumulation == accumulation for s in hints.storage_of(block.name))
+    may_be_dated = steps[0] == 0 and not (block.from_grib or hints.is_for_version_1 or hints.stamp == "end")
+    if may_be_dated and (was_dated or not _is_empty_at_start(blocks)):
+        if not (hints.stamp or was_dated):
+            raise UserError(
+                f"{sources_of(blocks)}: {block.name} is a running total, but it is not zero at step 0. If each step is "
+                "dated with its beginning, set data.stamp: start. If the total began before the forecast, subtract "
+                "step 0 from all steps."
+            )
+        reading.stamp, reading.sources["stamp"] = "start", "setting" if hints.stamp else "training"
+        stamps = _ends_of(steps, start, stamps, _widths(steps, 0))
+    return _bucket_begins(start, stamps, accumulation), stamps
+
+
+def _ends_of(steps: np.ndarray, start: np.ndarray, begins: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    return begins + np.append(widths[1:], widths[-1])[np.searchsorted(steps, begins - start)]
 
 
 def forecast_spans(
@@ -95,7 +126,7 @@ def forecast_spans(
     if block.holds_totals:
         reading.accumulation, reading.sources["accumulation"] = accumulation_of(blocks, hints, reading.guesses)
         if reading.accumulation != "per_step":
-            return _bucket_begins(start, stamps, reading.accumulation), stamps
+            return _running_spans(blocks, start, stamps, hints, reading)
     elif period is not None and period.is_instant:
         return stamps, stamps
     is_mean, is_instant = _never_instantaneous(block), block.statistic == "instant"
@@ -138,7 +169,7 @@ def forecast_spans(
     guess = f"each step is taken to mark the {likely} of the time that it covers" if is_doubtful else ""
     if reading.settle_stamp(block, hints, likely, guess):
         return stamps - widths[np.searchsorted(steps, stamps - start)], stamps
-    return stamps, stamps + np.append(widths[1:], widths[-1])[np.searchsorted(steps, stamps - start)]
+    return stamps, _ends_of(steps, start, stamps, widths)
 
 
 def total_begins(

@@ -73,6 +73,8 @@ def judge_totals(blocks: Sequence[Block]) -> Evidence:
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
         typical = float(np.quantile(sizes, 0.5)) if sizes.size else 0.0
         noise = _noise(blocks[0], FORECAST_NOISE_MM) or 1e-3 * typical
+        if len(steps) > 1 and steps[0] == 0 and np.any(np.nan_to_num(values[0]) > max(noise, 0.1 * typical)):
+            steps = steps + steps[1]  # they are dated with their beginnings
         for (before, after), change in zip(pairwise(steps), np.diff(values, axis=0), strict=True):
             if before:  # from step 0, every kind of total rises
                 # Capped, so that neither a fill nor one wild point can decide.
@@ -98,9 +100,10 @@ def judge_totals(blocks: Sequence[Block]) -> Evidence:
 
 def _is_dry(blocks: Sequence[Block]) -> bool:
     """Whether no field holds more than packing noise. The search ends at the first that does."""
-    places = ((block, *place) for block in blocks for place in np.ndindex(len(block.end), len(block.members)))
     return not any(
-        np.any(block.field_at(row, column) > _noise(block, FORECAST_NOISE_MM)) for block, row, column in places
+        np.any(block.field_at(row, column) > _noise(block, FORECAST_NOISE_MM))
+        for block in blocks
+        for row, column in np.ndindex(len(block.end), len(block.members))
     )
 
 

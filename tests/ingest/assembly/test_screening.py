@@ -123,3 +123,26 @@ def test_water_under_ice_is_no_placeholder(desk):
     values = noisy(4, 3)
     values[:, :2] = -1.8
     same(desk.read(ensemble("sst", "degC", values)), values)
+
+
+def monthly_rain(typical):
+    rain = np.random.default_rng(0).gamma(8, typical / 8, (3, 4, 1, *SHAPE))
+    data = ensemble("tp", "mm/day", rain, [1], ["2003-06-01", "2004-06-01", "2005-06-01"])
+    return data.assign_coords(lead=data.lead.assign_attrs(units="months"))
+
+
+@pytest.mark.parametrize("total", [120, 600])
+def test_monthly_totals_that_are_labelled_as_rates(desk, total):
+    data = monthly_rain(total)
+    with pytest.raises(UserError, match=r"do not fit their units.*data\.units: \{tp: mm\}.*data\.observation_units"):
+        desk.read(data).load()
+    same(desk.read(data, units={"tp": "mm"}), data.tp / 30)
+
+
+def test_the_user_can_vouch_for_a_deluge(desk):
+    same(desk.read(monthly_rain(120), units={"tp": "mm/day"}), monthly_rain(120).tp)
+
+
+def test_metres_that_are_labelled_as_millimetres_are_doubted(desk, caplog):
+    desk.read(monthly_rain(0.005)).load()
+    assert "under 0.2 mm/day in all the fields that were sampled" in caplog.text
