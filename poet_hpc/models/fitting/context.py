@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from poet_hpc.models.anomaly_transformer import ContextTransformer, Members
-from poet_hpc.models.fitting.data import SAMPLED_MEMBERS, Start, TrainingData, sample_points, standard_normal
+from poet_hpc.models.fitting.data import SAMPLED_MEMBERS, Start, TrainingData, sample_points, sampled_members, standard_normal
 from poet_hpc.models.fitting.departures import calibrated_scores, choose_coupled
 from poet_hpc.models.fitting.held_out import Trial
 from poet_hpc.models.fitting.moments import inflated, pooled_moments, statistics_of
@@ -62,9 +62,10 @@ def fit_context(model: ContextTransformer, network: Network) -> dict[str, float]
         white = standard_normal((1, len(schema.leads), climate.knots), 6, start.number)
         positions, normal = climate.position(start.observed[None]), parts[0].raw.observed_normal[0]
         observed = climate.observed_anomalies(positions, normal, climate.ties(white) if climate.ties else None)
-        steady[start.number] = points.of(torch.cat([its_steady[:members], observed]))
+        chosen = sampled_members(data, start)
+        steady[start.number] = points.of(torch.cat([its_steady[chosen], observed]))
         noise[start.number], linear[start.number] = (
-            points.of(its_noise[:members]),
+            points.of(its_noise[chosen]),
             points.of(model.damping * raw.mean(0)),
         )
         if network.is_training[start.number]:

@@ -57,3 +57,8 @@ def sample_points(schema: Schema, data: TrainingData) -> Points:
 
 def standard_normal(shape: Iterable[int], *key: int) -> Tensor:
     return torch.from_numpy(np.random.default_rng(key).standard_normal(tuple(shape), np.float32))
+
+
+def sampled_members(data: TrainingData, start: Start) -> np.ndarray:
+    """Drawn anew for each start, since the first members may all come from one of several models or start days."""
+    return np.random.default_rng(start.number).permutation(data.members)[:SAMPLED_MEMBERS]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from poet_hpc.models.climate import Climate
-from poet_hpc.models.fitting.data import SAMPLED_MEMBERS, Points, TrainingData
+from poet_hpc.models.fitting.data import SAMPLED_MEMBERS, Points, TrainingData, sampled_members
 from poet_hpc.models.spec import ModelSpec
 from poet_hpc.models.statistics.bands import SpatialBands, lead_bands
 from poet_hpc.models.statistics.calendar import Calendar, decimal_year
@@ -161,7 +161,7 @@ def fit_normals(climate: Climate, spec: ModelSpec, data: TrainingData, points: P
         for its_sums, its_series, maps in zip(sums, series, (mean, error), strict=True):
             its_sums.add(start.number, maps)
             its_series[start.number] = in_bands(maps)
-        values[start.number] = points.of(torch.cat([target[:members], start.observed[None]]))
+        values[start.number] = points.of(torch.cat([target[sampled_members(data, start)], start.observed[None]]))
         for pair in range(pairs if start.number in contrasted else 0):
             difference = (positions[2 * pair] - positions[2 * pair + 1]).where(~error.isnan(), torch.nan)
             contrasts[contrasted.index(start.number), pair] = in_bands(difference / 2**0.5)

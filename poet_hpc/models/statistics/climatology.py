@@ -84,7 +84,8 @@ class Shrinkage:
         """
         shrunk = np.tensordot(self.weights[:, mode], bands, 1)
         removed = bands.sum(0) - shrunk
-        allowed = EXCEPTIONAL * self.dependence[mode] * variance
+        # The more that cells differ as a rule, the less it takes to believe it of one.
+        allowed = EXCEPTIONAL * (1 - self.weights[-1, mode]) ** 2 * self.dependence[mode] * variance + 1e-30
         return shrunk + removed * (1 - allowed / np.maximum(removed**2, allowed))
 
 
