@@ -12,14 +12,13 @@ from poet_hpc.models.spec import ModelSpec
 from poet_hpc.models.statistics.bands import gaussian_weights, local_mean
 from poet_hpc.models.statistics.calibration import Moments, exchangeable
 from poet_hpc.models.statistics.noise import ScaledNoise
+from poet_hpc.models.statistics.spatial_filter import SpatialFilter
 from poet_hpc.models.transformer import INPUT_LIMIT, Transformer
 
-FILTER_REACH = 2
 PREDICTORS = 6
 NEIGHBOURHOOD_POINTS = 4.0
 REGRESSION_SPACING = 4
 # Adam moves every weight at about the same pace. These factors let a few linear weights outrun the network's many.
-FILTER_PACE = 10.0
 REGRESSION_PACE = 3.0
 NOISE_PACE = 10.0
 FIRST_NOISE = 0.03  # at zero the noise would have no gradient
@@ -46,13 +45,11 @@ def _spreader(length: int, wraps: bool) -> Tensor:
     return torch.tensor(weights / weights.sum(1, keepdims=True)).float()
 
 
-class _Linear(nn.Module):
-    """What a deep network is slow to learn or cannot: a filter, and regression weights that differ between places."""
+class _Regression(nn.Module):
+    """Regression weights that differ between places, which a network that is the same everywhere cannot learn."""
 
     nearby_rows: Tensor
     nearby_columns: Tensor
-    padded_rows: Tensor
-    padded_columns: Tensor
     spread_rows: Tensor
     spread_columns: Tensor
 
@@ -61,42 +58,24 @@ class _Linear(nn.Module):
         for axis, length, wraps in (("rows", grid[0], False), ("columns", grid[1], is_global)):
             nearby = torch.tensor(local_mean(length, NEIGHBOURHOOD_POINTS, wraps)).float()
             self.register_buffer(f"nearby_{axis}", nearby, persistent=False)
-            padded = torch.arange(-FILTER_REACH, length + FILTER_REACH)
-            padded = padded % length if wraps else padded.clamp(0, length - 1)
-            self.register_buffer(f"padded_{axis}", padded, persistent=False)
             self.register_buffer(f"spread_{axis}", _spreader(length, wraps), persistent=False)
-        self.filter = nn.Parameter(torch.zeros(2 * FILTER_REACH + 1, 2 * FILTER_REACH + 1))
         self.regression = nn.Parameter(torch.zeros(PREDICTORS, self.spread_rows.shape[1], self.spread_columns.shape[1]))
 
-    def _filtered(self, anomalies: Tensor) -> Tensor:
-        """It can move a member's features and sharpen them. Beyond a region's edge, the edge's values go on."""
-        padded = anomalies.index_select(-2, self.padded_rows).index_select(-1, self.padded_columns)
-        neighbours = padded.unfold(-2, anomalies.shape[-2], 1).unfold(-2, anomalies.shape[-1], 1)
-        # Tap by tap, since a convolution of one channel is many times slower.
-        filtered = torch.zeros_like(anomalies)
-        for weights, row in zip(self.filter, neighbours.unbind(-4), strict=True):
-            for weight, neighbour in zip(weights, row.unbind(-3), strict=True):
-                filtered.addcmul_(neighbour, weight)
-        return filtered
-
-    def _regressed(self, anomalies: Tensor) -> Tensor:
+    def forward(self, anomalies: Tensor) -> Tensor:
         """On the member's own anomaly and its neighbourhood's: at this lead, at the first, and on average."""
         nearby = self.nearby_rows @ (anomalies @ self.nearby_columns.T)
         predictors = [view for z in (anomalies, nearby) for view in (z, z[:, :, :1], z.mean(dim=2, keepdim=True))]
-        maps = self.spread_rows @ self.regression @ self.spread_columns.T
+        maps = self.spread_rows @ (REGRESSION_PACE * self.regression) @ self.spread_columns.T
         first, *others = (weights * z for weights, z in zip(maps, predictors, strict=True))
         return sum(others, first)
-
-    def forward(self, anomalies: Tensor) -> Tensor:
-        return FILTER_PACE * self._filtered(anomalies) + REGRESSION_PACE * self._regressed(anomalies)
 
 
 class AnomalyTransformer(Transformer):
     """anomaly -> damping x anomaly + error size x (network + linear terms + sum over scales of amplitude x noise).
 
-    The damping, error size and first amplitudes are fitted in closed form. All that is learned is a departure from
-    that start, and vanishes with the weights that `departures` names. The network also adds to each scale's amplitude,
-    so the noise can depend on the weather.
+    The anomaly is that of the filtered member. The filter, damping, error size and first amplitudes are fitted in
+    closed form. All that is learned is a departure from that start, and vanishes with the weights that `departures`
+    names. The network also adds to each scale's amplitude, so the noise can depend on the weather.
     """
 
     damping: Tensor  # each (lead, latitude, longitude)
@@ -112,7 +91,7 @@ class AnomalyTransformer(Transformer):
         climate, noise = Climate(spec), ScaledNoise(spec.data) if spec.model.noise_channels else None
         scales = len(noise.scales) if noise else 0
         super().__init__(spec, extra_inputs=2 if climate.span else 0, outputs=1 + scales)
-        self.climate, self.noise = climate, noise
+        self.filter, self.climate, self.noise = SpatialFilter(spec.data), climate, noise
         self.knots = climate.knots + (noise.knots if noise else 0)
         shape = (len(spec.data.leads), *spec.data.grid)
         for name in ("damping", "anomaly_size", "error_size"):
@@ -122,7 +101,7 @@ class AnomalyTransformer(Transformer):
         self.register_buffer("lead_correlation", torch.zeros(()))
         self.register_buffer("independent_cells", torch.ones(()))
         self.register_buffer("inflation", torch.ones(3))
-        self.linear = _Linear(spec.data.grid, spec.data.is_global)
+        self.linear = _Regression(spec.data.grid, spec.data.is_global)
         for weight in self.departures().values():
             nn.init.zeros_(weight)
         if noise:
@@ -144,7 +123,7 @@ class AnomalyTransformer(Transformer):
         return (amplitudes * torch.stack(fields, dim=3)).sum(3)
 
     def members(self, batch: Batch) -> Members:
-        raw = self.climate.encode(self.raw(batch), batch)
+        raw = self.climate.encode(self.filter(self.raw(batch), batch.at_leads(self.filter.usual)), batch)
         standardised = (raw.values / batch.at_leads(self.anomaly_size)).clamp_(-INPUT_LIMIT, INPUT_LIMIT)
         extra = [standardised[:, :, :, None], raw.observed_normal[:, :, :, None]] if self.climate.span else []
         outputs, size = self.run_network(batch, *extra), batch.at_leads(self.error_size)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 _WORDS = {
+    "filter": "a spatial filter",
     "bias": "the mean bias",
     "season": "a seasonal bias",
     "trend": "a drifting bias",
@@ -13,7 +14,7 @@ _WORDS = {
     "spread": "a calibrated spread",
     "signal": "a calibrated signal",
 }
-LITTLE, MOST = 0.1, 0.7
+LITTLE, MOST = 0.25, 0.7
 
 
 def _listed(names: list[str]) -> str:

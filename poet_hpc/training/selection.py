@@ -13,6 +13,7 @@ from poet_hpc.training.passes import Passes, Scores
 # A gain at other scales may cost single points no more than this share of their aCRPS.
 POINTS_TOLERANCE = 1e-3
 NEARLY = 0.02
+LEAST_SUPPORT = 0.25
 
 
 def copy_of_weights(model: Transformer) -> dict[str, Tensor]:
@@ -66,7 +67,7 @@ class Selection:
         shards, gains = self._passes.shards, scores.starts.gains_over(self._start.starts)
         times, cells = shards.init_times[shards.splits["valid"]], float(self._model.independent_cells)
         support = gains.support(times, cells, len(shards.splits["train"]))
-        return float(round(support)) if min(support, 1 - support) < NEARLY else support
+        return 0.0 if support < LEAST_SUPPORT else 1.0 if support > 1 - NEARLY else support
 
     def consider(self, scores: Scores) -> None:
         """Take the model as it is after an epoch, with its validation `scores`, if that is the best so far."""

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from poet_hpc.models.anomaly_transformer import ContextTransformer, Members
-from poet_hpc.models.fitting.data import SAMPLED_MEMBERS, Start, TrainingData, sample_points, sampled_members, standard_normal
+from poet_hpc.models.fitting.data import (
+    SAMPLED_MEMBERS,
+    Start,
+    TrainingData,
+    sample_points,
+    sampled_members,
+    standard_normal,
+)
 from poet_hpc.models.fitting.departures import calibrated_scores, choose_coupled
 from poet_hpc.models.fitting.held_out import Trial
 from poet_hpc.models.fitting.moments import inflated, pooled_moments, statistics_of

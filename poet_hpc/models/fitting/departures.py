@@ -69,7 +69,9 @@ def fit_shape(climate: Climate, sample: Sample, always: bool) -> float:
         trial = replace(
             trial_of(sample), members=climate.position(sample.members), observed=climate.position(sample.observed)
         )
-        weight = trial.weight_of(lambda share: trial.crps(mapped[share]))
+        scores = {share: trial.crps(values) for share, values in mapped.items()}
+        # If all of it gains, all is kept: the score can hardly tell that from half, but the dry share and mean can.
+        weight = max(trial.weight_of(scores.__getitem__), round(trial.support(scores[0.0] - scores[1.0]), 1))
     _set_tables(climate, sample, np.ones(len(sample.folds), bool), weight)
     return weight
 
@@ -91,17 +93,22 @@ class Independent:
         return damping, self.with_noise * torch.lerp(alone, damped, min(1.0, 4 * self.damping))
 
 
-def choose_independent(trial: Trial, with_noise: bool) -> Independent:
+def choose_independent(trial: Trial, with_noise: bool) -> tuple[Independent, Tensor]:
+    """The recipe, and the trial's members as it leaves them."""
     draws, moments = standard_normal(trial.members.shape, 3), {pooling: trial.moments(pooling) for pooling in POOLINGS}
 
-    def scores(recipe: Independent) -> Tensor:
+    def members(recipe: Independent) -> Tensor:
         damping, variance = recipe.solve(moments[recipe.pooling])
-        return trial.crps(damping * trial.members + variance.sqrt() * draws)
+        return damping * trial.members + variance.sqrt() * draws
+
+    def scores(recipe: Independent) -> Tensor:
+        return trial.crps(members(recipe))
 
     pooling = min(POOLINGS, key=lambda pooling: trial.mean(scores(Independent(with_noise, pooling, 1.0, 1.0))))
     recipe = Independent(with_noise, pooling)
     recipe = replace(recipe, noise=trial.weight_of(lambda share: scores(replace(recipe, noise=share))))
-    return replace(recipe, damping=trial.weight_of(lambda share: scores(replace(recipe, damping=share))))
+    recipe = replace(recipe, damping=trial.weight_of(lambda share: scores(replace(recipe, damping=share))))
+    return recipe, members(recipe)
 
 
 @dataclass(frozen=True)

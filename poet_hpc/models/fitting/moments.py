@@ -9,7 +9,7 @@ from poet_hpc.models.statistics.bands import nearby_leads
 from poet_hpc.models.statistics.calibration import Moments
 
 # A cell's moments count as much as its lead's after so many starts. Held-out years choose among these.
-POOLINGS = (1e6, 300.0, 60.0, 15.0)
+POOLINGS = (1e6, 100.0, 20.0, 4.0)
 
 
 def statistics_of(mean: Tensor, variance: Tensor, observed: Tensor) -> Tensor:

@@ -77,6 +77,15 @@ class _Series:
             found[fold] = self.fit(calendar, init_times, ~fold if not fold.all() else fold)[1][fold]
         return found
 
+    def shares_kept(self, modes: Modes, shrinkage: Shrinkage) -> dict[str, float]:
+        """For each named part of the climatology, its size after shrinking as a share of its size before."""
+        squares, names = np.square(modes.values.T @ self.bands).sum(-1), np.array(modes.names)[modes.groups]
+        before, after = squares.sum(0), (squares * shrinkage.weights**2).sum(0)
+        return {
+            name: float(np.sqrt(after[names == name].sum() / max(before[names == name].sum(), 1e-30)))
+            for name in dict.fromkeys(names.tolist())
+        }
+
     def growth(self, calendar: Calendar, init_times: np.ndarray, held_out: np.ndarray) -> float:
         """The share by which squared errors grow with each year beyond the record, found by ending the record early."""
         if not calendar.trend:
@@ -106,7 +115,7 @@ class Sample:
     normal: Tensor  # likewise
     observed_normal: Tensor
     cells: float  # independent ones in a start
-    kept: dict[str, float]  # the largest weight of each part of the bias
+    kept: dict[str, float]  # the share of each part of the bias
     mode_weights: np.ndarray  # what the forecast's modes keep where nothing is shared between cells
 
 
@@ -180,10 +189,7 @@ def fit_normals(climate: Climate, spec: ModelSpec, data: TrainingData, points: P
 
     normal, bias = (its.held_out(calendar, times, folds) for its in (means, errors))
     climate.error_growth.fill_(errors.growth(calendar, times, bias))
-    kept: dict[str, float] = {}
-    for group, weight in zip(sums[1].modes.groups, shrinkages[1].weights.max(0), strict=True):
-        name = sums[1].modes.names[group]
-        kept[name] = max(kept.get(name, 0), float(weight))
+    kept = errors.shares_kept(sums[1].modes, shrinkages[1])
     unshared = _Series(means.bands.sum(0, keepdims=True), member_variance, None).fit(calendar, times, everything)[0]
     observed = values[:, -1:].where(~values[:, :-1].isnan().any(1, keepdim=True), torch.nan)
     ours, theirs = (torch.tensor(its).float().view(observed.shape) for its in (normal, normal + bias))

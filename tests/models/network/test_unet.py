@@ -27,7 +27,10 @@ def test_it_computes_what_the_published_poet_does(real_data):
     network.load_state_dict({key: value for key, value in reference.items() if "." in key})
     inputs, area = reference["input"].requires_grad_(), reference["latitude"].deg2rad().cos()[:, None]
     output = network(inputs)[:, :, None]
-    loss = Loss("acrps").of_leads(output, reference["observation"], area / area.mean()).sum() / reference["observation"].numel()
+    loss = (
+        Loss("acrps").of_leads(output, reference["observation"], area / area.mean()).sum()
+        / reference["observation"].numel()
+    )
     loss.backward()
     torch.testing.assert_close(output, reference["output"], atol=1e-5, rtol=0)
     torch.testing.assert_close(loss, reference["loss"], atol=1e-5, rtol=0)
@@ -52,7 +55,10 @@ def test_output_loss_and_gradients_equal_the_papers_equations(grid, is_global):
     network = busy_network(3, grid, is_global)
     inputs, observed = torch.randn(2, 4, 3, *grid, requires_grad=True), torch.randn(2, 1, *grid)
     ours, plain = network(inputs), plain_network(dict(network.named_parameters()), inputs, is_global)
-    losses = Loss("acrps").of_leads(ours[:, :, None], observed, torch.ones(1)).sum(), plain_acrps(plain, observed[:, 0]).sum()
+    losses = (
+        Loss("acrps").of_leads(ours[:, :, None], observed, torch.ones(1)).sum(),
+        plain_acrps(plain, observed[:, 0]).sum(),
+    )
     gradients = [torch.autograd.grad(loss, [inputs, *network.parameters()]) for loss in losses]
     for mine, theirs in [(ours, plain), losses, *zip(*gradients, strict=True)]:
         torch.testing.assert_close(mine, theirs, atol=2e-5 * theirs.abs().max().item(), rtol=0)

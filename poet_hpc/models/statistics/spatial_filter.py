@@ -1,0 +1,81 @@
+"""A linear filter that moves, sharpens or smooths each member's maps, before anything is corrected point by point."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from poet_hpc.fields.contract import Schema
+from poet_hpc.models.statistics.bounds import Range, within_bounds
+
+REACH = 3  # grid points to each side
+SIDE = 2 * REACH + 1
+CURVE_SCORES = torch.linspace(-3.2, 3.2, 33)  # the normal scores of the curve's knots
+
+
+def padded_positions(length: int, wraps: bool) -> Tensor:
+    """An axis with REACH more points at each end: from its other end if it `wraps`, or else its edge again."""
+    positions = torch.arange(-REACH, length + REACH)
+    return positions % length if wraps else positions.clamp(0, length - 1)
+
+
+class SpatialFilter(nn.Module):
+    """x -> curve(x + sum over neighbours of weight x (neighbour - x)), which is x itself until it is fitted.
+
+    The curve is a quantile mapping that all points and leads share. It serves variables with one bound, where it
+    gives the filtered maps their dry points back.
+    """
+
+    weights: Tensor  # (SIDE, SIDE)
+    usual: Tensor  # (lead, latitude, longitude): the forecast's mean, which says what a missing neighbour might hold
+    curve: Tensor  # (2, knot): the quantiles of filtered values, and the observed ones
+    rows: Tensor
+    columns: Tensor
+
+    def __init__(self, schema: Schema) -> None:
+        super().__init__()
+        self._field, span = schema.target_field, Range.of(schema.target_field)
+        self.may_bend = span is not None and math.isinf(span.end) and span.unit > 0
+        self.register_buffer("weights", torch.zeros(SIDE, SIDE))
+        self.register_buffer("usual", torch.zeros(len(schema.leads), *schema.grid))
+        self.register_buffer("curve", torch.zeros(2, len(CURVE_SCORES)))
+        self.register_buffer("rows", padded_positions(schema.grid[0], False), persistent=False)
+        self.register_buffer("columns", padded_positions(schema.grid[1], schema.is_global), persistent=False)
+        self.filters = self.bends = False
+        self.register_load_state_dict_post_hook(SpatialFilter.take_note)
+
+    def take_note(self, *_: object) -> None:
+        """Keep on the host which parts are in use, so that a step need not ask the device."""
+        self.filters, self.bends = bool(self.weights.any()), bool(self.curve.any())
+
+    def _weighted_sums(self, maps: Tensor) -> Tensor:
+        padded = maps.index_select(-2, self.rows).index_select(-1, self.columns)
+        neighbours = padded.unfold(-2, maps.shape[-2], 1).unfold(-2, maps.shape[-1], 1)
+        # Tap by tap: a convolution of one channel is slower, and a GPU would round it to TF32.
+        sums = torch.zeros_like(maps)
+        for weights, row in zip(self.weights, neighbours.unbind(-4), strict=True):
+            for weight, neighbour in zip(weights, row.unbind(-3), strict=True):
+                sums.addcmul_(neighbour, weight)
+        return sums
+
+    def _change(self, maps: Tensor) -> Tensor:
+        """The sum of weight x (neighbour - x) over the neighbours that are not missing."""
+        of_values, of_weights = self._weighted_sums(torch.stack([maps.nan_to_num(), ~maps.isnan()]))
+        return (of_values - of_weights * maps).nan_to_num_()
+
+    def filtered(self, values: Tensor, usual: Tensor) -> Tensor:
+        return values + self._change(values - usual) + self._change(usual) if self.filters else values
+
+    def _bent(self, values: Tensor) -> Tensor:
+        """Above the last knot, the last correction goes on as a constant."""
+        ours, theirs = self.curve
+        above = torch.searchsorted(ours, values.contiguous()).clamp_(1, len(ours) - 1)
+        share = (values - ours[above - 1]) / (ours[above] - ours[above - 1]).clamp(min=1e-30)
+        return torch.lerp(theirs[above - 1], theirs[above], share.clamp(0, 1)) + (values - ours[-1]).clamp(min=0)
+
+    def forward(self, values: Tensor, usual: Tensor) -> Tensor:
+        """`values` (..., lead, latitude, longitude) are in physical units, and `usual` is at the same leads."""
+        if not (self.filters or self.bends):
+            return values
+        values = self.filtered(values, usual)
+        return within_bounds(self._bent(values) if self.bends else values, self._field)
