@@ -88,3 +88,11 @@ def refused(monkeypatch, capsys):
         return message
 
     return command
+
+
+@pytest.fixture(scope="session")
+def browser():
+    from tests.reports.browser import chromium
+
+    with chromium() as started:
+        yield started

@@ -47,7 +47,11 @@ def fair_brier(hits: np.ndarray, size: int | np.ndarray, happened: np.ndarray) -
 
 
 def climatology_acrps(observed: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The aCRPS of each year's observation against the ensemble of the other years' observations."""
+    """The aCRPS of each year's observation against the ensemble of the other years' observations.
+
+    With d_i the sum of |y_i - y_j| over years j, and n other years, it is d_i / n - (sum of d - 2 d_i) / (2 n (n - 1)).
+    """
     others = np.maximum(valid.sum(axis=0) - 1, 2)
     distance = sum(np.abs(observed - year) * counts for year, counts in zip(observed, valid, strict=True)) * valid
-    return distance / others - (distance.sum(axis=0) - 2 * distance) / (2 * others * (others - 1))
+    between_others = distance.sum(axis=0) - 2 * distance
+    return distance / others - between_others / (2 * others * (others - 1))

@@ -32,9 +32,9 @@ class Bootstrap:
     def gives_intervals(self) -> bool:
         return self.blocks >= MIN_BLOCKS
 
-    def resample(self, block_sums: np.ndarray) -> np.ndarray:
-        """Sums (block, ...) to sums (resample, ...)."""
-        return np.tensordot(self.draws, block_sums, 1)
+    def resample(self, block_sums: np.ndarray, first: int = 0, count: int = RESAMPLES) -> np.ndarray:
+        """Sums (block, ...) to sums (resample, ...), for `count` resamples from the `first`."""
+        return np.tensordot(self.draws[first : first + count], block_sums, 1)
 
 
 def interval(resampled: np.ndarray, block_weights: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ LONG_NAMES = DESCRIPTIONS | FURTHER_DESCRIPTIONS | EVENT_DESCRIPTIONS
 PROVENANCE = {name: f"poet_hpc_{name}" for name in ("training_years", "validation_years")}
 PROVENANCE["kind"] = "poet_hpc_model_kind"
 FOLDS = "poet_hpc_folds"
+AT_ONCE = 50  # resamples; all at once could take gigabytes with many leads and forecasts
 
 
 @dataclass(frozen=True)
@@ -90,10 +91,13 @@ class Results:
         """
         blocks = {name: with_all_leads(sums) for name, sums in blocks.items()}
         values = metrics({name: sums.sum(axis=0) for name, sums in blocks.items()})
-        resampled = metrics({name: self.plan.bootstrap.resample(sums) for name, sums in blocks.items()})
+        batches = [
+            metrics({name: self.plan.bootstrap.resample(sums, first, AT_ONCE) for name, sums in blocks.items()})
+            for first in range(0, RESAMPLES, AT_ONCE)
+        ]
         dims, reference, weights = ("forecast", *dims, "lead"), self.plan.reference, blocks["weight"]
         for metric, value in values.items():
-            draws = value + (resampled[metric] - value) * widening
+            draws = value + (np.concatenate([batch[metric] for batch in batches]) - value) * widening
             self.put_by_lead(metric, "", dims, value)
             self.put_by_lead(metric, "_interval", (*dims, "bound"), interval(draws, weights))
             if reference is not None:
@@ -130,7 +134,6 @@ class Results:
         description = {
             "target": str(first.name or ""),
             "target_units": plan.cases.units,
-            **({"period": first.attrs["period"]} if "period" in first.attrs else {}),
             "years": format_years(pd.DatetimeIndex(plan.cases.starts).year),
             "blocks": plan.bootstrap.blocks,
             "resamples": RESAMPLES,

@@ -130,4 +130,5 @@ def _cut(count: int, step: int) -> list[slice]:
 def _pieces(years: int, members: int, values_of_member: int, ranks: int) -> list[tuple[slice, slice]]:
     """The years and members of each read: whole starts where those fit, and are enough to go round."""
     at_once = max(1, min(TILE_VALUES // values_of_member, math.ceil(years * members / ranks)))
-    return list(product(_cut(years, max(1, at_once // members)), _cut(members, at_once)))
+    even_part = math.ceil(members / math.ceil(members / at_once))
+    return list(product(_cut(years, max(1, at_once // members)), _cut(members, even_part)))

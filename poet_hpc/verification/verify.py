@@ -100,7 +100,7 @@ def score_sources(
     )
     for data in (*fields.values(), observed):
         ingest.report_repairs(data, team)
-    return scores
+    return scores.assign_attrs(period=first.attrs["period"])
 
 
 def verify_files(

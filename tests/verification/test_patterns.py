@@ -71,4 +71,4 @@ def test_the_example_is_the_last_start_that_was_observed():
     assert result.example_members.attrs["start"] == "2003-04-01"
     np.testing.assert_array_equal(result.example_observation, observed[-3, 0])
     np.testing.assert_array_equal(result.example_members[0, :2], forecast[-3, :, 0])
-    np.testing.assert_allclose(result.example_climate, observed[1::4, 0].mean("init_time"), rtol=1e-6)
+    np.testing.assert_allclose(result.example_climate, observed[[1, 5], 0].mean("init_time"), rtol=1e-6)

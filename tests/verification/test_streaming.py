@@ -1,13 +1,19 @@
 """Results do not depend on how the work is cut, and memory does not grow with the record."""
 
+import errno
+import os
 import subprocess
 import sys
 import tracemalloc
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
+from poet_hpc.errors import UserError
 from poet_hpc.verification import tiles
 from poet_hpc.verification.scoring import score
 from poet_hpc.verification.size_audit import audit
@@ -20,6 +26,7 @@ from poet_hpc.parallel.mpi import join_team
 from tests.verification.test_streaming import audit_with_ties, score_with_ties
 team, out = join_team(), Path(sys.argv[1])
 score_with_ties(team=team).to_netcdf(out / f"{team.rank}.nc")
+assert ("acrps_map" in score_with_ties(team=team, maps_everywhere=False)) == (team.rank == 0)
 audit_with_ties(out, team=team)
 """
 
@@ -32,7 +39,7 @@ def with_ties():
 
 
 def score_with_ties(**options):
-    return score(*with_ties(), reference="raw", seed=3, **options)
+    return score(*with_ties(), reference="raw", thresholds=["280 K"], seed=3, **options)
 
 
 def audit_with_ties(out, **options):
@@ -40,9 +47,44 @@ def audit_with_ties(out, **options):
     return audit(lambda given: given.t2m, forecasts["new"].to_dataset(), observed, out, **options)
 
 
+class Counted(BackendArray):
+    """An array in a file, which counts how often each value is read."""
+
+    def __init__(self, values):
+        self.values, self.shape, self.dtype = values, values.shape, values.dtype
+        self.reads, self.shapes = np.zeros(values.shape, int), set()
+
+    def __getitem__(self, key):
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER_1VECTOR, self.read)
+
+    def read(self, key):
+        self.reads[key] += 1
+        self.shapes.add(self.values[key].shape[2:])
+        return self.values[key]
+
+
 def assert_same(one, other):
     xr.testing.assert_allclose(one, other, rtol=1e-5, atol=1e-6)
     xr.testing.assert_allclose(one.rank_histogram, other.rank_histogram, rtol=1e-12)
+
+
+def test_each_field_is_read_once_and_whole_however_small_the_tiles(monkeypatch):
+    monkeypatch.setattr(tiles, "TILE_VALUES", 1)
+    forecasts, observed = with_ties()
+    stored = Counted(forecasts["raw"].values)
+    score({"raw": forecasts["raw"].copy(data=indexing.LazilyIndexedArray(stored))}, observed)
+    assert (stored.reads == 1).all()
+    assert stored.shapes == {observed.shape[1:]}
+
+
+def test_a_full_disk_is_an_error_that_names_its_remedy(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(tiles, "LARGEST_IN_MEMORY", 100)
+    monkeypatch.setattr(os, "posix_fallocate", full, raising=False)
+    with pytest.raises(UserError, match=r"No space left on device\. Set TMPDIR"):
+        score_with_ties()
 
 
 def test_the_smallest_tiles_give_the_scores_of_one_tile(monkeypatch):

@@ -12,6 +12,8 @@ from typer.testing import CliRunner
 
 from poet_hpc.cli import app
 from poet_hpc.errors import UserError
+from poet_hpc.ingest import open_forecasts
+from poet_hpc.products.skill import open_skill
 from poet_hpc.verification.folders import labelled
 from poet_hpc.verification.scoring import score
 from poet_hpc.verification.verify import verify_files
@@ -60,7 +62,7 @@ def out(files, tmp_path_factory):
         (out / "figures" / earlier).touch()
     forecasts = (f"{label}={folder / 'new.nc'}" for label in AWKWARD)
     inputs = "--obs", folder / "obs.nc", "--raw", folder / "raw.nc", "--mask", folder / "mask.nc", "--run", folder
-    result = run(*forecasts, *inputs, "--out", out)
+    result = run(*forecasts, *inputs, "--threshold", "<7 degC", "--quantiles", "1/4", "--out", out)
     assert result.exit_code == 0
     assert "is better than 'raw'" in result.output
     return out
@@ -96,6 +98,35 @@ def test_the_report_is_one_offline_file_in_which_labels_are_only_text(out):
     assert sum(address.startswith("data:image/png") for address in addresses) == 10
 
 
+@pytest.mark.parametrize("width", [1280, 390])
+def test_a_browser_shows_the_whole_report_and_its_labels_as_text(out, browser, width):
+    page = browser.open(out / "report.html", width)
+    assert browser.problems() == []
+    for table in ("scales", "events"):
+        assert set(AWKWARD) <= {cell.text for cell in page.find_elements("css selector", f"#{table} tbody th")}
+    assert page.find_element("id", "verdict").text.startswith(f"'{AWKWARD[0]}' is better than 'raw'")
+    if width > 1000:  # narrower, tables and figures scroll inside the page
+        parts = "[...document.querySelectorAll('.scroll')]"
+        assert page.execute_script(f"return {parts}.filter(part => part.scrollWidth > part.clientWidth).length") == 0
+
+
+def test_events_and_scales_are_alike_in_all_files_and_an_outlook_finds_its_skill(files, out):
+    summary, written = json.loads((out / "summary.json").read_text())["raw"], xr.load_dataset(out / "scores.nc")
+    assert list(summary["events"]) == ["below normal", "above normal", "in the lowest 25%", "at most 7 degC"]
+    rows = "forecast == 'raw' and region == 'global' and lead == 'all'"
+    events = pd.read_csv(out / "events.csv").query(rows).set_index(["event", "metric"]).value
+    table = pd.read_csv(out / "scores.csv").query(f"{rows} and basis == 'values'").set_index("metric").value
+    raw = written.sel(forecast="raw", region="global", event="at most 7 degC")
+    for metric in ("brier", "twcrps", "roc_area"):
+        found = [summary["events"]["at most 7 degC"][metric], events["at most 7 degC", metric]]
+        np.testing.assert_allclose(found, float(raw[f"{metric}_overall"]), rtol=1e-6)
+    for metric in ("rpss", "energy", "variogram", "spread_error_box", "spread_error_total"):
+        np.testing.assert_allclose([summary[metric], table[metric]], float(raw[f"{metric}_overall"]), rtol=1e-6)
+    opened = open_forecasts([files[0] / "new.nc"], ["t2m"])
+    skill = open_skill(out, opened.t2m.assign_attrs(period=opened.period), "raw")
+    np.testing.assert_array_equal(skill[1], raw.rpss_map_by_month.sel(start_month=4))
+
+
 def test_labels_are_safe_in_spreadsheets_and_file_names(out):
     rows = list(csv.reader((out / "scores.csv").read_text().splitlines()))
     assert {row[0] for row in rows[1:]} == {f"'{AWKWARD[0]}", AWKWARD[1], "raw"}
@@ -108,12 +139,13 @@ def test_labels_are_safe_in_spreadsheets_and_file_names(out):
 
 def test_one_member_one_lead_and_one_year_still_give_a_report_and_strict_json(files, tmp_path):
     folder = files[0]
-    summary = verify_files(
-        {"one": folder / "new.nc"}, folder / "obs.nc", None, tmp_path, years=[2002], members=1, overrides=["leads=2"]
-    )
+    (tmp_path / "audit.json").write_text(json.dumps({"verdict": ["It passes <so far>."]}))
+    choices = {"years": [2002], "members": 1, "overrides": ["leads=2"], "audit": tmp_path}
+    summary = verify_files({"one": folder / "new.nc"}, folder / "obs.nc", None, tmp_path, **choices)
     assert json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail) == summary
     assert (summary["leads"], summary["forecast"]["acrps"], "raw" in summary) == ([2], None, False)
     assert "has a CRPS of" in (tmp_path / "report.html").read_text()
+    assert "It passes &lt;so far&gt;." in (tmp_path / "report.html").read_text()
 
 
 def test_a_zarr_prediction_keeps_its_provenance_and_a_shorter_forecast_sets_the_leads(files, tmp_path):
@@ -144,6 +176,8 @@ def test_mistakes_name_their_remedy(files, tmp_path):
         ((f"a={new}", f"a={new}", "--out", tmp_path), "given twice"),
         ((new, "--reference", "now", "--out", tmp_path), "Did you mean 'new'"),
         ((new, "--run", tmp_path, "--out", tmp_path), "run_dir of a training"),
+        ((new, "--threshold", "25", "--out", tmp_path), "has no units"),
+        ((new, "--quantiles", "90", "--out", tmp_path), "between 0 and 1"),
         ((new, "--out", new), "Choose another --out"),
     ]:
         with pytest.raises(UserError, match=message):

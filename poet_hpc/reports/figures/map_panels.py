@@ -28,12 +28,12 @@ class MapPanels:
         self.x, self.y = cell_edges(grid["longitude"].values), np.clip(cell_edges(grid["latitude"].values), -90, 90)
         stretch = 1 / max(math.cos(math.radians(self.y.mean())), 0.3)
         self.shape = np.clip(stretch * np.ptp(self.y) / np.ptp(self.x), 0.15, 2.5)  # height over width
-        columns = columns or min(count, 2 if self.shape < 0.6 else 3)
+        columns = columns or min(count, 2 if self.shape < 0.6 or count == 4 else 3)
         height = min(self.shape * (WIDTH - 1.8) / columns, 4.0) + 0.45
         self.figure, self.axes = panels(count, columns, height, 0.5, sharex=True, sharey=True)
         self.figure.set_figwidth(min(WIDTH, max(7, columns * height / self.shape + 2.2)))
         for ticks, letters in ((self.axes[0].xaxis, "EW"), (self.axes[0].yaxis, "NS")):
-            ticks.set_major_locator(MaxNLocator(4 if columns < 4 else 3, steps=[1, 2, 3, 6, 9, 10]))
+            ticks.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 6, 9, 10]))
             ticks.set_major_formatter(partial(degrees_label, letters))
 
     def draw(self, axis: Axes, field: np.ndarray, title: str, colours: Colormap, scale: Normalize) -> QuadMesh:

@@ -49,7 +49,8 @@ class EventSums:
         blocks = by_name(EVENT_STATISTICS, team.total(self.blocks), 2)
         binned = by_name(BINNED, team.total(self.binned), 2)
         results.put_estimates(_scores, blocks, ("event", "region"))
-        results.put_estimates(_roc, binned | {"cases": binned["weight"], "weight": binned["weight"].sum(3)}, ("event",))
+        counts = {"cases": binned["weight"], "happened": binned["happened"], "weight": binned["weight"].sum(axis=3)}
+        results.put_estimates(_roc, counts, ("event",))
         # The Brier scores of the two outer terciles add up to the RPS of the three categories.
         terciles = {name: sums[:, :, : len(OUTER_TERCILES)].sum(axis=2) for name, sums in blocks.items()}
         results.put_estimates(lambda sums: {"rpss": event_metrics(sums)["brier_skill"]}, terciles, ("region",))

@@ -26,14 +26,15 @@ class Example:
         self.start, self.observed[:] = starts[year], observed[year]
         for shown, members in zip(self.members, ensembles, strict=True):
             shown[: members.shape[1]] = members[year, :MEMBERS_SHOWN, 0]
-        years = known.sum(axis=0)
-        self.climate[:] = ratio(np.sum(observed, axis=0, dtype=float, where=known), years * (years >= MIN_YEARS))
+        known[year] = False  # or its observation would look nearer to the climate than its members
+        others = known.sum(axis=0)
+        self.climate[:] = ratio(np.sum(observed, axis=0, dtype=float, where=known), others * (others >= MIN_YEARS - 1))
 
     def finish(self, results: Results) -> None:
         for name, dims, values, long_name in (
             ("example_members", ("forecast", "example_member"), self.members, "first members"),
             ("example_observation", (), self.observed, "observation"),
-            ("example_climate", (), self.climate, "mean observation of all scored years"),
+            ("example_climate", (), self.climate, "mean observation of the other scored years"),
         ):
             if (whole := results.whole(values)) is not None:
                 long_name += " at the first lead of one start"
