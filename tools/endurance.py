@@ -35,6 +35,10 @@ SIZE = Size(years=range(2001, 2005), starts_per_year=2, members=3, leads=2, grid
 STEPS_IN_EPOCH = 3
 COMPLAINT = re.compile(r"warn|error|terminate|traceback|\[[WE]\d+ |still running", re.IGNORECASE)
 PATIENCE_SECONDS = 600
+PRELOADED = (
+    *("deepspeed", "deepspeed.runtime.zero.muon.muon_optimizer", "torch._dynamo"),
+    *("wandb", "matplotlib.backends.backend_agg", "poet_hpc.training.trainer"),
+)
 
 
 def _report_threads() -> None:
@@ -167,7 +171,7 @@ def _prepare(folder: Path) -> None:
     (folder / "config.yaml").write_text(yaml.safe_dump(settings | {"run_dir": str(folder / "run")}))
     subprocess.run([sys.executable, "-m", "poet_hpc", "pack", folder / "config.yaml"], check=True)
     logging.disable(logging.WARNING)  # DeepSpeed narrates its import
-    for module in ("deepspeed", "wandb", "poet_hpc.training.trainer"):
+    for module in PRELOADED:
         importlib.import_module(module)
     logging.disable(logging.NOTSET)
     gc.freeze()  # so that each rank's collector does not copy every page
