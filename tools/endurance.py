@@ -35,9 +35,10 @@ SIZE = Size(years=range(2001, 2005), starts_per_year=2, members=3, leads=2, grid
 STEPS_IN_EPOCH = 3
 COMPLAINT = re.compile(r"warn|error|terminate|traceback|\[[WE]\d+ |still running", re.IGNORECASE)
 PATIENCE_SECONDS = 600
+# Not wandb: it makes a temporary folder as it is imported, which the first rank to exit would remove.
 PRELOADED = (
     *("deepspeed", "deepspeed.runtime.zero.muon.muon_optimizer", "torch._dynamo"),
-    *("wandb", "matplotlib.backends.backend_agg", "poet_hpc.training.trainer"),
+    *("matplotlib.backends.backend_agg", "poet_hpc.training.trainer"),
 )
 
 
@@ -114,6 +115,8 @@ def short_jobs(folder: Path, count: int) -> bool:
         stage = f"deepspeed.zero_optimization.stage={(2, 0, 2, 1)[number % 4]}"
         wandb = f"wandb.mode={'offline' if number % 5 == 4 else 'disabled'}"
         clean += Job(folder, "train.epochs=1", stage, wandb, afresh=number % 10 == 9).is_clean()
+        if number % 10 == 9:
+            print(f"{clean} clean of {number + 1} so far", flush=True)
     print(f"{clean} of {count} jobs ended with status 0 on both ranks, no warning and no thread left.", flush=True)
     return clean == count
 

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import POET, ROOT, run, wait_for
+from poet_hpc.cli.starters import examples
+from tests.support import ROOT, run, wait_for
 
 LOCAL_SLURM = ROOT / "tools" / "local_slurm.sh"
 
@@ -17,8 +18,15 @@ class Cluster:
     home: Path
     folder: Path  # where jobs are submitted from
 
-    def run(self, *command):
-        return run(LOCAL_SLURM, "run", self.home, *command, cwd=self.folder)
+    def run(self, *command, status=0, **variables):
+        """On a site that passes no environment to its jobs."""
+        environment = os.environ | {"SBATCH_EXPORT": "NONE"} | variables
+        return run(LOCAL_SLURM, "run", self.home, *command, cwd=self.folder, env=environment, status=status)
+
+    def site(self, *lines):
+        """Add to site.sh, for this test."""
+        with (self.folder / "slurm" / "site.sh").open("a") as site:
+            site.writelines(f"{line}\n" for line in lines)
 
     def sbatch(self, *arguments):
         return self.run("sbatch", "--parsable", *arguments).strip()
@@ -28,7 +36,7 @@ class Cluster:
 
     def wait(self, job, state="COMPLETED"):
         """The job's log, once it has ended in `state`."""
-        wait_for(lambda: self.facts(job)["JobState"] in ("COMPLETED", "FAILED", "CANCELLED"), pause=0.5)
+        wait_for(lambda: self.facts(job)["JobState"] in ("COMPLETED", "FAILED", "CANCELLED"), pause=0.2)
         log = "".join(path.read_text() for path in self.folder.glob(f"*-{job}.out"))
         assert self.facts(job)["JobState"] == state, log
         return log
@@ -43,15 +51,22 @@ def why_not():
 
 
 @pytest.fixture(scope="session")
-def cluster(tmp_path_factory):
+def slurm_home():
     if reason := why_not():
         (pytest.fail if os.environ.get("POET_HPC_REQUIRE_SLURM") else pytest.skip)(reason)
-    folder = tmp_path_factory.mktemp("my cluster work")
-    run(*POET, "examples", "--out", folder)
     with tempfile.TemporaryDirectory() as short:  # socket paths are limited in length
         home = Path(short) / "slurm"
         try:
             subprocess.run([LOCAL_SLURM, "start", home], check=True)
-            yield Cluster(home, folder)
+            yield home
         finally:
             subprocess.run([LOCAL_SLURM, "stop", home], check=False)
+
+
+@pytest.fixture
+def cluster(slurm_home, tmp_path):
+    cluster = Cluster(slurm_home, tmp_path / "my cluster work")
+    examples(cluster.folder)
+    cluster.site(f"export PYTHONPATH='{ROOT}' OMP_NUM_THREADS=1 WANDB_MODE=offline WANDB_ERROR_REPORTING=false")
+    yield cluster
+    cluster.run("scancel", "--user=root")  # this Slurm is the tests' own

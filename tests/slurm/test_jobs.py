@@ -1,6 +1,8 @@
-"""The job scripts on a real two-node Slurm, submitted from a folder whose name has spaces."""
+"""The job scripts on a real two-node Slurm, under SBATCH_EXPORT=NONE, from a folder whose name has spaces."""
 
 import json
+import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -8,10 +10,20 @@ import xarray as xr
 
 from poet_hpc import load_model
 from tests.support import ROOT, assert_same_run, run, saved_step, wait_for
+from tests.training.forked import finish_all, poet, start_ranks
 
 pytestmark = pytest.mark.xdist_group("slurm")
 
-LONG = ("train.epochs=12", "train.members=3")
+LONG = ("train.epochs=4", "train.members=3")
+
+
+def stand_in_for_python(cluster, program):
+    """Ranks then run this bash, which is enough to see what the scripts give them, and costs no imports."""
+    folder = cluster.folder / "bin"
+    folder.mkdir()
+    (folder / "python").write_text(f'#!/bin/bash\n[[ -n $SLURM_STEP_ID ]] || exec {sys.executable} "$@"\n{program}\n')
+    (folder / "python").chmod(0o755)
+    cluster.site(f"PATH='{folder}':$PATH")
 
 
 def test_the_scripts_pass_shellcheck():
@@ -19,33 +31,69 @@ def test_the_scripts_pass_shellcheck():
     assert run("shellcheck", "--external-sources", *scripts, cwd=ROOT) == ""
 
 
-@pytest.mark.parametrize(
-    ("script", "kind", "gpus", "layout"),
-    [
-        ("train_traj.sh", "trajectory", ["--gpus-per-node=2"], "in groups of 2 + 2"),
-        ("train_ens.sh", "ensemble", ["--ntasks-per-node=1", "--gpus-per-task=1"], "by start date"),
-    ],
-)
-def test_training_on_two_nodes_matches_one_process(cluster, project, runs, script, kind, gpus, layout):
-    folder = cluster.folder / f"{kind} run"
-    arguments = [project.config, f"model.kind={kind}", f"run_dir={folder}"]
-    log = cluster.wait(cluster.sbatch("--nodes=2", *gpus, f"slurm/{script}", *arguments))
-    assert f"{4 if kind == 'trajectory' else 2} rank(s) on 2 node(s), started by srun" in log
-    assert layout in log
+def test_a_bare_job_finds_its_config_and_flags_packs_trains_and_is_requeued(cluster, project, runs):
+    shutil.copy(project.config, cluster.folder / "my.yaml")
+    cluster.site("POET_GPU_FLAGS=(--nodes=2 --gpus-per-node=1 --cpus-per-gpu=2)")
+    folder, settings = cluster.folder / "first run", [*LONG, "data.shards=new shards"]
+    bare = cluster.sbatch("slurm/train_traj.sh", *settings, "run_dir=first run", "wandb.mode=offline")
+    job = cluster.wait(bare).split()[-1]
+    wait_for(lambda: saved_step(folder))
+    cluster.run("scancel", "--signal=USR1", job)
+    log, facts = cluster.wait(job), cluster.facts(job)
+    assert (facts["NumNodes"], facts["NumCPUs"], facts["Restarts"]) == ("2", "4", "1")
+    assert (log.count("Packed 27 training"), log.count("Resuming after step")) == (1, 1)
+    assert "2 rank(s) on 2 node(s), started by srun" in log
     assert "Slurm gave this job GPUs" in log  # they are stand-ins
-    assert_same_run(folder, runs(kind), exactly=False)
+
+    finish_all(start_ranks(2, poet, "train", "my.yaml", *settings, "run_dir=whole", per_node=1, cwd=cluster.folder))
+    assert_same_run(folder, cluster.folder / "whole", exactly=True)
+    assert_same_run(folder, runs("trajectory", *LONG), exactly=False)
 
 
-def test_a_bare_sbatch_takes_the_sites_flags_and_the_papers_config(cluster):
-    site = cluster.folder / "slurm" / "site.sh"
-    before = site.read_text()
-    site.write_text(before + "POET_GPU_FLAGS=(--nodes=2 --gpus-per-node=2 --cpus-per-gpu=2)\n")
-    try:
-        job = cluster.wait(cluster.sbatch("slurm/train_ens.sh", "train.epoch=1")).split()[-1]
-    finally:
-        site.write_text(before)
-    assert "paper_ens.yaml: train: unknown key 'epoch'" in cluster.wait(job, "FAILED")
-    assert (cluster.facts(job)["NumNodes"], cluster.facts(job)["NumCPUs"]) == ("2", "8")
+def test_scancel_saves_and_does_not_requeue(cluster, project):
+    job = cluster.sbatch("slurm/train_traj.sh", project.config, "run_dir=run", "train.epochs=99", "train.members=2")
+    wait_for(lambda: saved_step(cluster.folder / "run"))
+    cluster.run("scancel", job)
+    assert "Stopped by SIGTERM" in cluster.wait(job, "CANCELLED")
+    assert cluster.facts(job)["Restarts"] == "0"
+
+
+def test_a_job_runs_a_task_for_each_gpu_or_the_tasks_asked_for(cluster, project):
+    stand_in_for_python(cluster, 'echo "task on $SLURMD_NODENAME sees $CUDA_VISIBLE_DEVICES: ${*:3}"')
+    shutil.copy(project.config, cluster.folder / "my.yaml")
+    (cluster.folder / "slurm").rename(cluster.folder / "moved")
+    bound = ["--ntasks-per-node=1", "--gpus-per-task=1"]
+    submissions = {
+        "train --pack my.yaml": (["--gpus-per-node=2", "moved/train_traj.sh"], 2),
+        "train --pack my.yaml model.kind=ensemble": ([*bound, "moved/train_ens.sh"], 1),
+        "run my.yaml --folds 3": (["--gpus-per-node=1", "moved/run.sh", "my.yaml", "--folds", 3], 1),
+    }
+    jobs = [cluster.sbatch("--nodes=2", *words) for words, _ in submissions.values()]
+    for job, (command, (_, on_each_node)) in zip(jobs, submissions.items(), strict=True):
+        tasks = [line.split(" ", 5) for line in cluster.wait(job).splitlines() if line.startswith("task")]
+        assert sorted(node for _, _, node, *_ in tasks) == ["n1"] * on_each_node + ["n2"] * on_each_node
+        assert {(len(gpus.split(",")), words) for *_, gpus, words in tasks} == {(on_each_node, command)}
+    assert cluster.wait(cluster.sbatch("moved/pack.sh", "my.yaml")).count("pack my.yaml") == 8
+
+
+def test_a_job_that_cannot_work_says_why_once_and_does_not_queue_for_gpus(cluster):
+    cluster.site("POET_GPU_FLAGS=(--nodes=2 --gpus-per-node=2)")
+    misspelt, bare = cluster.sbatch("slurm/train_ens.sh", "train.epoch=1"), cluster.sbatch("slurm/train_traj.sh")
+    assert cluster.wait(misspelt, "FAILED").count("paper_ens.yaml: train: unknown key 'epoch'") == 1
+    log = cluster.wait(bare, "FAILED")
+    assert (log.count("no such file"), log.count("there is no my.yaml"), log.count("Submitted")) == (1, 1, 0)
+    cluster.site("PATH=/usr/bin:/bin PYTHONPATH=")
+    assert "Activate its environment" in cluster.run("slurm/train_traj.sh", status=2)
+
+
+def test_a_task_of_an_array_requeues_itself_alone(cluster, project):
+    """The last task to start has the array's own number as its job id."""
+    requeue = "from poet_hpc.training.signals import *; requeue_if_warned(Stopped(signal.SIGUSR1))"
+    last = f"[[ $SLURM_JOB_ID == $SLURM_ARRAY_JOB_ID ]] && {sys.executable} -c '{requeue}'"
+    stand_in_for_python(cluster, f"{last}; sleep 60")
+    array = cluster.sbatch("--array=1-2", "slurm/run.sh", project.config)
+    wait_for(lambda: cluster.facts(f"{array}_2")["Restarts"] != "0", pause=0.2)
+    assert cluster.facts(f"{array}_1")["Restarts"] == "0"
 
 
 def test_a_hundred_members_on_two_nodes_match_one_process(cluster, project, stirred):
@@ -74,11 +122,20 @@ def test_the_warning_requeues_and_scancel_does_not(cluster, project, runs):
     assert_same_run(folder, cluster.folder / "whole", exactly=True)
 
 
-def test_one_command_submits_the_chain(cluster, project):
-    arguments = [project.config, "data.shards=new shards", "run_dir=chained run"]
-    jobs = [line.split() for line in cluster.run("slurm/submit.sh", "--nodes=2", *arguments).splitlines()]
-    assert [name for _, name in jobs] == ["pack", "train", "predict", "verify"]
-    for job, _ in jobs:
-        cluster.wait(job)
+def test_one_command_submits_the_chain_even_from_inside_an_allocation(cluster, project):
+    cluster.site("POET_CPU_FLAGS=(--ntasks=1)")
+    chain = [
+        "slurm/submit.sh",
+        "--nodes=2",
+        project.config,
+        "data.shards=new",
+        "run_dir=chained run",
+        "model.kind=bias",
+    ]
+    printed = cluster.run("salloc", "--quiet", "--ntasks=5", *chain, SBATCH_EXPORT="ALL")
+    jobs = {name: job for job, name in map(str.split, printed.splitlines())}
+    assert list(jobs) == ["pack", "train", "predict", "verify"]
+    logs = {name: cluster.wait(job) for name, job in jobs.items()}
+    assert "2 rank(s) on 2 node(s)" in logs["train"]  # and not the five tasks of the allocation
     summary = json.loads((cluster.folder / "chained run" / "verification" / "summary.json").read_text())
     assert summary["forecast"]["acrps"] < summary["raw"]["acrps"]

@@ -1,11 +1,11 @@
 """Run on any number of ranks: saves, for several layouts, one step's gradient, the validation scores, and all reads."""
 
-import sys
-from pathlib import Path
+import copy
 
 import numpy as np
 import torch
 
+from poet_hpc.config.kinds import NETWORKS
 from poet_hpc.config.run import load_config
 from poet_hpc.parallel.identity import identify
 from poet_hpc.parallel.world import World
@@ -35,16 +35,18 @@ class RecordingShards(ShardSet):
         return super().read_fields(starts, members, leads, codes)
 
 
-def probe(config_file, kind, starts, members, overrides):
+def probe(config_file, fitted, kind, starts, members, overrides):
     me = identify()
     config = load_config(config_file, [f"model.kind={kind}", f"train.members={members}", *overrides])
     world = World(me, torch.device("cpu"), config.train.group_size if me.size % 2 == 0 else None)
     shards = RecordingShards(config.data.shards)
     shards.read = []
     spec = describe_model(config, shards)
-    model, random = fresh_model(config, spec, shards, world), torch.manual_seed(1)
-    for weight in model.parameters():
-        weight.data += 0.03 * torch.randn(weight.shape, generator=random)
+    if (key := spec.model.model_dump_json()) not in fitted:
+        fitted[key], random = fresh_model(config, spec, shards, world), torch.manual_seed(1)
+        for weight in fitted[key].parameters():
+            weight.data += 0.03 * torch.randn(weight.shape, generator=random)
+    model = copy.deepcopy(fitted[key])
     passes = Passes(shards, world, make_planner(config, spec, world))
     scores = passes.validate(model, members)
 
@@ -64,12 +66,8 @@ def probe(config_file, kind, starts, members, overrides):
     }
 
 
-if __name__ == "__main__":
-    found = {
-        (kind, name): probe(Path(sys.argv[1]), kind, *case)
-        for kind in ("trajectory", "ensemble")
-        for name, case in CASES.items()
-    }
+def probe_all(config_file, out):
+    fitted = {}
+    found = {(kind, name): probe(config_file, fitted, kind, *case) for kind in NETWORKS for name, case in CASES.items()}
     if identify().rank == 0:
-        torch.save(found, sys.argv[2])
-    torch.distributed.destroy_process_group()
+        torch.save(found, out)

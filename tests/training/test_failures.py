@@ -1,85 +1,79 @@
 """Signals, kills, full disks and damage, with real processes."""
 
 import json
-import os
 import random
 import re
 import shutil
 import signal
 import time
-from pathlib import Path
+from functools import partial
 
+import h5py
 import numpy as np
 import pytest
 import torch
 from safetensors.numpy import load_file
 
 from poet_hpc import UserError
+from poet_hpc.shards.background import BackgroundChecks
 from poet_hpc.training import passes
-from tests.support import POET, assert_same_run, finish, full_disk, history, mpiexec, run, saved_step, start, wait_for
+from tests.support import POET, assert_same_run, finish, history, run, saved_step, wait_for
+from tests.training.forked import Forked, always, as_ranks, finish_all, poet, start_ranks
 
-LONG = ("train.epochs=6", "train.members=3", "train.lr_patience=0")
+pytestmark = pytest.mark.xdist_group("ranks")  # which share a fork server
+
+LONG = ("train.epochs=4", "train.members=3", "train.lr_patience=0")
 
 
 def training(project, run_dir, *overrides):
-    return [*POET, "train", project.config, f"run_dir={run_dir}", *LONG, "train.checkpoint_steps=1", *overrides]
-
-
-def rank_ids(launcher):
-    """The processes below a launcher that this test started, by rank."""
-    found, pending = {}, [launcher.pid]
-    while pending:
-        process = Path("/proc", str(pending.pop()))
-        pending += map(int, (process / "task" / process.name / "children").read_text().split())
-        if rank := re.search(rb"\bPMI_RANK=(\d+)", (process / "environ").read_bytes()):
-            found.setdefault(int(rank[1]), int(process.name))
-    return found
+    return ["train", project.config, f"run_dir={run_dir}", *LONG, "train.checkpoint_steps=1", *overrides]
 
 
 def test_signals_and_kills_change_nothing(project, runs, tmp_path):
     command, chance = training(project, tmp_path), random.Random(0)
     for number, status in ((signal.SIGUSR1, 75), (signal.SIGTERM, 143)):
-        before, process = saved_step(tmp_path), start(*command)
+        before, process = saved_step(tmp_path), Forked(poet, *command)
         wait_for(lambda before=before: saved_step(tmp_path) > before, process)
         process.send_signal(number)
         assert f"Stopped by {number.name}" in finish(process, status)
 
     for during_a_save in (True, False, True):
-        goal, process = saved_step(tmp_path) + chance.randint(1, 6), start(*command)
+        goal, process = saved_step(tmp_path) + chance.randint(1, 4), Forked(poet, *command)
         wait_for(lambda goal=goal: saved_step(tmp_path) >= goal, process)
         if during_a_save:
-            wait_for(lambda: any(tmp_path.glob("checkpoints/.*draft*")), process, pause=0)
+            wait_for(lambda: any(tmp_path.glob("checkpoints/.*draft*")), process, pause=0.0005)
         else:
             time.sleep(chance.uniform(0, 0.05))
         process.kill()
         finish(process, -signal.SIGKILL)
 
     whole = {path: path.read_bytes() for path in tmp_path.glob("checkpoints/step-*")}
-    assert "File too large" in run(*command, status=2, preexec_fn=full_disk(3_000_000))
+    assert "File too large" in finish(Forked(poet, *command, largest_file=1_000_000), 2)
     assert {path: path.read_bytes() for path in tmp_path.glob("checkpoints/*")} == whole
 
     newest = max(whole)
     newest.write_bytes(whole[newest][:-99])
-    assert "Falling back to the checkpoint before it" in run(*command)
+    assert "Falling back to the checkpoint before it" in finish(Forked(poet, *command))
     assert_same_run(tmp_path, runs("trajectory", *LONG), exactly=True)
 
 
 def test_a_killed_rank_ends_the_job_and_any_layout_continues_it(project, runs, tmp_path):
     zero, killed = "deepspeed.zero_optimization.stage=2", tmp_path / "killed"
-    process = start(*mpiexec(2), *training(project, killed, zero))
-    wait_for(lambda: saved_step(killed) >= 9, process)
-    ranks = rank_ids(process)
-    for pid in ranks.values():
-        os.kill(pid, signal.SIGSTOP)
-    with pytest.raises(UserError, match="being written by another running job"):
-        project.train(killed, *LONG)
-    os.kill(ranks[0], signal.SIGCONT)
-    os.kill(ranks[1], signal.SIGKILL)
-    finish(process, status=None, seconds=60)
+    first, second = start_ranks(2, poet, *training(project, killed, zero))
+    wait_for(lambda: saved_step(killed) >= 9, first)
+    for rank in (first, second):
+        rank.send_signal(signal.SIGSTOP)
+    try:
+        with pytest.raises(UserError, match="being written by another running job"):
+            project.train(killed, *LONG)
+    finally:
+        first.send_signal(signal.SIGCONT)
+        second.kill()
+    assert "Another rank has ended" in finish(first, status=None, seconds=60)
     elsewhere = shutil.copytree(killed, tmp_path / "elsewhere")
 
-    run(*mpiexec(2), *training(project, killed, zero))
-    run(*mpiexec(2), *training(project, tmp_path / "whole", zero))
+    finish_all(start_ranks(2, poet, *training(project, killed, zero)))
+    finish_all(start_ranks(2, poet, *training(project, tmp_path / "whole", zero, "train.checkpoint_steps=99")))
     assert_same_run(killed, tmp_path / "whole", exactly=True)
     assert_same_run(project.train(elsewhere, *LONG), runs("trajectory", *LONG), exactly=False)
 
@@ -87,9 +81,43 @@ def test_a_killed_rank_ends_the_job_and_any_layout_continues_it(project, runs, t
 def test_a_rank_that_raises_ends_the_job_with_its_message(project, tmp_path):
     shards = shutil.copytree(project.folder / "shards", tmp_path / "shards")
     (shards / "valid-00000.h5").unlink()
-    sound = training(project, tmp_path / "run")
+    sound = [*POET, "train", project.config, f"run_dir={tmp_path / 'run'}", "model.kind=bias"]
     output = run("mpiexec", "-n", 1, *sound, ":", "-n", 1, *sound, f"data.shards={shards}", status=None)
     assert re.search(r"error on rank 1: The shard .*valid-00000\.h5 is damaged or missing", output)
+    assert output.count("error on rank") == 1
+
+
+def test_an_error_of_every_rank_is_told_once_even_if_no_launcher_ends_them(project, tmp_path):
+    command = training(project, tmp_path, f"data.shards={tmp_path / 'absent'}")
+    ranks = start_ranks(3, poet, *command, patches={"poet_hpc.cli.messages.TURN_SECONDS": 0})
+    output = finish_all(ranks, status=2)
+    assert (output.count("Run `poet-hpc pack` first"), output.count("\n")) == (1, 1)
+
+
+def test_a_node_without_its_gpu_is_named_at_once(project, tmp_path):
+    with_gpu = {"node": "n0", "type": "cuda", "name": "a stand-in", "gpu": None}
+    quick = {"poet_hpc.cli.messages.TURN_SECONDS": 0}
+    patches = [quick | {"poet_hpc.parallel.connection.describe_device": partial(always, with_gpu)}, quick]
+    ranks = [
+        Forked(poet, *training(project, tmp_path), env=environment, patches=patch)
+        for environment, patch in zip(as_ranks(2, per_node=1), patches, strict=True)
+    ]
+    assert "no working GPU on n1" in finish_all(ranks, status=2)
+
+
+def test_damage_that_is_found_behind_the_reader_reaches_no_checkpoint_or_model(project, tmp_path, monkeypatch):
+    shards = shutil.copytree(project.folder / "shards", tmp_path / "shards")
+    with h5py.File(shards / "train-00000.h5", "r+") as file:
+        file["fields"][(0,) * 6] += 1
+    # A checker that gets no time at all until it is waited for.
+    waiting = []
+    monkeypatch.setattr(BackgroundChecks, "submit", lambda _, *check: waiting.append(check))
+    monkeypatch.setattr(BackgroundChecks, "wait", lambda _: [check(*arguments) for check, *arguments in waiting])
+    for kind in ("trajectory", "bias"):
+        waiting.clear()
+        with pytest.raises(UserError, match=r"train-00000\.h5 is damaged"):
+            project.train(tmp_path / kind, f"data.shards={shards}", f"model.kind={kind}", "train.checkpoint_steps=1")
+        assert not list(tmp_path.glob(f"{kind}/**/*.safetensors"))
 
 
 def test_a_checkpoint_is_saved_by_time_too(project, tmp_path):

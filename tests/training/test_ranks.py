@@ -1,8 +1,7 @@
 """Any number of real ranks computes what one process does."""
 
 import functools
-import sys
-from pathlib import Path
+import os
 
 import numpy as np
 import pytest
@@ -12,7 +11,9 @@ from poet_hpc.shards.reader import ShardSet
 from poet_hpc.training.feed import Feed
 from poet_hpc.training.passes import Passes
 from poet_hpc.training.preparation import describe_model, fresh_model, make_planner
-from tests.support import POET, ROOT, assert_same_run, free_port, mpiexec, one_process, read_all, run
+from tests.support import POET, ROOT, assert_same_run, free_port, history, one_process, read_all, run
+from tests.training.forked import finish_all, poet, start_ranks
+from tests.training.rank_probe import probe_all
 from tools.plain_network import plain_acrps
 
 pytestmark = pytest.mark.xdist_group("ranks")
@@ -23,7 +24,7 @@ def probed(project, tmp_path_factory):
     @functools.cache
     def on(ranks):
         out = tmp_path_factory.mktemp("probe") / "found.pt"
-        run(*mpiexec(ranks), sys.executable, Path(__file__).with_name("rank_probe.py"), project.config, out)
+        finish_all(start_ranks(ranks, probe_all, project.config, out))
         return torch.load(out)
 
     return on
@@ -77,23 +78,47 @@ def test_chunks_and_recomputation_give_the_gradient_of_plain_autograd(project, k
     assert (ours - plain).norm() < 1e-3 * plain.norm()
 
 
-@pytest.mark.parametrize("launcher", ["deepspeed", "torchrun"])
-def test_whole_runs_match_under_each_launcher(project, runs, tmp_path, launcher):
-    kind, command = {
-        "deepspeed": ("trajectory", [ROOT / "launch" / "train.sh", "--num_gpus", 2]),
-        "torchrun": (
-            "ensemble",
-            [
-                "torchrun",
-                "--nproc-per-node=2",
-                "--master-addr=127.0.0.1",
-                f"--master-port={free_port()}",
-                *POET[1:],
-                "train",
-            ],
-        ),
-    }[launcher]
-    output = run(*command, project.config, f"model.kind={kind}", f"run_dir={tmp_path}")
-    assert output.count("Layout: 2 rank(s)") == 1
+@pytest.mark.parametrize(
+    ("kind", "size", "layout"), [("trajectory", 4, "in groups of 2 + 2"), ("ensemble", 2, "by start date")]
+)
+def test_whole_runs_on_two_nodes_match_one_process(project, runs, tmp_path, kind, size, layout):
+    command = ["train", project.config, f"model.kind={kind}", f"run_dir={tmp_path}"]
+    output = finish_all(start_ranks(size, poet, *command, per_node=size // 2))
+    assert output.count(f"Layout: {size} rank(s) on 2 node(s)") == 1
+    assert layout in output
     assert ("rewards it for over-dispersion" in output) == (kind == "ensemble")
     assert_same_run(tmp_path, runs(kind), exactly=False)
+
+
+# Python imports this as it starts, so the function is the last to run before it shuts down.
+LAST_WORDS = """
+import atexit, os, pathlib
+def last_words():
+    threads = [path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm")]
+    print("gloo threads at exit:", sum("gloo" in name for name in threads))
+if "RANK" in os.environ:
+    atexit.register(last_words)
+"""
+
+
+def test_a_job_of_the_deepspeed_launcher_packs_trains_and_leaves_no_warning_or_thread(project, runs, tmp_path):
+    """These ranks are not forked: which modules hold on to a process group depends on when they are imported."""
+    (tmp_path / "sitecustomize.py").write_text(LAST_WORDS)
+    overrides = [
+        f"run_dir={tmp_path / 'run'}",
+        f"data.shards={tmp_path / 'new'}",
+        "deepspeed.zero_optimization.stage=2",
+    ]
+    environment = os.environ | {"PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}"}
+    output = run(ROOT / "launch" / "train.sh", "--num_gpus", 2, project.config, *overrides, env=environment)
+    assert output.count("Layout: 2 rank(s)") == 1
+    assert output.count("gloo threads at exit: 0") == 2
+    assert "Warning:" not in output
+    assert_same_run(tmp_path / "run", runs("trajectory"), exactly=False)
+
+
+def test_ranks_of_torchrun_meet_in_its_store(project, runs, tmp_path):
+    launcher = ["torchrun", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    output = run(*launcher, *POET[1:], "train", project.config, "model.kind=bias", f"run_dir={tmp_path}")
+    assert output.count("Layout: 2 rank(s)") == 1
+    assert history(tmp_path) == [pytest.approx(line, rel=1e-4) for line in history(runs("bias"))]

@@ -6,8 +6,12 @@ import struct
 import pytest
 from wandb.proto.wandb_internal_pb2 import Record
 
-from tests.support import POET, finish, free_port, history, run, saved_step, start, wait_for
+from poet_hpc.training import tracking
+from tests.support import finish, free_port, history, saved_step, wait_for
+from tests.training.forked import Forked, poet
 from tools.dashboard import build
+
+pytestmark = pytest.mark.xdist_group("ranks")  # which share a fork server
 
 BLOCK, HEADER = 32768, 7
 
@@ -34,22 +38,26 @@ def logged(folder):
 
 
 def test_one_offline_run_mirrors_the_record_across_a_restart_and_fills_the_dashboard(project, tmp_path):
-    command = [*POET, "train", project.config, f"run_dir={tmp_path}", "wandb.mode=auto", "train.epochs=4"]
+    command = ["train", project.config, "run_dir=run", "wandb.mode=auto", "train.epochs=3", "train.members=2"]
     # Not logged in, and with nothing that says to stay offline.
     environment = {key: value for key, value in os.environ.items() if key not in ("WANDB_MODE", "WANDB_API_KEY")}
     environment |= {"HOME": str(tmp_path), "WANDB_BASE_URL": f"http://127.0.0.1:{free_port()}"}
-    process = start(*command, env=environment)
-    wait_for(lambda: saved_step(tmp_path), process)
+    process, folder = Forked(poet, *command, env=environment, cwd=tmp_path), tmp_path / "run"
+    wait_for(lambda: saved_step(folder), process)
     process.send_signal(signal.SIGUSR1)
-    assert "W&B failed" not in finish(process, 75) + run(*command, env=environment)
+    output = finish(process, 75) + finish(Forked(poet, *command, env=environment, cwd=tmp_path))
+    assert "W&B failed" not in output
+    assert "wandb sync --include-online run/wandb/*run-*" in output
 
-    found, rows = logged(tmp_path)
+    found, rows = logged(folder)
     assert len({record.run.run_id for record in found if record.HasField("run")}) == 1
     assert all(record.run.resume for record in found if record.HasField("run"))
-    assert len(list(tmp_path.glob("wandb/offline-run-*"))) == 2
-    for row, line in zip(rows, history(tmp_path), strict=True):
+    assert len(list(folder.glob("wandb/offline-run-*"))) == 2
+    for row, line in zip(rows, history(folder), strict=True):
         assert {key: row[key] for key in line} == pytest.approx(line)
-    assert [record.artifact.type for record in found if record.HasField("artifact")] == ["model"]
+    (artifact,) = [record.artifact for record in found if record.HasField("artifact")]
+    assert artifact.type == "model"
+    assert [entry.local_path for entry in artifact.manifest.contents] == [str(folder / "model.safetensors")]
 
     panels = [panel for section in build("someone", "poet-hpc", leads=3).sections for panel in section.panels]
     assert len(panels) > 10
@@ -60,23 +68,17 @@ def test_one_offline_run_mirrors_the_record_across_a_restart_and_fills_the_dashb
 
 def test_a_dead_server_does_not_stop_training(project, tmp_path):
     dead = {"WANDB_MODE": "online", "WANDB_API_KEY": "0" * 40, "WANDB_BASE_URL": f"http://127.0.0.1:{free_port()}"}
-    command = [*POET, "train", project.config, f"run_dir={tmp_path}", "wandb.mode=auto"]
-    assert "W&B cannot be reached" in run(*command, env=os.environ | dead | {"HOME": str(tmp_path)})
+    options = {
+        "env": os.environ | dead | {"HOME": str(tmp_path)},
+        "patches": {f"{tracking.__name__}.CONNECT_SECONDS": 1},
+    }
+    command = ["train", project.config, f"run_dir={tmp_path}", "wandb.mode=auto", "train.members=2"]
+    assert "W&B cannot be reached" in finish(Forked(poet, *command, **options))
     assert [row["epoch"] for row in logged(tmp_path)[1]] == [1, 2]
 
 
 def test_a_verification_can_be_logged(project, tmp_path):
-    run(
-        *POET,
-        "verify",
-        project.real_time,
-        "--target",
-        "t2m",
-        "--obs",
-        project.observations,
-        "--out",
-        tmp_path,
-        "--wandb",
-    )
+    inputs = [project.real_time, "--target", "t2m", "--obs", project.observations]
+    finish(Forked(poet, "verify", *inputs, "--out", tmp_path, "--wandb"))
     (row,) = logged(tmp_path)[1]
     assert {"report", *(f"figures/{path.stem}" for path in tmp_path.glob("figures/*.png"))} <= row.keys()

@@ -1,0 +1,86 @@
+"""The selftest passes on a sound allocation, and names each fault that is planted, with its remedy."""
+
+import fcntl
+import os
+from unittest import mock
+
+import pytest
+
+from poet_hpc.config.kinds import NETWORKS
+from poet_hpc.parallel.world import World
+from tests.training.forked import Forked, as_ranks, finish_all, poet
+
+pytestmark = pytest.mark.xdist_group("slurm")
+
+# Python imports this as it starts. It gives the second node a folder of its own under the same relative name.
+LOCAL_DISK = """
+import os
+if os.environ.get("SLURM_NODEID") == "1":
+    os.chdir("second node")
+    from poet_hpc.workflows.selftest import folder
+    folder.SECONDS_TO_APPEAR = 0
+"""
+
+
+def verdicts(report):
+    lines = [line for line in report.read_text().splitlines() if line.startswith(("ok ", "FAILED "))]
+    return {name: (line.startswith("ok"), text) for line in lines for name, text in [line[8:].split(": ", 1)]}
+
+
+def failures(report):
+    return {name: text for name, (passed, text) in verdicts(report).items() if not passed}
+
+
+def test_it_passes_on_two_nodes_and_leaves_only_its_report(cluster):
+    job = cluster.sbatch("--nodes=2", "slurm/selftest.sh")
+    log, report = cluster.wait(job), cluster.folder / f"poet-selftest-{job}.txt"
+    assert "2 rank(s) on 2 node(s), started by srun" in log
+    assert "Warning" not in log
+    assert report.read_text().endswith("all is well\n")
+    gradients = {f"{kind} gradient in {precision}" for kind in NETWORKS for precision in ("fp32", "bf16")}
+    assert {"collectives", "renames", "locks", "W&B", "training", "MPI", *gradients} <= verdicts(report).keys()
+    assert {path.suffix for path in cluster.folder.iterdir() if path.suffix} == {".out", ".txt"}
+    assert not list(cluster.folder.glob(".*"))
+
+
+def test_it_names_idle_gpus_a_wrong_mpi_type_and_a_folder_that_nodes_do_not_share(cluster):
+    (cluster.folder / "second node").mkdir()
+    (cluster.folder / "sitecustomize.py").write_text(LOCAL_DISK)
+    cluster.site("POET_SRUN_MPI=none", f"PYTHONPATH='{cluster.folder}':$PYTHONPATH")
+    job = cluster.sbatch("--nodes=2", "--gpus-per-node=1", "slurm/selftest.sh", "--out", "report.txt")
+    assert cluster.wait(job, "FAILED").count("The selftest failed: devices, work folder, MPI.") == 1
+    found = failures(cluster.folder / "report.txt")
+    assert "Slurm gave GPUs on n1, n2" in found["devices"]
+    assert "Install the build of torch" in found["devices"]
+    assert found["work folder"].startswith("On n2, what the first rank wrote")
+    assert "POET_SRUN_MPI" in found["MPI"]
+
+
+def selftest_with_planted_faults():
+    """Locks that are local to a node, and a network that delivers wrong numbers."""
+    gather = World.ensembles
+    mock.patch.object(fcntl, "lockf").start()
+    mock.patch.object(World, "ensembles", lambda self, *rest: gather(self, *rest).roll(self.size - 1, -1)).start()
+    quick = {"poet_hpc.workflows.selftest.command.NETWORKS": ["trajectory"], "poet_hpc.cli.messages.TURN_SECONDS": 0}
+    mock.patch("poet_hpc.workflows.selftest.model.Trial.check_training", return_value="left out").start()
+    mock.patch("poet_hpc.workflows.selftest.command.describe_wandb", return_value="left out").start()
+    poet("selftest", patches=quick)
+
+
+def test_it_names_locks_that_do_not_hold_and_a_wrong_gradient(tmp_path):
+    one_node = [environment | {"GROUP_RANK": "0"} for environment in as_ranks(2, per_node=1)]
+    finish_all([Forked(selftest_with_planted_faults, env=each, cwd=tmp_path) for each in one_node], status=2)
+    found = failures(tmp_path / "poet-selftest.txt")
+    assert list(found) == ["locks", "trajectory gradient in fp32", "trajectory gradient in bf16"]
+    assert found["locks"].startswith("On n1, a lock that another rank holds was granted")
+    assert "please report it" in found["trajectory gradient in fp32"]
+
+
+def die(_):
+    os._exit(9)
+
+
+def test_a_crash_leaves_a_report_that_names_the_check_and_a_remedy(tmp_path):
+    crash = {"poet_hpc.workflows.selftest.ranks.check_collectives": die}
+    finish_all([Forked(poet, "selftest", cwd=tmp_path, patches=crash)], status=9)
+    assert "NCCL_SOCKET_IFNAME" in failures(tmp_path / "poet-selftest.txt")["collectives"]

@@ -1,0 +1,87 @@
+"""Real processes that cost no imports: each is forked from a server that has imported torch and DeepSpeed once."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+from poet_hpc.cli import main
+from tests.support import finish, free_port
+from tools.endurance import PRELOADED
+
+_context = multiprocessing.get_context("forkserver")
+_context.set_forkserver_preload([__name__, "wandb", *PRELOADED])
+
+
+def poet(*words, patches=None, largest_file=None):
+    """The `poet-hpc` command, with other values for some constants, or on a disk that is nearly full."""
+    for name, value in (patches or {}).items():
+        mock.patch(name, value).start()
+    if largest_file:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
+    sys.argv = ["poet-hpc", *map(str, words)]
+    main()
+
+
+def always(value, *_):
+    """With `partial`, a patch that can be sent to another process."""
+    return value
+
+
+def _enter(log, environment, folder, function, arguments, options):
+    output = os.open(log, os.O_WRONLY | os.O_APPEND)
+    os.dup2(output, 1)
+    os.dup2(output, 2)
+    os.environ.clear()
+    os.environ.update(environment)
+    os.chdir(folder)
+    function(*arguments, **options)
+
+
+class Forked:
+    """`function(*arguments, **options)` in a new process, with those parts of Popen that tests/support.py uses."""
+
+    def __init__(self, function, *arguments, env=None, cwd=".", **options):
+        self._log = tempfile.NamedTemporaryFile()  # noqa: SIM115
+        details = (self._log.name, dict(env or os.environ), Path(cwd).resolve(), function, arguments, options)
+        self._process = _context.Process(target=_enter, args=details, daemon=True)
+        self._process.start()
+        self.pid, self.kill = self._process.pid, self._process.kill
+
+    def poll(self):
+        return self._process.exitcode
+
+    returncode = property(poll)
+
+    def send_signal(self, number):
+        os.kill(self.pid, number)
+
+    def communicate(self, timeout=None):
+        self._process.join(timeout)
+        output = Path(self._log.name).read_text()
+        assert self.poll() is not None, f"it hangs:\n{output}"
+        return output, None
+
+
+def as_ranks(size, per_node=None):
+    """The environment of each of a job's ranks."""
+    meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "WORLD_SIZE": size}
+    for rank in range(size):
+        node, local_rank = divmod(rank, per_node or size)
+        mine = meeting | {"RANK": rank, "LOCAL_RANK": local_rank, "GROUP_RANK": node, "SLURMD_NODENAME": f"n{node}"}
+        yield os.environ | {name: str(value) for name, value in mine.items()}
+
+
+def start_ranks(size, function, *arguments, per_node=None, **options):
+    return [Forked(function, *arguments, env=environment, **options) for environment in as_ranks(size, per_node)]
+
+
+def finish_all(ranks, status=0):
+    try:
+        return "".join(finish(rank, status) for rank in ranks)
+    finally:
+        for rank in ranks:
+            rank.kill()
