@@ -27,8 +27,11 @@ run_ranks() {
             flags+=(--overcommit)
         fi
     fi
-    # NCCL fails where a task's cgroup hides its neighbours' GPUs, as --gpus-per-task would have it.
-    if [[ $1 =~ ^(train|run|selftest)$ && $gpus -gt 0 ]]; then flags+=(--gpu-bind=none); fi
+    # NCCL fails where a task's cgroup hides its neighbours' GPUs, as --gpus-per-task would have it. So srun is not told
+    # of any binding. With --gpu-bind=none it would leave CUDA_VISIBLE_DEVICES unset, and show other jobs' GPUs too.
+    if [[ $1 =~ ^(train|run|selftest)$ && $gpus -gt 0 ]]; then
+        unset SLURM_GPUS_PER_TASK SLURM_TRES_PER_TASK SLURM_NTASKS_PER_GPU SLURM_GPU_BIND SLURM_TRES_BIND
+    fi
     # srun does not inherit this from sbatch in every Slurm version.
     if [[ -n ${SLURM_CPUS_PER_TASK:-} ]]; then
         flags+=(--cpus-per-task="$SLURM_CPUS_PER_TASK")

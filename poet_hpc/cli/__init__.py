@@ -1,5 +1,7 @@
 """The `poet-hpc` command. Commands import what they need when they run, so that --help is quick."""
 
+import atexit
+import gc
 import os
 
 import typer
@@ -29,5 +31,7 @@ def main() -> None:
     os.environ.setdefault("GOMP_SPINCOUNT", "1000")
     # Many parallel file systems refuse HDF5's locks. Each file that we write has one writer, under a draft's name.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+    # Python would search the million objects of torch and its like for cycles, several times, on its way out.
+    atexit.register(gc.freeze)
     with reported():
         app(prog_name="poet-hpc")

@@ -1,9 +1,11 @@
 """The ranks of pack, predict and verify. One process needs no MPI library."""
 
+import os
 import socket
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import metadata
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from poet_hpc.errors import UserError
@@ -30,6 +32,7 @@ class Team:
     communicator: Any = None
 
     def share(self, count: int) -> range:
+        """This rank's part of `count` items."""
         return share(count, self.rank, self.size)
 
     def gather(self, value: Value) -> list[Value]:
@@ -61,6 +64,7 @@ class Team:
         return self.communicator.bcast(result) if self.size > 1 else result
 
     def ranks_on_host(self) -> int:
+        """How many ranks share this machine's cores."""
         return self.allgather(socket.gethostname()).count(socket.gethostname())
 
     def barrier(self) -> None:
@@ -71,11 +75,21 @@ class Team:
 ALONE = Team()
 
 
+def _avoid_long_addresses() -> None:
+    """pip's MPICH pads its UCX address with whatever was in memory. Slurm's pmi2 cuts that short, and the ranks hang.
+
+    Its other network layer has short addresses.
+    """
+    if "SLURM_STEP_ID" in os.environ and any(metadata.distributions(name="mpich")):
+        os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+
+
 def join_team() -> Team:
     """The world that the launcher made."""
     me = identify()
     if me.size == 1:
         return ALONE
+    _avoid_long_addresses()
     try:
         from mpi4py import MPI
         from mpi4py.util import pkl5

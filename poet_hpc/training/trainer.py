@@ -5,6 +5,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from poet_hpc import reports
 from poet_hpc.config.run import Config
 from poet_hpc.errors import UserError
 from poet_hpc.files import sole_writer
@@ -21,7 +22,6 @@ from poet_hpc.models import (
 )
 from poet_hpc.parallel import hardware
 from poet_hpc.parallel.world import World
-from poet_hpc.reports import plot_training_curves
 from poet_hpc.shards import open_shards
 from poet_hpc.training import metrics, run_directory, signals
 from poet_hpc.training.checkpoints import Checkpoint, newest_whole_checkpoint, read_checkpoint
@@ -99,7 +99,8 @@ def _finish_network(config: Config, loop: Loop) -> None:
         world.on_first(lambda: write_model(config.run_dir / FILE_NAME, model.spec, model.state_dict()))
     if world.rank == 0:
         units = model.spec.data.target_field.units
-        plot_training_curves({config.model.kind: progress.history}, config.run_dir / run_directory.CURVES, units)
+        curves = config.run_dir / run_directory.CURVES
+        reports.plot_training_curves({config.model.kind: progress.history}, curves, units)
         best = (
             f"epoch {progress.best_epoch}" if progress.best_epoch else "its linear start, which no epoch clearly beat"
         )

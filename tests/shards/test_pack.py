@@ -103,8 +103,8 @@ def test_other_shards_and_other_files_are_never_overwritten(project, tmp_path):
 
 def test_a_newer_format_is_refused(project, tmp_path):
     manifest = json.loads((project.folder / "shards" / "manifest.json").read_text())
-    (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"format_version": 2}))
-    with pytest.raises(UserError, match=r"format version 2.*Upgrade"):
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"format_version": 99}))
+    with pytest.raises(UserError, match=r"format version 99.*Upgrade"):
         ShardSet(tmp_path)
 
 

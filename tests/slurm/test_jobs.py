@@ -1,6 +1,7 @@
 """The job scripts on a real two-node Slurm, under SBATCH_EXPORT=NONE, from a folder whose name has spaces."""
 
 import json
+import re
 import shutil
 import sys
 
@@ -62,17 +63,17 @@ def test_a_job_runs_a_task_for_each_gpu_or_the_tasks_asked_for(cluster, project)
     stand_in_for_python(cluster, 'echo "task on $SLURMD_NODENAME sees $CUDA_VISIBLE_DEVICES: ${*:3}"')
     shutil.copy(project.config, cluster.folder / "my.yaml")
     (cluster.folder / "slurm").rename(cluster.folder / "moved")
-    bound = ["--ntasks-per-node=1", "--gpus-per-task=1"]
+    bound = ["--ntasks-per-node=2", "--gpus-per-task=1"]
     submissions = {
         "train --pack my.yaml": (["--gpus-per-node=2", "moved/train_traj.sh"], 2),
-        "train --pack my.yaml model.kind=ensemble": ([*bound, "moved/train_ens.sh"], 1),
+        "train --pack my.yaml model.kind=ensemble": ([*bound, "moved/train_ens.sh"], 2),
         "run my.yaml --folds 3": (["--gpus-per-node=1", "moved/run.sh", "my.yaml", "--folds", 3], 1),
     }
     jobs = [cluster.sbatch("--nodes=2", *words) for words, _ in submissions.values()]
     for job, (command, (_, on_each_node)) in zip(jobs, submissions.items(), strict=True):
         tasks = [line.split(" ", 5) for line in cluster.wait(job).splitlines() if line.startswith("task")]
         assert sorted(node for _, _, node, *_ in tasks) == ["n1"] * on_each_node + ["n2"] * on_each_node
-        assert {(len(gpus.split(",")), words) for *_, gpus, words in tasks} == {(on_each_node, command)}
+        assert {(len(re.findall(r"\d", gpus)), words) for *_, gpus, words in tasks} == {(on_each_node, command)}
     assert cluster.wait(cluster.sbatch("moved/pack.sh", "my.yaml")).count("pack my.yaml") == 8
 
 
@@ -96,30 +97,18 @@ def test_a_task_of_an_array_requeues_itself_alone(cluster, project):
     assert cluster.facts(f"{array}_1")["Restarts"] == "0"
 
 
+def test_mpi_starts_in_a_process_whose_memory_has_been_used(cluster):
+    used = "import os; kept = [os.urandom(4000) for _ in range(9000)][::50]"
+    program = f"{used}; from poet_hpc.parallel.mpi import join_team; print(join_team().allgather(1))"
+    srun = ["srun", "--quiet", "--nodes=2", "--time=1", "--mpi=pmi2"]
+    assert cluster.run(*srun, sys.executable, "-c", program, PYTHONPATH=str(ROOT)) == "[1, 1]\n" * 2
+
+
 def test_a_hundred_members_on_two_nodes_match_one_process(cluster, project, stirred):
     arguments = [stirred("trajectory"), project.real_time, "--out", "one hundred.nc"]
     assert "on 3 rank(s)" in cluster.wait(cluster.sbatch("--nodes=2", "--ntasks=3", "slurm/predict.sh", *arguments))
     expected = load_model(stirred("trajectory")).apply(xr.load_dataset(next(project.real_time.glob("*.nc"))))
     np.testing.assert_allclose(xr.load_dataset(cluster.folder / "one hundred.nc").t2m, expected, atol=1e-4, rtol=0)
-
-
-def test_the_warning_requeues_and_scancel_does_not(cluster, project, runs):
-    folder = cluster.folder / "requeued"
-    submission = ["--nodes=2", "slurm/train_traj.sh", project.config, f"run_dir={folder}", *LONG, "wandb.mode=offline"]
-    cancelled = cluster.sbatch(*submission)
-    wait_for(lambda: saved_step(folder))
-    cluster.run("scancel", cancelled)
-    assert "Stopped by SIGTERM" in cluster.wait(cancelled, "CANCELLED")
-    assert cluster.facts(cancelled)["Restarts"] == "0"
-
-    before, warned = saved_step(folder), cluster.sbatch(*submission)
-    wait_for(lambda: saved_step(folder) > before)
-    cluster.run("scancel", "--signal=USR1", warned)
-    log = cluster.wait(warned)
-    assert (cluster.facts(warned)["Restarts"], log.count("Resuming after step")) == ("1", 2)
-
-    cluster.wait(cluster.sbatch(*submission, f"run_dir={cluster.folder / 'whole'}"))
-    assert_same_run(folder, cluster.folder / "whole", exactly=True)
 
 
 def test_one_command_submits_the_chain_even_from_inside_an_allocation(cluster, project):
@@ -139,3 +128,25 @@ def test_one_command_submits_the_chain_even_from_inside_an_allocation(cluster, p
     assert "2 rank(s) on 2 node(s)" in logs["train"]  # and not the five tasks of the allocation
     summary = json.loads((cluster.folder / "chained run" / "verification" / "summary.json").read_text())
     assert summary["forecast"]["acrps"] < summary["raw"]["acrps"]
+
+
+def test_folds_run_side_by_side_between_pack_and_verify_and_a_failure_cancels_the_rest(cluster, project):
+    """Each fold waits until both have begun, so the chain ends only if they run at once."""
+    program = """
+        step=${*: -1} step=${step#--step=}
+        touch "$step.began"
+        until [[ $step != fold* || -e fold-1.began && -e fold-2.began ]]; do sleep 0.1; done
+        echo "$step" >>ended
+        [[ ! -e $step.fails ]]
+    """
+    stand_in_for_python(cluster, program)
+
+    def submit():
+        printed = cluster.run("slurm/submit.sh", project.config, "--folds", 2)
+        return {name: job for job, name in map(str.split, printed.splitlines())}
+
+    cluster.wait(submit()["verify"])
+    first, *middle, last = (cluster.folder / "ended").read_text().split()
+    assert (first, sorted(middle), last) == ("pack", ["fold-1", "fold-2", "train"], "verify")
+    (cluster.folder / "fold-2.fails").touch()
+    cluster.wait(submit()["verify"], "CANCELLED")

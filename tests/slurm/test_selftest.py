@@ -6,7 +6,6 @@ from unittest import mock
 
 import pytest
 
-from poet_hpc.config.kinds import NETWORKS
 from poet_hpc.parallel.world import World
 from tests.training.forked import Forked, as_ranks, finish_all, poet
 
@@ -36,8 +35,9 @@ def test_it_passes_on_two_nodes_and_leaves_only_its_report(cluster):
     log, report = cluster.wait(job), cluster.folder / f"poet-selftest-{job}.txt"
     assert "2 rank(s) on 2 node(s), started by srun" in log
     assert "Warning" not in log
+    assert "error" not in log
     assert report.read_text().endswith("all is well\n")
-    gradients = {f"{kind} gradient in {precision}" for kind in NETWORKS for precision in ("fp32", "bf16")}
+    gradients = {f"{kind} gradient in {precision}" for kind in ("trajectory", "ensemble") for precision in ("fp32", "bf16")}
     assert {"collectives", "renames", "locks", "W&B", "training", "MPI", *gradients} <= verdicts(report).keys()
     assert {path.suffix for path in cluster.folder.iterdir() if path.suffix} == {".out", ".txt"}
     assert not list(cluster.folder.glob(".*"))
@@ -61,7 +61,7 @@ def selftest_with_planted_faults():
     gather = World.ensembles
     mock.patch.object(fcntl, "lockf").start()
     mock.patch.object(World, "ensembles", lambda self, *rest: gather(self, *rest).roll(self.size - 1, -1)).start()
-    quick = {"poet_hpc.workflows.selftest.command.NETWORKS": ["trajectory"], "poet_hpc.cli.messages.TURN_SECONDS": 0}
+    quick = {"poet_hpc.workflows.selftest.model.KINDS": ["trajectory"], "poet_hpc.cli.messages.TURN_SECONDS": 0}
     mock.patch("poet_hpc.workflows.selftest.model.Trial.check_training", return_value="left out").start()
     mock.patch("poet_hpc.workflows.selftest.command.describe_wandb", return_value="left out").start()
     poet("selftest", patches=quick)

@@ -1,5 +1,6 @@
 """Real processes that cost no imports: each is forked from a server that has imported torch and DeepSpeed once."""
 
+import gc
 import multiprocessing
 import os
 import resource
@@ -32,6 +33,7 @@ def always(value, *_):
 
 
 def _enter(log, environment, folder, function, arguments, options):
+    gc.freeze()  # so that the collector does not copy every page of the server
     output = os.open(log, os.O_WRONLY | os.O_APPEND)
     os.dup2(output, 1)
     os.dup2(output, 2)

@@ -8,7 +8,6 @@ from datetime import timedelta
 from functools import partial
 from pathlib import Path
 
-from poet_hpc.config.kinds import NETWORKS
 from poet_hpc.errors import UserError
 from poet_hpc.files import make_output_folder
 from poet_hpc.parallel.identity import identify
@@ -42,8 +41,7 @@ def _check_in_folder(report: Report, world: World, scratch: Path) -> None:
     report.check("W&B", wandb, "Set wandb.mode=disabled in your config; metrics.jsonl keeps the same record.")
     trial = model.Trial(world, scratch)
     report.check("packing", trial.check_packing, model.MODEL_REMEDY)
-    report.add("", "a step below is", trial.describe_step())
-    for kind in NETWORKS:
+    for kind in model.KINDS:
         for precision in model.PRECISIONS:
             action = partial(trial.check_gradient, kind, precision)
             report.check(f"{kind} gradient in {precision}", action, model.MODEL_REMEDY)

@@ -21,6 +21,7 @@ from poet_hpc.training import Engine, Feed, Passes, describe_model, fresh_model,
 from poet_hpc.workflows.selftest.report import Fault
 
 MODEL_REMEDY = "If the checks above passed, this is a fault of poet-hpc: please report it, with this file."
+KINDS = ("trajectory", "ensemble")  # ranks share out the members of the one, and the starts of the other
 PRECISIONS = {"fp32": torch.float32, "bf16": torch.bfloat16}
 # Of the gradient's norm. GPUs run fp32 convolutions in TF32, which has 10 bits where bfloat16 has 7.
 TOLERANCES = {("cpu", "fp32"): 1e-3, ("cuda", "fp32"): 3e-2, ("cpu", "bf16"): 0.15, ("cuda", "bf16"): 0.15}
@@ -47,6 +48,7 @@ class Trial:
 
     def __init__(self, world: World, scratch: Path) -> None:
         self._world, self._scratch, self._size = world, scratch, SIZES[world.device.type]
+        self._references: dict[str, tuple[Transformer, Tensor]] = {}
 
     def _config(self, kind: str = "trajectory", epochs: int = 1, zero_stage: int = 0) -> Config:
         data = {
@@ -71,7 +73,11 @@ class Trial:
     def check_packing(self) -> str:
         self._world.on_first(lambda: Planet(self._size).write(self._scratch / "data"))
         shards = pack(self._config().data, self._world.team).shards
-        return f"synthetic NetCDF files were packed into {len(shards)} shards"
+        size = self._size
+        return (
+            f"synthetic NetCDF files were packed into {len(shards)} shards. Each step below takes {STARTS_IN_BATCH} "
+            f"starts of {size.members} members and {size.leads} leads, on {size.grid[0]} x {size.grid[1]} points."
+        )
 
     def _gradient(self, config: Config, model: Transformer, world: World) -> list[Tensor]:
         """This rank's part of the gradient of one batch."""
@@ -90,17 +96,24 @@ class Trial:
             weight.data += 0.03 * torch.randn(weight.shape, generator=random).to(weight.device)
         return model
 
-    @_quietly()
-    def check_gradient(self, kind: str, precision: str) -> str:
-        """The gradient that DeepSpeed sums over the ranks, against that of one process on a CPU in float32."""
-        world, cpu, config = self._world, torch.device("cpu"), self._config(kind)
+    def _model_and_true_gradient(self, kind: str) -> tuple[Transformer, Tensor]:
+        """The gradient is that of one process, on a CPU and in float32."""
+        config, cpu = self._config(kind), torch.device("cpu")
         model = self._random_model(config)
 
         def in_one_process() -> Tensor:
-            whole = self._gradient(config, copy.deepcopy(model).to(cpu), world.alone(cpu))
+            whole = self._gradient(config, copy.deepcopy(model).to(cpu), self._world.alone(cpu))
             return torch.cat([part.flatten() for part in whole])
 
-        expected = world.on_first(in_one_process)
+        return model, self._world.on_first(in_one_process)
+
+    @_quietly()
+    def check_gradient(self, kind: str, precision: str) -> str:
+        """The gradient that DeepSpeed sums over the ranks, against that of one process."""
+        world, config = self._world, self._config(kind)
+        if kind not in self._references:
+            self._references[kind] = self._model_and_true_gradient(kind)
+        model, expected = copy.deepcopy(self._references[kind])
         model.precision = PRECISIONS[precision]
         engine = Engine(model, config.train, config.deepspeed, world)
         engine.step(self._gradient(config, model, world), learning_rate=0.0)
@@ -119,10 +132,6 @@ class Trial:
             next(model.parameters()).sum().item()  # which waits for the device
             seconds.append(time.perf_counter() - started)
         return f"off by {error:.1g} of its size (limit {allowed:g}); a step takes {1000 * min(seconds):.0f} ms"
-
-    def describe_step(self) -> str:
-        size = self._size
-        return f"{STARTS_IN_BATCH} starts, {size.members} members, {size.leads} leads, {size.grid[0]} x {size.grid[1]}"
 
     @_quietly()
     def check_training(self) -> str:

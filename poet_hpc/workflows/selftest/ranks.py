@@ -25,7 +25,8 @@ def check_devices(world: World) -> str:
     device = describe_device(world.device)
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     by_node, idle = defaultdict(list), set()
-    mine = node_name(), f"rank {world.rank} on {world.device} ({device['name']}, {cpus} CPU cores)", was_given_gpus()
+    gpu = f"{world.device} ({device['name']}) and " if world.device.type == "cuda" else ""
+    mine = node_name(), f"rank {world.rank} has {gpu}{cpus} CPU core(s)", was_given_gpus()
     for node, place, was_given in world.allgather(mine):
         by_node[node].append(place)
         if was_given and world.device.type != "cuda":
@@ -70,14 +71,12 @@ def check_mpi(world: World) -> str:
     if world.launcher == "torchrun or deepspeed":
         return "not tried, since this launcher makes no MPI world. `train` and `run` need none."
     try:
-        from mpi4py import MPI
-
         team = join_team()
         problem = None if team.allgather(world.rank) == list(range(world.size)) else "MPI numbers the ranks otherwise."
     except UserError as error:
         problem = str(error)
-    except (ImportError, RuntimeError) as error:
-        problem = f"No MPI library can be loaded ({str(error).splitlines()[0]}). {MPI_REMEDY}"
     if found := next(filter(None, world.allgather(problem)), None):
         raise Fault(f"{found} On several ranks, pack, predict, verify and audit need it.")
+    from mpi4py import MPI
+
     return f"{team.size} ranks, with {' '.join(MPI.Get_library_version().splitlines()[0].split())}"
