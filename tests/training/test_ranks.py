@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import torch
 
+from poet_hpc.parallel.connection import TIMEOUT
 from poet_hpc.shards.reader import ShardSet
 from poet_hpc.training.feed import Feed
-from poet_hpc.training.passes import Passes
+from poet_hpc.training.passes import Passes, loss_of
 from poet_hpc.training.preparation import describe_model, fresh_model, make_planner
 from tests.support import POET, ROOT, assert_same_run, free_port, history, one_process, read_all, run
 from tests.training.forked import finish_all, poet, start_ranks
@@ -20,11 +21,11 @@ pytestmark = pytest.mark.xdist_group("ranks")
 
 
 @pytest.fixture(scope="module")
-def probed(project, tmp_path_factory):
+def probed(project, rain, tmp_path_factory):
     @functools.cache
     def on(ranks):
         out = tmp_path_factory.mktemp("probe") / "found.pt"
-        finish_all(start_ranks(ranks, probe_all, project.config, out))
+        finish_all(start_ranks(ranks, probe_all, {"temperature": project.config, "rain": rain.config}, out))
         return torch.load(out)
 
     return on
@@ -32,10 +33,22 @@ def probed(project, tmp_path_factory):
 
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_gradients_and_validation_scores_equal_those_of_one_process(probed, ranks):
-    for case, alone in probed(1).items():
-        ours, gradient = probed(ranks)[case], alone["gradient"]
+    for case, ours in probed(ranks).items():
+        alone = probed(1)[case]
+        gradient = alone["gradient"]
         assert (ours["gradient"] - gradient).norm() < 1e-5 * gradient.norm(), case
         assert [ours["loss"], *ours["scores"]] == pytest.approx([alone["loss"], *alone["scores"]], rel=1e-5), case
+
+
+@pytest.mark.parametrize("name", ["context", "rain"])
+def test_the_context_kind_is_calibrated_as_in_one_process(probed, name):
+    ours, alone = (probed(ranks)["context", name]["calibration"] for ranks in (2, 1))
+    assert alone.std() > 0
+    torch.testing.assert_close(ours, alone, rtol=1e-4, atol=1e-5)
+
+
+def test_deepspeed_waits_for_a_slow_rank_as_long_as_we_do(probed):
+    assert {found["timeout"] for found in probed(3).values()} == {TIMEOUT.total_seconds()}
 
 
 def test_a_rank_reads_only_its_own_share(probed):
@@ -48,9 +61,10 @@ def test_a_rank_reads_only_its_own_share(probed):
     assert starts == [{0, 1}, {0, 1}, {2}, {2}]
 
 
-@pytest.mark.parametrize("kind", ["trajectory", "ensemble"])
-def test_chunks_and_recomputation_give_the_gradient_of_plain_autograd(project, kind):
-    config, world = project.load(f"model.kind={kind}", "train.trajectories_in_memory=2"), one_process()
+@pytest.mark.parametrize(("kind", "anomaly"), [("trajectory", True), ("trajectory", False), ("ensemble", True)])
+def test_chunks_and_recomputation_give_the_gradient_of_plain_autograd(project, kind, anomaly):
+    config = project.load(f"model.kind={kind}", f"model.anomaly={anomaly}", "train.trajectories_in_memory=2")
+    world = one_process()
     shards = ShardSet(config.data.shards)
     spec = describe_model(config, shards)
     model = fresh_model(config, spec, shards, world)
@@ -71,7 +85,12 @@ def test_chunks_and_recomputation_give_the_gradient_of_plain_autograd(project, k
         model.make_batch(units, shards.init_times[[5] * len(units)], shards.periods[5][leads], ids, leads, [7])
     )
     members = output[:, 0] if kind == "trajectory" else output[:, :, 0].transpose(0, 1)
-    loss = (plain_acrps(members[None], observed[None]) * torch.tensor(spec.data.area_weights())).sum()
+    area, score = torch.tensor(spec.data.area_weights()), loss_of(model, "acrps")
+    loss = score.of_leads(members[None], observed[None], area).sum()
+    if kind == "trajectory":
+        loss = loss + score.of_totals(members[None].sum(2, keepdim=True), observed[None], area).sum()
+    if not anomaly:
+        loss = (plain_acrps(members[None], observed[None]) * area).sum()
     ours, plain = (
         torch.cat([g.flatten() for g in each]) for each in (gradients, torch.autograd.grad(loss, model.parameters()))
     )

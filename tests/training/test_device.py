@@ -1,0 +1,108 @@
+"""The GPU path without a GPU. Tensors on torch's `meta` device have no values, but go through the same operations."""
+
+import contextlib
+import traceback
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from poet_hpc.parallel.plan import Layout
+from poet_hpc.shards import open_shards
+from poet_hpc.training import loop
+from poet_hpc.training.feed import Feed
+from poet_hpc.training.passes import Passes
+from poet_hpc.training.preparation import make_planner
+from poet_hpc.training.schedule import Step
+from tests.support import one_process
+from tests.training.rank_probe import stirred_model
+
+META, aten = torch.device("meta"), torch.ops.aten
+# On a GPU these must tell the host a value or a size, so the host waits for all that is queued.
+WAITING = (aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal, aten.bincount, aten._unique2)
+INDEXING = (aten.index, aten.index_put, aten.index_put_)
+
+
+def fault_of(operation, arguments, options):
+    tensors = [leaf for leaf in tree_leaves((arguments, options)) if isinstance(leaf, torch.Tensor)]
+    on_device = [tensor for tensor in tensors if tensor.is_meta]
+    if operation is aten._to_copy.default:
+        moves = options.get("device", tensors[0].device) != tensors[0].device
+        return "a copy that waits" if moves and (on_device or not options.get("non_blocking")) else None
+    if operation is aten.lift_fresh.default and on_device:
+        return "a copy that waits"  # as in torch.tensor(values, device=...)
+    if on_device and operation.overloadpacket in WAITING:
+        return "the host waits"
+    if on_device and operation.overloadpacket in INDEXING:  # noqa: SIM102
+        if any(index is not None and index.dtype == torch.bool for index in arguments[1]):
+            return "the host waits"
+    if on_device and any(tensor.is_cpu and tensor.dim() for tensor in tensors):  # a GPU takes single numbers as they are
+        return "two devices"
+    return None
+
+
+class Watch(TorchDispatchMode):
+    """Notes each operation that would fail on a GPU, or make the host wait for it."""
+
+    def __init__(self):
+        super().__init__()
+        self.faults, self.seen = set(), set()
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        self.seen.add(operation.overloadpacket)
+        if fault := fault_of(operation, arguments, options or {}):
+            ours = [frame for frame in traceback.extract_stack() if "poet_hpc" in frame.filename]
+            self.faults.add((fault, str(operation), *(f"{frame.filename}:{frame.lineno}" for frame in ours[-1:])))
+        return operation(*arguments, **(options or {}))
+
+
+@pytest.mark.parametrize(
+    ("action", "fault"),
+    [
+        (lambda tensor: tensor + torch.ones(2), "two devices"),
+        (lambda tensor: tensor[[1, 0]], "two devices"),
+        (lambda tensor: bool(tensor.sum()), "the host waits"),
+        (lambda tensor: tensor[tensor > 0], "the host waits"),
+        (lambda tensor: tensor.cpu(), "a copy that waits"),
+        (lambda tensor: torch.ones(2).to(tensor.device), "a copy that waits"),
+    ],
+)
+def test_the_watch_sees_each_kind_of_fault(action, fault):
+    with Watch() as watch, contextlib.suppress(RuntimeError):
+        action(torch.ones(2, device=META))
+    assert fault in {found[0] for found in watch.faults}
+
+
+@pytest.mark.parametrize(
+    ("field", "precision", "overrides"),
+    [
+        ("project", torch.float32, ["train.trajectories_in_memory=1"]),
+        ("rain", torch.bfloat16, []),
+        ("project", torch.bfloat16, ["model.anomaly=false"]),
+        ("project", torch.float32, ["model.anomaly=false", "model.kind=ensemble", "train.loss=gaussian"]),
+    ],
+    ids=["default", "bounded", "paper", "paper's ensemble"],
+)
+def test_a_step_keeps_to_one_device_and_never_waits_for_it(request, monkeypatch, field, precision, overrides):
+    config, host = request.getfixturevalue(field).load("train.members=3", *overrides), one_process()
+    shards = open_shards(config)
+    model, world = stirred_model(config, shards, host).to(META), host.alone(META)
+    model.precision = precision
+    # This rank is the first of two that share a start's members. DeepSpeed and collectives need values.
+    world.layout = Layout(0, ((0, 1),))
+    for name in ("training.loop.Engine", "training.loop.Selection", "parallel.world.distributed"):
+        monkeypatch.setattr(f"poet_hpc.{name}", mock.Mock())
+    training = loop.Loop(config, model, Passes(shards, world, make_planner(config, model.spec, world)), None)
+
+    step = Step(np.array([0, 1]), np.arange(3), [0])
+    rounds = training.passes.planner.rounds(step.starts, step.members)[:1]
+    with Feed(shards, model, META, [(round_, step.noise_seed) for round_ in rounds], twice=True) as feed:  # noqa: SIM117
+        with Watch() as watch:
+            training.step(0, step, rounds, feed)
+    assert not watch.faults
+    assert aten.convolution_backward in watch.seen
+    gradients = training.engine.step.call_args.args[0]
+    assert [(g.device, g.shape, g.dtype) for g in gradients] == [(META, w.shape, torch.float32) for w in model.parameters()]
