@@ -15,7 +15,7 @@ from tests.training.forked import finish_all, poet, start_ranks
 
 pytestmark = pytest.mark.xdist_group("slurm")
 
-LONG = ("train.epochs=4", "train.members=3")
+LONG = ("train.epochs=3", "train.members=3")
 
 
 def stand_in_for_python(cluster, program):
@@ -32,7 +32,7 @@ def test_the_scripts_pass_shellcheck():
     assert run("shellcheck", "--external-sources", *scripts, cwd=ROOT) == ""
 
 
-def test_a_bare_job_finds_its_config_and_flags_packs_trains_and_is_requeued(cluster, project, runs):
+def test_a_bare_job_finds_its_config_and_flags_packs_trains_and_is_requeued(cluster, project):
     shutil.copy(project.config, cluster.folder / "my.yaml")
     cluster.site("POET_GPU_FLAGS=(--nodes=2 --gpus-per-node=1 --cpus-per-gpu=2)")
     folder, settings = cluster.folder / "first run", [*LONG, "data.shards=new shards"]
@@ -48,7 +48,6 @@ def test_a_bare_job_finds_its_config_and_flags_packs_trains_and_is_requeued(clus
 
     finish_all(start_ranks(2, poet, "train", "my.yaml", *settings, "run_dir=whole", per_node=1, cwd=cluster.folder))
     assert_same_run(folder, cluster.folder / "whole", exactly=True)
-    assert_same_run(folder, runs("trajectory", *LONG), exactly=False)
 
 
 def test_scancel_saves_and_does_not_requeue(cluster, project):

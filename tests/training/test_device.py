@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -32,8 +33,6 @@ def fault_of(operation, arguments, options):
     if operation is aten._to_copy.default:
         moves = options.get("device", tensors[0].device) != tensors[0].device
         return "a copy that waits" if moves and (on_device or not options.get("non_blocking")) else None
-    if operation is aten.lift_fresh.default and on_device:
-        return "a copy that waits"  # as in torch.tensor(values, device=...)
     if on_device and operation.overloadpacket in WAITING:
         return "the host waits"
     if on_device and operation.overloadpacket in INDEXING:  # noqa: SIM102
@@ -44,26 +43,48 @@ def fault_of(operation, arguments, options):
     return None
 
 
-class Watch(TorchDispatchMode):
-    """Notes each operation that would fail on a GPU, or make the host wait for it."""
+def sends_python_values(function, arguments, options):
+    """A GPU gets these by a copy that waits. For `meta`, torch makes no copy that could be seen further down."""
+    if function in (torch.tensor, torch.as_tensor):
+        return options.get("device") == META
+    if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and arguments[0].is_meta:
+        indices = arguments[1] if isinstance(arguments[1], tuple) else [arguments[1]]
+        return any(isinstance(index, list | np.ndarray) for index in indices)
+    return function is torch.Tensor.new_tensor and arguments[0].is_meta
 
-    def __init__(self):
-        super().__init__()
-        self.faults, self.seen = set(), set()
 
-    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        self.seen.add(operation.overloadpacket)
-        if fault := fault_of(operation, arguments, options or {}):
-            ours = [frame for frame in traceback.extract_stack() if "poet_hpc" in frame.filename]
-            self.faults.add((fault, str(operation), *(f"{frame.filename}:{frame.lineno}" for frame in ours[-1:])))
-        return operation(*arguments, **(options or {}))
+@contextlib.contextmanager
+def watching():
+    """Yields the faults, with their places in the code, and all the operations that were seen."""
+    faults, seen = set(), set()
+
+    def note(fault, operation):
+        ours = [frame for frame in traceback.extract_stack() if "poet_hpc" in frame.filename]
+        faults.add((fault, str(operation), *(f"{frame.filename}:{frame.lineno}" for frame in ours[-1:])))
+
+    class Operations(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+            seen.add(operation.overloadpacket)
+            if fault := fault_of(operation, arguments, options or {}):
+                note(fault, operation)
+            return operation(*arguments, **(options or {}))
+
+    class Functions(TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), options=None):
+            if sends_python_values(function, arguments, options or {}):
+                note("a copy that waits", function)
+            return function(*arguments, **(options or {}))
+
+    with Functions(), Operations():
+        yield faults, seen
 
 
 @pytest.mark.parametrize(
     ("action", "fault"),
     [
         (lambda tensor: tensor + torch.ones(2), "two devices"),
-        (lambda tensor: tensor[[1, 0]], "two devices"),
+        (lambda tensor: tensor[[1, 0]], "a copy that waits"),
+        (lambda tensor: torch.tensor([1, 0], device=tensor.device), "a copy that waits"),
         (lambda tensor: bool(tensor.sum()), "the host waits"),
         (lambda tensor: tensor[tensor > 0], "the host waits"),
         (lambda tensor: tensor.cpu(), "a copy that waits"),
@@ -71,9 +92,9 @@ class Watch(TorchDispatchMode):
     ],
 )
 def test_the_watch_sees_each_kind_of_fault(action, fault):
-    with Watch() as watch, contextlib.suppress(RuntimeError):
+    with watching() as (faults, _), contextlib.suppress(RuntimeError):
         action(torch.ones(2, device=META))
-    assert fault in {found[0] for found in watch.faults}
+    assert fault in {found[0] for found in faults}
 
 
 @pytest.mark.parametrize(
@@ -97,12 +118,12 @@ def test_a_step_keeps_to_one_device_and_never_waits_for_it(request, monkeypatch,
         monkeypatch.setattr(f"poet_hpc.{name}", mock.Mock())
     training = loop.Loop(config, model, Passes(shards, world, make_planner(config, model.spec, world)), None)
 
-    step = Step(np.array([0, 1]), np.arange(3), [0])
+    step = Step(np.array([0, 1]), np.arange(3), (0,))
     rounds = training.passes.planner.rounds(step.starts, step.members)[:1]
-    with Feed(shards, model, META, [(round_, step.noise_seed) for round_ in rounds], twice=True) as feed:  # noqa: SIM117
-        with Watch() as watch:
-            training.step(0, step, rounds, feed)
-    assert not watch.faults
-    assert aten.convolution_backward in watch.seen
+    jobs = [(round_, step.noise_seed) for round_ in rounds]
+    with Feed(shards, model, META, jobs, twice=True) as feed, watching() as (faults, seen):
+        training.step(0, step, rounds, feed)
+    assert not faults
+    assert aten.convolution_backward in seen
     gradients = training.engine.step.call_args.args[0]
     assert [(g.device, g.shape, g.dtype) for g in gradients] == [(META, w.shape, torch.float32) for w in model.parameters()]
