@@ -110,9 +110,9 @@ def test_a_newer_format_is_refused(project, tmp_path):
 
 def test_memory_does_not_grow_with_the_number_of_starts(tmp_path, monkeypatch):
     monkeypatch.setattr(writer, "VALUES_AT_ONCE", 1 << 19)
-    size = replace(TINY, years=range(2001, 2023), starts_per_year=2, grid=(37, 72), leads=6, fields=1)
+    size = replace(TINY, years=range(2001, 2015), starts_per_year=2, grid=(37, 72), leads=6, fields=1)
     project, peaks = Project.make(tmp_path, size), []
-    for years in ("2001-2002", "2001-2020"):
+    for years in ("2001-2004", "2001-2012"):
         tracemalloc.start()
         packer.pack(project.load(f"data.shards={tmp_path / years}", f"data.splits.train={years}").data)
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -37,7 +37,9 @@ def test_it_passes_on_two_nodes_and_leaves_only_its_report(cluster):
     assert "Warning" not in log
     assert "error" not in log
     assert report.read_text().endswith("all is well\n")
-    gradients = {f"{kind} gradient in {precision}" for kind in ("trajectory", "ensemble") for precision in ("fp32", "bf16")}
+    gradients = {
+        f"{kind} gradient in {precision}" for kind in ("trajectory", "ensemble") for precision in ("fp32", "bf16")
+    }
     assert {"collectives", "renames", "locks", "W&B", "training", "MPI", *gradients} <= verdicts(report).keys()
     assert {path.suffix for path in cluster.folder.iterdir() if path.suffix} == {".out", ".txt"}
     assert not list(cluster.folder.glob(".*"))

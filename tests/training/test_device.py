@@ -38,7 +38,7 @@ def fault_of(operation, arguments, options):
     if on_device and operation.overloadpacket in INDEXING:  # noqa: SIM102
         if any(index is not None and index.dtype == torch.bool for index in arguments[1]):
             return "the host waits"
-    if on_device and any(tensor.is_cpu and tensor.dim() for tensor in tensors):  # a GPU takes single numbers as they are
+    if on_device and any(tensor.is_cpu and tensor.dim() for tensor in tensors):  # single numbers may stay
         return "two devices"
     return None
 
@@ -126,4 +126,5 @@ def test_a_step_keeps_to_one_device_and_never_waits_for_it(request, monkeypatch,
     assert not faults
     assert aten.convolution_backward in seen
     gradients = training.engine.step.call_args.args[0]
-    assert [(g.device, g.shape, g.dtype) for g in gradients] == [(META, w.shape, torch.float32) for w in model.parameters()]
+    assert [gradient.shape for gradient in gradients] == [weight.shape for weight in model.parameters()]
+    assert {(gradient.device, gradient.dtype) for gradient in gradients} == {(META, torch.float32)}

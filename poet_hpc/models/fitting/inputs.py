@@ -34,15 +34,16 @@ def fit_climatologies(model: Transformer, data: TrainingData, mode_weights: np.n
     schema, modes = model.spec.data, Modes.of(model.spec.calendar, data.init_times, with_wandering=False)
     table = model.field_mean  # (lead, term, field, latitude, longitude)
     centre = torch.tensor([0.0 if field.nonnegative else field.mean for field in schema.fields])[:, None, None]
-    mean, count = torch.zeros(2, *table[:, 0].shape)
+    # The mean and squares are small enough for float64, in which the order of the sum, and so the ranks, do not show.
+    mean, count = torch.zeros_like(table[:, 0], dtype=torch.float64), torch.zeros_like(table[:, 0])
     for start in data.starts():
         for block in start.members:
             values = log_transformed(block, schema) - centre
             mean += values.nansum(0)
             count += (~values.isnan()).sum(0)
-    mean.copy_(data.total(mean)).div_(data.total(count).clamp_(min=1)).add_(centre)
+    mean = data.total(mean).div_(data.total(count).clamp_(min=1)).add_(centre).float()
 
-    products, squares = table[:, : len(modes.groups)], torch.zeros_like(model.field_std)
+    products, squares = table[:, : len(modes.groups)], torch.zeros_like(model.field_std, dtype=torch.float64)
     for start in data.starts():
         total = torch.zeros_like(mean)
         for block in start.members:
