@@ -36,21 +36,23 @@ def judge_audit(
     # The trap is to buy that gain with too much spread. The plain CRPS is proper at each size, and must never gain.
     flattery, spreads = _gain_from_fewer_members(by_size, "acrps", "aCRPS"), _wrong_spreads(by_size)
     flaws = [*spreads.values(), *_gain_from_fewer_members(by_size, "crps", "plain CRPS")]
-    if games_fair_scores or (flattery and "over-dispersive" in spreads):
+    # A kind that is calibrated in another way can be just as wide on unusual years, without gaming anything.
+    if games_fair_scores or (flattery and "over-dispersive" in spreads and not couples_members):
         causes = flaws + flattery or [
             "it was trained on an aCRPS that its members can lower by depending on each other"
         ]
         outcome = "trap"
         finding = f"It fails: {listed(causes)}. Its aCRPS is not fair, and holds only at the size tested."
     elif flaws:
-        outcome, finding = "unreliable", f"It fails: {listed(flaws)}. There is no sign that it games aCRPS, though."
+        outcome, finding = "unreliable", f"It fails on these years, though not by the trap: {listed(flaws)}."
     else:
         outcome = "honest"
         finding = "It passes, since the dependence is honest: no size tested has a clearly wrong spread"
         finding += (
             ", and fewer members never give a better CRPS." if len(by_size) > 1 else ". Only one size was tested."
         )
-        finding += f" Compare it by plain CRPS, since {flattery[0]}." if flattery else ""
+    if flattery and outcome != "trap":
+        finding += f" Compare it by plain CRPS, since {flattery[0]}."
     return outcome, [f"{dependence} {finding}", *figures]
 
 

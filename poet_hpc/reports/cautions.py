@@ -25,7 +25,9 @@ def traps(each: dict[str, xr.Dataset]) -> list[str]:
         if looks_bad or one["members"] == 1 or not is_corrected:
             continue
         # A bias inflates the error of the values, and can hide too much spread there.
-        if basis := next((b for b in one["basis"].values if dispersion_of(one, b) == "over-dispersive"), None):
+        basis = next((b for b in one["basis"].values if dispersion_of(one, b) == "over-dispersive"), None)
+        is_calibrated = kind and kind.couples_members and not kind.games_fair_scores
+        if basis == "values" or (basis and not is_calibrated):
             ratio = number(float(one["spread_error_overall"].sel(basis=basis)))
             found = merely_wide if kind and not kind.couples_members else dispersive
             found.append(f"'{label}' (spread/error {ratio}{' on anomalies' * (basis == 'anomalies')})")

@@ -105,6 +105,7 @@ def size_aware(given):
         (size_aware, {"games_fair_scores": True}, "trap", "is not fair"),
         (lambda given: calibrated(given, 0.5), {}, "unreliable", "under-dispersive with 3 and 9 members"),
         (lambda given: calibrated(given, 1.6), {}, "trap", "% lower with 3 members than with 9"),
+        (lambda given: calibrated(given, 1.6), {"couples_members": True}, "unreliable", "it is over-dispersive"),
     ],
 )
 def test_honest_dependence_is_told_from_the_trap(data, tmp_path, monkeypatch, model, flags, outcome, words):
