@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import subprocess
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -25,9 +26,14 @@ class Stopped(Exception):
         self.status = 128 + number if number == signal.SIGTERM else os.EX_TEMPFAIL
 
 
+def _note(number: int, _: object) -> None:
+    _received.add(number)
+
+
 def listen() -> None:
+    """From now on the two signals are only noted, and training stops at its next step."""
     for number in (signal.SIGUSR1, signal.SIGTERM):
-        signal.signal(number, lambda received, _: _received.add(received))
+        signal.signal(number, _note)
 
 
 def received() -> int:
@@ -43,6 +49,7 @@ def _own_job() -> str | None:
 
 
 def requeue_if_warned(stopped: Stopped) -> None:
+    """Put this job back in the queue if its time is up, but not if it was cancelled."""
     job = _own_job()
     if job and os.environ.get(REQUEUE_VARIABLE) == "1" and signal.SIGTERM not in (stopped.number, received()):
         log.info("Requeueing job %s.", job)
@@ -52,7 +59,13 @@ def requeue_if_warned(stopped: Stopped) -> None:
 
 @contextmanager
 def stopping_at_once(rank: int) -> Iterator[None]:
-    """For work that needs no checkpoint, such as packing: SIGTERM ends it, and SIGUSR1 requeues the job."""
+    """For long work that has no checkpoint, such as packing or fitting: SIGTERM ends it, and SIGUSR1 requeues the job.
+
+    A program that has not asked to `listen` keeps its own handlers.
+    """
+    if signal.getsignal(signal.SIGUSR1) is not _note or threading.current_thread() is not threading.main_thread():
+        yield
+        return
 
     def stop(number: int, _: object) -> None:
         stopped = Stopped(number, "with the finished files kept")

@@ -123,7 +123,8 @@ def train(config: Config, world: World) -> None:
             model = build_model(resumed.spec).to(world.device)
             model.load_state_dict(resumed.tensors["model"])
         else:
-            model = fresh_model(config, spec, shards, world)
+            with signals.stopping_at_once(world.rank):
+                model = fresh_model(config, spec, shards, world)
         if isinstance(model, Transformer):
             model.precision = hardware.choose_precision(config.train.precision, world.device, spec.data)
         passes = Passes(shards, world, make_planner(config, spec, world))

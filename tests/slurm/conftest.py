@@ -36,9 +36,9 @@ class Cluster:
 
     def wait(self, job, state="COMPLETED"):
         """The job's log, once it has ended in `state`."""
-        wait_for(lambda: self.facts(job)["JobState"] in ("COMPLETED", "FAILED", "CANCELLED"), pause=0.2)
+        ended = wait_for(lambda: {self.facts(job)["JobState"]} & {"COMPLETED", "FAILED", "CANCELLED"}, pause=0.7)
         log = "".join(path.read_text() for path in self.folder.glob(f"*-{job}.out"))
-        assert self.facts(job)["JobState"] == state, log
+        assert ended == {state}, log
         return log
 
 

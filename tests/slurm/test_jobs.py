@@ -38,7 +38,7 @@ def test_a_bare_job_finds_its_config_and_flags_packs_trains_and_is_requeued(clus
     folder, settings = cluster.folder / "first run", [*LONG, "data.shards=new shards"]
     bare = cluster.sbatch("slurm/train_traj.sh", *settings, "run_dir=first run", "wandb.mode=offline")
     job = cluster.wait(bare).split()[-1]
-    wait_for(lambda: saved_step(folder))
+    wait_for(lambda: saved_step(folder), pause=0.05)
     cluster.run("scancel", "--signal=USR1", job)
     log, facts = cluster.wait(job), cluster.facts(job)
     assert (facts["NumNodes"], facts["NumCPUs"], facts["Restarts"]) == ("2", "4", "1")
@@ -90,9 +90,9 @@ def test_a_task_of_an_array_requeues_itself_alone(cluster, project):
     """The last task to start has the array's own number as its job id."""
     requeue = "from poet_hpc.training.signals import *; requeue_if_warned(Stopped(signal.SIGUSR1))"
     last = f"[[ $SLURM_JOB_ID == $SLURM_ARRAY_JOB_ID ]] && {sys.executable} -c '{requeue}'"
-    stand_in_for_python(cluster, f"{last}; sleep 60")
+    stand_in_for_python(cluster, f"{last}; sleep 300")
     array = cluster.sbatch("--array=1-2", "slurm/run.sh", project.config)
-    wait_for(lambda: cluster.facts(f"{array}_2")["Restarts"] != "0", pause=0.2)
+    wait_for(lambda: cluster.facts(f"{array}_2")["Restarts"] != "0", pause=0.7)
     assert cluster.facts(f"{array}_1")["Restarts"] == "0"
 
 

@@ -19,12 +19,19 @@ _context.set_forkserver_preload([__name__, "wandb", *PRELOADED])
 
 def poet(*words, patches=None, largest_file=None):
     """The `poet-hpc` command, with other values for some constants, or on a disk that is nearly full."""
+    mock.patch("poet_hpc.reports.plot_training_curves").start()  # a third of a short job; the unforked jobs draw them
     for name, value in (patches or {}).items():
         mock.patch(name, value).start()
     if largest_file:
         resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
     sys.argv = ["poet-hpc", *map(str, words)]
     main()
+
+
+def torchrun(*words):
+    from torch.distributed.run import main
+
+    main([str(word) for word in words])
 
 
 def always(value, *_):
@@ -58,14 +65,17 @@ class Forked:
 
     returncode = property(poll)
 
+    @property
+    def output(self):
+        return Path(self._log.name).read_text()
+
     def send_signal(self, number):
         os.kill(self.pid, number)
 
     def communicate(self, timeout=None):
         self._process.join(timeout)
-        output = Path(self._log.name).read_text()
-        assert self.poll() is not None, f"it hangs:\n{output}"
-        return output, None
+        assert self.poll() is not None, f"it hangs:\n{self.output}"
+        return self.output, None
 
 
 def as_ranks(size, per_node=None):

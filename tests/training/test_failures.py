@@ -15,6 +15,7 @@ import torch
 from safetensors.numpy import load_file
 
 from poet_hpc import UserError
+from poet_hpc.files import sole_writer
 from poet_hpc.shards.background import BackgroundChecks
 from poet_hpc.training import passes
 from tests.support import POET, assert_same_run, finish, history, run, saved_step, wait_for
@@ -41,7 +42,7 @@ def test_signals_and_kills_change_nothing(project, runs, tmp_path):
         goal, process = saved_step(tmp_path) + chance.randint(1, 4), Forked(poet, *command)
         wait_for(lambda goal=goal: saved_step(tmp_path) >= goal, process)
         if during_a_save:
-            wait_for(lambda: any(tmp_path.glob("checkpoints/.*draft*")), process, pause=0.0005)
+            wait_for(lambda: any(tmp_path.glob("checkpoints/.*draft*")), process, pause=0.001)
         else:
             time.sleep(chance.uniform(0, 0.05))
         process.kill()
@@ -55,6 +56,28 @@ def test_signals_and_kills_change_nothing(project, runs, tmp_path):
     newest.write_bytes(whole[newest][:-99])
     assert "Falling back to the checkpoint before it" in finish(Forked(poet, *command))
     assert_same_run(tmp_path, runs("trajectory", *LONG), exactly=True)
+
+
+def warned_meanwhile(*_):
+    signal.raise_signal(signal.SIGUSR1)
+    pytest.fail("the work went on")
+
+
+@pytest.mark.parametrize("work", ["shards.packer.write_shard", "training.trainer.fresh_model"])
+def test_the_warning_does_not_wait_for_packing_or_fitting_to_end(project, tmp_path, work):
+    shards = [f"data.shards={tmp_path / 'new'}"] if "shard" in work else []
+    command = [*training(project, tmp_path / "run", *shards), "--pack"]
+    assert "Stopped by SIGUSR1" in finish(Forked(poet, *command, patches={f"poet_hpc.{work}": warned_meanwhile}), 75)
+
+
+def test_a_job_waits_for_another_that_is_packing_the_same_shards(project, tmp_path):
+    shards = tmp_path / "shards"
+    command = [*training(project, tmp_path / "run", f"data.shards={shards}", "model.kind=bias"), "--pack"]
+    with sole_writer(shards, ".turn"):
+        process = Forked(poet, *command)
+        wait_for(lambda: "Waiting for another job" in process.output, process)
+        shutil.copytree(project.folder / "shards", shards, dirs_exist_ok=True)
+    assert "Packed" not in finish(process)
 
 
 def test_a_killed_rank_ends_the_job_and_any_layout_continues_it(project, runs, tmp_path):

@@ -12,8 +12,8 @@ from poet_hpc.shards.reader import ShardSet
 from poet_hpc.training.feed import Feed
 from poet_hpc.training.passes import Passes, loss_of
 from poet_hpc.training.preparation import describe_model, fresh_model, make_planner
-from tests.support import POET, ROOT, assert_same_run, free_port, history, one_process, read_all, run
-from tests.training.forked import finish_all, poet, start_ranks
+from tests.support import POET, ROOT, assert_same_run, finish, free_port, history, one_process, read_all, run
+from tests.training.forked import Forked, finish_all, poet, start_ranks, torchrun
 from tests.training.rank_probe import probe_all
 from tools.plain_network import plain_acrps
 
@@ -133,11 +133,13 @@ def test_a_job_of_the_deepspeed_launcher_packs_trains_and_leaves_no_warning_or_t
     assert output.count("Layout: 2 rank(s)") == 1
     assert output.count("gloo threads at exit: 0") == 2
     assert "Warning:" not in output
+    assert (tmp_path / "run" / "curves.png").is_file()
     assert_same_run(tmp_path / "run", runs("trajectory"), exactly=False)
 
 
 def test_ranks_of_torchrun_meet_in_its_store(project, runs, tmp_path):
-    launcher = ["torchrun", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-    output = run(*launcher, *POET[1:], "train", project.config, "model.kind=bias", f"run_dir={tmp_path}")
+    launcher = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    command = [*POET[1:], "train", project.config, "model.kind=bias", f"run_dir={tmp_path}"]
+    output = finish(Forked(torchrun, *launcher, *command))
     assert output.count("Layout: 2 rank(s)") == 1
     assert history(tmp_path) == [pytest.approx(line, rel=1e-4) for line in history(runs("bias"))]

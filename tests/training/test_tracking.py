@@ -82,3 +82,14 @@ def test_a_verification_can_be_logged(project, tmp_path):
     finish(Forked(poet, "verify", *inputs, "--out", tmp_path, "--wandb"))
     (row,) = logged(tmp_path)[1]
     assert {"report", *(f"figures/{path.stem}" for path in tmp_path.glob("figures/*.png"))} <= row.keys()
+
+
+def test_the_selftest_says_how_training_would_log(tmp_path):
+    nowhere = {"HOME": str(tmp_path), "WANDB_BASE_URL": f"http://127.0.0.1:{free_port()}", "WANDB_MODE": "online"}
+    environment = {key: value for key, value in os.environ.items() if key != "WANDB_API_KEY"} | nowhere
+    for login, answer in (({}, "you are not logged in"), ({"WANDB_API_KEY": "0" * 40}, "the server does not answer")):
+        assert f"offline, since {answer}" in finish(Forked(print_wandb_mode, tmp_path, env=environment | login))
+
+
+def print_wandb_mode(folder):
+    print(tracking.describe_wandb(folder), flush=True)
