@@ -1,4 +1,9 @@
-"""Which rank computes what. A plan changes how a batch is computed, never its result."""
+"""Which rank computes what. A plan changes how a batch is computed, never its result.
+
+A unit is the least that the model can compute on its own: one member at all leads (a trajectory), or for a model that
+mixes members, all members at one lead. A chunk is the units that go through the model at once. A round is the chunks
+whose outputs make up some whole ensembles, which the loss needs.
+"""
 
 from dataclasses import dataclass
 from math import gcd
@@ -26,7 +31,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Units:
-    """What goes through the model at once."""
+    """Positions in the shards of some units' starts, members and leads."""
 
     starts: np.ndarray  # (unit)
     members: np.ndarray  # (unit, member)
@@ -53,39 +58,52 @@ class Round:
 class Planner:
     layout: Layout
     leads: int
-    by_member: bool
+    by_member: bool  # whether a unit is a trajectory
     units_per_chunk: int
-    units_in_memory: int
+    units_in_memory: int  # how many units' activations can wait for the backward pass
+
+    @property
+    def _chunk_size(self) -> int:
+        return min(self.units_per_chunk, self.units_in_memory)
 
     def rounds(self, starts: np.ndarray, members: np.ndarray) -> list[Round]:
+        """This rank's work for a batch. The ranks of a group get the same number of rounds, with the same cases."""
         return self._by_member(starts, members) if self.by_member else self._by_start(starts, members)
 
     def _by_start(self, starts: np.ndarray, members: np.ndarray) -> list[Round]:
+        """Each unit is a whole ensemble, so ranks need nothing from each other until the gradients are summed."""
         mine = np.array(share(len(starts) * self.leads, self.layout.rank, self.layout.size), int)
-        units = Units(starts[mine // self.leads], np.tile(members, (len(mine), 1)), mine[:, None] % self.leads)
-        return [Round(chunk, [chunk]) for chunk in units.split(min(self.units_per_chunk, self.units_in_memory))]
+        start, lead = np.divmod(mine, self.leads)
+        units = Units(starts[start], np.tile(members, (len(mine), 1)), lead[:, None])
+        return [Round(chunk, [chunk]) for chunk in units.split(self._chunk_size)]
 
     def _by_member(self, starts: np.ndarray, members: np.ndarray) -> list[Round]:
-        group, size = self.layout.group, len(members)
-        holders, place = len(group), group.index(self.layout.rank)
-        ours = starts[share(len(starts), self.layout.groups.index(group), len(self.layout.groups))]
-        # As few starts as load every rank alike and fill its chunks, if memory allows so many.
-        even = holders // gcd(holders, size)
-        wanted = even * max(1, self.units_per_chunk * holders // (even * size))
-        at_once = max(1, min(wanted, self.units_in_memory * holders // size))
-        chunk_size = min(self.units_per_chunk, self.units_in_memory)
+        """The group's trajectories are dealt to its ranks in turn, like cards, and each round goes on from the last."""
+        layout, size = self.layout, len(members)
+        ours = starts[share(len(starts), layout.groups.index(layout.group), len(layout.groups))]
+        at_once = self._starts_in_round(size)
+        return [
+            self._deal(ours[first : first + at_once], members, first_holder=first * size % len(layout.group))
+            for first in range(0, len(ours), at_once)
+        ]
 
+    def _starts_in_round(self, members: int) -> int:
+        """As few as load every rank alike and fill its chunks, if memory allows so many."""
+        holders = len(self.layout.group)
+        for_even_load = holders // gcd(holders, members)
+        for_full_chunks = for_even_load * max(1, self.units_per_chunk * holders // (for_even_load * members))
+        in_memory = self.units_in_memory * holders // members
+        return max(1, min(for_full_chunks, in_memory))
+
+    def _deal(self, starts: np.ndarray, members: np.ndarray, first_holder: int) -> Round:
         def every_lead(count: int) -> np.ndarray:
             return np.tile(np.arange(self.leads), (count, 1))
 
-        rounds = []
-        for first in range(0, len(ours), at_once):
-            dates = ours[first : first + at_once]
-            first_holder = first * size % holders
-            first_mine = (place - first_holder) % holders
-            held = np.arange(first_mine, len(dates) * size, holders)
-            chunks = Units(dates[held // size], members[held % size, None], every_lead(len(held))).split(chunk_size)
-            kept = len(chunks) if len(held) <= self.units_in_memory else self.units_in_memory // chunk_size
-            cases = Units(dates, np.tile(members, (len(dates), 1)), every_lead(len(dates)))
-            rounds.append(Round(cases, chunks, len(chunks) - kept, holders, first_holder, first_mine))
-        return rounds
+        holders, place = len(self.layout.group), self.layout.group.index(self.layout.rank)
+        first_mine = (place - first_holder) % holders
+        mine = np.arange(first_mine, len(starts) * len(members), holders)
+        start, member = np.divmod(mine, len(members))
+        chunks = Units(starts[start], members[member, None], every_lead(len(mine))).split(self._chunk_size)
+        in_memory = len(chunks) if len(mine) <= self.units_in_memory else self.units_in_memory // self._chunk_size
+        cases = Units(starts, np.tile(members, (len(starts), 1)), every_lead(len(starts)))
+        return Round(cases, chunks, len(chunks) - in_memory, holders, first_holder, first_mine)

@@ -1,10 +1,11 @@
 """The ranks of a training job, over torch.distributed: NCCL between GPUs, gloo between CPUs."""
 
 import copy
+import math
 import os
 import socket
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Self, TypeVar
@@ -23,6 +24,20 @@ from poet_hpc.parallel.plan import Layout, Round
 Value = TypeVar("Value")
 
 
+def _node_key() -> tuple[str | None, ...]:
+    """Equal for the ranks of one node. Nodes may share a hostname, so the launchers' numbers for them count too."""
+    return socket.gethostname(), *(os.environ.get(name) for name in ("SLURM_NODEID", "GROUP_RANK", "CROSS_RANK"))
+
+
+def _member_groups(nodes: Sequence[Hashable], group_size: int | None) -> tuple[tuple[int, ...], ...]:
+    """The ranks that share a start's members: those of a node, where they talk fastest, unless a size is given."""
+    ranks = range(len(nodes))
+    if group_size and len(ranks) % group_size:
+        raise UserError(f"train.group_size is {group_size}, which does not divide the {len(ranks)} ranks.")
+    group_of: Sequence[Hashable] = [rank // group_size for rank in ranks] if group_size else nodes
+    return tuple(tuple(rank for rank in ranks if group_of[rank] == group) for group in dict.fromkeys(group_of))
+
+
 class World:
     """Tensors travel between the ranks' devices. Python values go through `team`, and never wait for a GPU."""
 
@@ -36,14 +51,8 @@ class World:
         self._host = distributed.new_group(backend="gloo", timeout=timeout) if self.backend == "nccl" else None
         self.team = Team(me.rank, me.size, GlooCommunicator()) if me.size > 1 else ALONE
 
-        # Nodes may share a hostname, so the launchers' numbers for them count too.
-        numbers = [os.environ.get(name) for name in ("SLURM_NODEID", "GROUP_RANK", "CROSS_RANK")]
-        nodes = self.allgather((socket.gethostname(), *numbers))
-        if group_size and self.size % group_size:
-            raise UserError(f"train.group_size is {group_size}, which does not divide the {self.size} ranks.")
-        self.nodes = len(set(nodes))
-        keys = [rank // group_size for rank in range(self.size)] if group_size else nodes
-        groups = tuple(tuple(rank for rank in range(self.size) if keys[rank] == key) for key in dict.fromkeys(keys))
+        nodes = self.allgather(_node_key())
+        self.nodes, groups = len(set(nodes)), _member_groups(nodes, group_size)
         self.layout = Layout(self.rank, groups)
         self._group = None
         if 1 < len(groups) < self.size:
@@ -58,6 +67,7 @@ class World:
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
+        """Count this time as spent waiting for other ranks."""
         started = time.perf_counter()
         yield
         self.seconds_waited += time.perf_counter() - started
@@ -89,7 +99,7 @@ class World:
         cases, members = round_.cases.members.shape
         if round_.holders > 1:
             # Equal sizes, since gloo gathers nothing else.
-            padded = outputs.new_zeros(-(-cases * members // round_.holders), *outputs.shape[1:])
+            padded = outputs.new_zeros(math.ceil(cases * members / round_.holders), *outputs.shape[1:])
             padded[: len(outputs)] = outputs
             held = [torch.empty_like(padded) for _ in range(round_.holders)]
             with self.waiting():

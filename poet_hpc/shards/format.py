@@ -95,7 +95,10 @@ def image_checksums(images: np.ndarray, leading_axes: int) -> np.ndarray:
 
 
 def encode(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """16-bit codes, and a (scale, offset) for each map: 0.002 K steps over the globe, where float16 gives 0.03 K."""
+    """16-bit codes, and a (scale, offset) for each map: 0.002 K steps over the globe, where float16 gives 0.03 K.
+
+    `values` is (..., latitude, longitude), and value = code x scale + offset. NaN becomes MISSING.
+    """
     axes = (-2, -1)
     low, high = (np.nan_to_num(end.reduce(values, axis=axes, keepdims=True)) for end in (np.fmin, np.fmax))
     scale, offset = (high - low) / (2 * _LARGEST_CODE), (high + low) / 2

@@ -31,6 +31,7 @@ MAX_STARTS_IN_SHARD = 32
 
 
 def _static_fields(config: DataConfig, forecasts: xr.Dataset, schema: Schema) -> np.ndarray:
+    """As (field, latitude, longitude), each from 0 to 1."""
     static = np.zeros((len(schema.static), *schema.grid), "<f4")
     for field, name in zip(static, schema.static, strict=True):
         field[:] = ingest.open_static(getattr(config.static, name), name, forecasts)  # type: ignore[arg-type]
@@ -69,7 +70,21 @@ def _claim(folder: Path, plan: dict[str, Any]) -> None:
     return write_json(folder / PLAN, plan)
 
 
+def _cut_into_shards(times: dict[str, np.ndarray], members: int, schema: Schema) -> dict[str, tuple[str, np.ndarray]]:
+    """From the start times of each split, the split and start times of each file."""
+    bytes_in_start = 2 * members * len(schema.leads) * len(schema.fields) * schema.points
+    size = min(max(1, SHARD_BYTES // bytes_in_start), MAX_STARTS_IN_SHARD)
+    work = {}
+    for split, starts in times.items():
+        if not len(starts):
+            raise UserError(f"The split '{split}' is empty: the observations cover none of its starts.")
+        for number, first in enumerate(range(0, len(starts), size)):
+            work[f"{split}-{number:05d}.h5"] = split, starts[first : first + size]
+    return work
+
+
 def _finish(config: DataConfig, schema: Schema, files: list[str], static: np.ndarray, **facts: Any) -> None:
+    """Write the static fields, and last the manifest, which marks the folder as whole."""
     shards, sums = zip(*(read_summary(config.shards / file) for file in files), strict=True)
     for split in dict.fromkeys(shard.split for shard in shards):
         if not any(np.any(shard.observed_weight) for shard in shards if shard.split == split):
@@ -107,29 +122,28 @@ def pack(config: DataConfig, team: Team = ALONE, all_years: bool = False) -> Man
     schema = contract_of(opened, config)
     static = _static_fields(config, opened, schema)
 
-    start_bytes = 2 * opened.sizes["member"] * len(schema.leads) * len(schema.fields) * schema.points
-    size = min(max(1, SHARD_BYTES // start_bytes), MAX_STARTS_IN_SHARD)
-    work: dict[str, tuple[str, np.ndarray]] = {}
-    for split in packed:
-        times = np.intersect1d(opened.init_time.values[splits[split]], observations.init_time.values)
-        if not (count := len(times)):
-            raise UserError(f"The split '{split}' is empty: the observations cover none of its starts.")
-        counts[split] = count
-        work |= {f"{split}-{i // size:05d}.h5": (split, times[i : i + size]) for i in range(0, count, size)}
+    times = {
+        split: np.intersect1d(opened.init_time.values[splits[split]], observations.init_time.values) for split in packed
+    }
+    counts |= {split: len(observed_starts) for split, observed_starts in times.items()}
+    work = _cut_into_shards(times, opened.sizes["member"], schema)
 
     with ExitStack() as stack:
         if team.rank == 0:
             stack.enter_context(sole_writer(config.shards))
             _claim(config.shards, plan_of(config, all_years))
-        missing = team.on_first(lambda: [file for file in work if not (config.shards / file).exists()])
+        # Asked for by name, a file would seem absent on NFS for up to a minute after another node has written it.
+        present = team.on_first(lambda: {path.name for path in config.shards.iterdir()})
+        missing = [file for file in work if file not in present]
         if len(missing) < len(work):
             log.info("Keeping %d of %d shards from an earlier run.", len(work) - len(missing), len(work))
         mine = missing[team.rank :: team.size]
         for file in track(mine, "Packing", len(mine)):
-            split, times = work[file]
+            split, starts = work[file]
             write_shard(
-                config.shards / file, split, opened.sel(init_time=times), observations.sel(init_time=times), schema
+                config.shards / file, split, opened.sel(init_time=starts), observations.sel(init_time=starts), schema
             )
+        team.barrier()
         ingest.report_repairs(opened, team)
         ingest.report_repairs(observations, team)
         facts = {"recipe": config.recipe(all_years), "members": opened.member.values.tolist(), "starts": counts}

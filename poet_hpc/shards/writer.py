@@ -26,9 +26,13 @@ def _sums(values: np.ndarray) -> np.ndarray:
 
 
 def write_shard(path: Path, split: str, forecasts: xr.Dataset, observations: xr.DataArray, schema: Schema) -> None:
+    """Store forecasts (start, member, lead, field, latitude, longitude) as 16-bit codes, and observations as float32.
+
+    Where any member lacks the target, the observation is stored as missing, so that the point is never scored.
+    """
     starts, members, leads = (forecasts.sizes[dim] for dim in ("init_time", "member", "lead"))
-    fit = max(1, VALUES_AT_ONCE // (leads * len(schema.fields) * schema.points))
-    starts_at_once, members_at_once = max(1, fit // members), min(fit, members)
+    trajectories_at_once = max(1, VALUES_AT_ONCE // (leads * len(schema.fields) * schema.points))
+    starts_at_once, members_at_once = max(1, trajectories_at_once // members), min(trajectories_at_once, members)
     packing = np.empty((starts, members, leads, len(schema.fields), 2), "<f4")
     field_checksums = np.empty((starts, members, leads), "<u8")
     observation_checksums = np.empty((starts, leads), "<u8")
@@ -49,7 +53,8 @@ def write_shard(path: Path, split: str, forecasts: xr.Dataset, observations: xr.
                 codes, packing[block] = encode(values)
                 stored[block], field_checksums[block] = codes, image_checksums(codes, 3)
                 sums[dates] += [_sums(of_start) for of_start in values]
-                observed[np.isnan(values[:, :, :, schema.target_index]).any(axis=1)] = np.nan
+                lacks_a_member = np.isnan(values[:, :, :, schema.target_index]).any(axis=1)
+                observed[lacks_a_member] = np.nan
             stored_observations[dates], observation_checksums[dates] = observed, image_checksums(observed, 2)
             weight[dates] = (~np.isnan(observed) * schema.area_weights().astype(np.float64)).sum(axis=(2, 3))
 

@@ -96,6 +96,8 @@ def _import_deepspeed(device: torch.device) -> Any:
 
 
 class Engine:
+    """Adam on the model's weights, fed with gradients that each rank has already computed for its share."""
+
     def __init__(self, model: nn.Module, config: TrainConfig, section: Mapping[str, Any], world: World) -> None:
         deepspeed = _import_deepspeed(world.device)
         self._world, self._weights = world, dict(model.named_parameters())

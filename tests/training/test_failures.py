@@ -16,6 +16,8 @@ from safetensors.numpy import load_file
 
 from poet_hpc import UserError
 from poet_hpc.files import sole_writer
+from poet_hpc.parallel.identity import Identity
+from poet_hpc.parallel.world import World
 from poet_hpc.shards.background import BackgroundChecks
 from poet_hpc.training import passes
 from tests.support import POET, assert_same_run, finish, history, run, saved_step, wait_for
@@ -115,6 +117,11 @@ def test_an_error_of_every_rank_is_told_once_even_if_no_launcher_ends_them(proje
     ranks = start_ranks(3, poet, *command, patches={"poet_hpc.cli.messages.TURN_SECONDS": 0})
     output = finish_all(ranks, status=2)
     assert (output.count("Run `poet-hpc pack` first"), output.count("\n")) == (1, 1)
+
+
+def test_a_group_size_that_does_not_divide_the_ranks_is_refused():
+    with pytest.raises(UserError, match="group_size is 2, which does not divide the 1 ranks"):
+        World(Identity(), torch.device("cpu"), group_size=2)
 
 
 def test_a_node_without_its_gpu_is_named_at_once(project, tmp_path):
