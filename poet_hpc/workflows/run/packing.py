@@ -6,7 +6,7 @@ from pathlib import Path
 from poet_hpc import shards
 from poet_hpc.config.data import DataConfig
 from poet_hpc.errors import some_of
-from poet_hpc.files import fingerprint, remove, sole_writer
+from poet_hpc.files import remove, sole_writer
 from poet_hpc.parallel.mpi import Team
 from poet_hpc.workflows.run.records import Records, digest
 
@@ -32,14 +32,18 @@ def find_shards(data: DataConfig, all_years: bool) -> tuple[Path, list[str]]:
     return (beside if changes else data.shards), changes
 
 
+def _files_of(folder: Path) -> list[str]:
+    """The packer's own files, in the order in which it writes them."""
+    numbered = [path.name for split in ("train", "valid") for path in folder.glob(f"{split}-{'[0-9]' * 5}.h5")]
+    return [shards.PLAN, *numbered, shards.STATIC, shards.MANIFEST]
+
+
 def _replace(old: Path, new: Path) -> None:
-    """Only the packer's own files go. Without its manifest, a half-replaced folder is never taken for whole."""
+    """The manifest goes first and comes last, so a half-replaced folder is never taken for whole."""
     with sole_writer(old):
-        files = [shard.file for shard in shards.read_manifest(old).shards]
-        for name in (shards.MANIFEST, *files, shards.STATIC, shards.PLAN):
+        for name in reversed(_files_of(old)):
             remove(old / name)
-        files = [shard.file for shard in shards.read_manifest(new).shards]
-        for name in (shards.PLAN, shards.STATIC, *files, shards.MANIFEST):
+        for name in _files_of(new):
             (new / name).rename(old / name)
     remove(new)
 
@@ -49,16 +53,21 @@ def pack_for_run(data: DataConfig, all_years: bool, run_dir: Path, records: Reco
     if team.on_first(lambda: is_packed(folder)):
         log.info("-- Packing: up to date")
         return
-    log.info("-- Packing%s", f" again, since {some_of(changes)}" if changes else "")
-    shards.pack(data.model_copy(update={"shards": folder}), team, all_years)
+    note = run_dir / "shards"
+
+    def claim() -> None:
+        records.write(note, {"plans": [digest(shards.plan_of(data, every)) for every in (False, True)]})
 
     def settle() -> None:
-        state, note = (lambda: {"manifest": fingerprint([data.shards / shards.MANIFEST])}), run_dir / "shards"
-        if changes and records.read(note) != state():
-            log.warning("%s holds shards that this run did not pack, so the new ones are in %s.", data.shards, folder)
-            return
-        if changes:
+        if digest(shards.read_plan(data.shards)) in records.read(note).get("plans", ()):
             _replace(data.shards.resolve(), folder)
-        records.write(note, state())
+            claim()
+        else:
+            log.warning("%s holds shards that this run did not pack, so the new ones are in %s.", data.shards, folder)
 
-    team.on_first(settle)
+    log.info("-- Packing%s", f" again, since {some_of(changes)}" if changes else "")
+    if folder == data.shards:
+        team.on_first(claim)
+    shards.pack(data.model_copy(update={"shards": folder}), team, all_years)
+    if changes:
+        team.on_first(settle)

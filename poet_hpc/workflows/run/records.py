@@ -61,7 +61,7 @@ class Records:
             kept = folder / path.relative_to(self._run_dir)
             kept.parent.mkdir(parents=True, exist_ok=True)
             path.rename(kept)
-        log.warning("%s Moved %s to %s.", why, some_of([path.name for path in paths], 2), kept.parent)
+        log.warning("%s Moved %s to %s.", why, some_of([path.relative_to(self._run_dir) for path in paths], 2), folder)
 
     def do(
         self,
