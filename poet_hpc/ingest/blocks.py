@@ -101,6 +101,8 @@ def step_statistic(step_type: str, data_type: str) -> StoredStatistic | None:
     """What GRIB's stepType and dataType say of one step. A monthly product keeps the stepType of its parameter."""
     if step_type == "accum":
         return "total"
+    if step_type.startswith("mean_daily"):
+        return "mean_daily_maximum" if step_type.endswith("maximum") else "mean_daily_minimum"
     if step_type.startswith("avg") or (data_type == "fcmean" and step_type in ("max", "min")):
         return "mean"
     if step_type.startswith("max") or data_type == "fcmax":

@@ -103,6 +103,15 @@ def _data_type(message: Any) -> str:
     return _text(message, "dataType")
 
 
+def _step_type(message: Any) -> str:
+    """As ecCodes has it, but for a mean of daily extremes. GRIB 2 lists the outer of nested time ranges first."""
+    step_type = _text(message, "stepType")
+    if step_type == "instant" or (_number(message, "numberOfTimeRange") or 1) == 1:
+        return step_type
+    processes = tuple(eccodes.codes_get_long_array(message, "typeOfStatisticalProcessing").tolist())
+    return {(0, 2): "mean_daily_maximum", (0, 3): "mean_daily_minimum"}.get(processes, step_type)
+
+
 def read_headers(path: Path, messages: np.ndarray) -> Table:
     """The table of these rows of `list_messages`."""
     parameters: dict[object, tuple[str, str, float, str]] = {}
@@ -121,7 +130,7 @@ def read_headers(path: Path, messages: np.ndarray) -> Table:
                             grids[grid] = _grid(message, f"{path}: '{parameters[key][0]}'")
                         start, begin, end, is_monthly = _times(message)
                         number, centre = _number(message, "number"), _text(message, "centre")
-                        timing = _text(message, "stepType"), begin < end, is_monthly
+                        timing = _step_type(message), begin < end, is_monthly
                         kind = Kind(*parameters[key], *timing, _data_type(message), number is not None, centre, grid)
                     kind_index = kinds.setdefault(kind, len(kinds))
                     rows.append((kind_index, start, begin, end, number or 0, offset, length, place, month))

@@ -18,7 +18,7 @@ import numpy as np
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 COLUMNS = ("kind", "start", "begin", "end", "member", "offset", "length", "place", "month")
 
 
