@@ -143,7 +143,10 @@ def _describe_meaning(survey: Survey, plan: Plan, options: ReadOptions) -> None:
         return
     try:
         complete, hints = replace(plan, starts=plan.starts[is_complete]), Hints.for_forecasts(options)
-        survey.opened = one_form(complete, described, *forecast_maps(plan.blocks, options.grid, None), hints)
+        grid, maps = forecast_maps(plan.blocks, options.grid, None)
+        if not survey.observations and all(block.is_indexed_by_field for block in plan.blocks):
+            return  # the units of GRIB are those of its tables, and its index alone is quicker to read
+        survey.opened = one_form(complete, described, grid, maps, hints)
     except UserError as error:
         survey.add("PROBLEM", str(error))
         return

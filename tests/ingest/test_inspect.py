@@ -1,9 +1,12 @@
+import shlex
+
 import pytest
 
 from poet_hpc.cli.inspecting import inspect
 from poet_hpc.config.run import load_config
 from poet_hpc.errors import UserError
 from poet_hpc.ingest import identify_files, open_forecasts, open_observations
+from tests.ingest.desk import analyses, by, ensemble, same
 from tests.ingest.forms import Form, reference, write_form
 from tests.ingest.paper_form import write_paper_grib
 from tests.ingest.samples import forecast, saved
@@ -52,3 +55,21 @@ def test_a_config_is_never_overwritten(tmp_path):
 def test_an_unknown_key_gets_the_nearest():
     with pytest.raises(UserError, match="Did you mean 'period'"):
         inspect(["a.nc"], ["perod=7d"])
+
+
+def test_each_field_is_described_with_its_guesses_marked(desk, capsys):
+    totals = ensemble("tp", "", by("lead", [4, 8, 12]))
+    inspect([str(desk.file(totals))], ["units={tp: mm}"])
+    printed = capsys.readouterr().out
+    assert "precipitation, in mm/day; mean over 1d; at least 0; starts at 00 UTC" in printed
+    assert "stored as 'tp' in mm [set]; totals taken to run from the start [guess]" in printed
+
+
+def test_values_that_do_not_fit_their_units_are_a_problem_that_the_next_step_mends(desk, capsys):
+    files = [str(desk.file(data)) for data in (ensemble("t2m", "K", 15.5), analyses("t2m", "K", 14.5))]
+    inspect(files, write_config=desk.folder / "my.yaml")
+    printed = capsys.readouterr().out
+    assert printed.count("do not fit their units") == 2
+    data = load_config(desk.folder / "my.yaml", shlex.split(printed.splitlines()[-1])[3:]).data
+    read = open_forecasts(data.forecasts, data.field_names, data.read_options).t2m
+    same(read - open_observations(data.observations, read, data.read_options), 1)

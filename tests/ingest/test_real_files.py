@@ -1,5 +1,7 @@
 """Real downloads, against what xarray and cfgrib read from them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ import xarray as xr
 from poet_hpc.cli.inspecting import inspect
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import UserError
-from poet_hpc.ingest import open_forecasts, open_observations, open_static
+from poet_hpc.ingest import open_forecasts, open_observations, open_static, report_repairs
 from tests.ingest.samples import forecast
 
 
@@ -141,3 +143,32 @@ def test_iberia_as_weekly_means(real_data, leads, first_day):
     same(ours.pr[:, :, 0], week.mean("lead"))
     days = xr.load_dataset(real_data / "iberia/eobs_pr.nc").pr.rename(names).sel(time=week.valid_time)
     same(open_observations([real_data / "iberia/eobs_pr.nc"], ours.pr)[:, 0], days.mean("lead", skipna=False))
+
+
+def test_s2s_rain_as_it_is(real_data, caplog):
+    ours = open_forecasts(real_data / "s2s_rain").tp
+    assert ours.shape == (221, 11, 4, 35, 48)
+    control, perturbed = (
+        xr.load_dataset(real_data / f"s2s_rain/ECMWF_prec_2016-11-24_{kind}.nc", decode_times=False).tp
+        for kind in ("cf", "pf")
+    )
+    totals = xr.concat([control.expand_dims(number=[0]), perturbed], "number").sortby("hdate")
+    weeks = totals.diff("step").transpose("hdate", "number", "step", ...) / 7
+    read = ours.sel(init_time=pd.to_datetime(weeks.hdate.values.astype(str)))
+    np.testing.assert_allclose(read.values, weeks.clip(0), atol=1e-4)
+    report_repairs(read)
+    counted = int(re.search(r"([\d,]+) falling totals", caplog.text)[1].replace(",", ""))
+    assert (weeks < -1e-4).sum() <= counted <= (weeks <= 0).sum()
+
+
+def test_monsoon_totals_that_are_labelled_as_rates(real_data):
+    forecasts, observations = real_data / "monsoon/CanSIPSIC3.PRCP.nc", real_data / "monsoon/UCSB.PRCP.nc"
+    with pytest.raises(UserError, match=r"do not fit their units.*data\.units: \{tp: mm\}.*data\.observation_units"):
+        open_forecasts(forecasts).load()
+    options = ReadOptions(units={"tp": "mm"}, observation_units={"tp": "mm"})
+    ours = open_forecasts(forecasts, options=options).tp
+    theirs = xr.load_dataset(forecasts, decode_times=False).prec.rename(Y="latitude", X="longitude")
+    same(ours, theirs.transpose("S", "M", ...).clip(0) / 92)
+    chirps = xr.load_dataset(observations, decode_times=False).prcp.sel(Y=slice(19.5, 20.5), X=slice(77.5, 78.5))
+    observed = open_observations(observations, ours, options).sel(latitude=20, longitude=78)
+    np.testing.assert_allclose(92 * observed.squeeze(), chirps.mean(["Y", "X"]).squeeze(), rtol=1e-3)

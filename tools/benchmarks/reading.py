@@ -1,5 +1,6 @@
 """What reading costs, on synthetic files: indexing GRIB, decodes of each chunk or message, time and memory."""
 
+import logging
 import os
 import shutil
 import subprocess
@@ -78,7 +79,7 @@ def _archive(out: Path, storage: str, years: int) -> Path:
 
 
 @app.command()
-def decodes(out: Out, years: int = 5) -> None:
+def decodes(out: Out, years: int = 3) -> None:
     """How often `pack`, `predict` and `verify` decode a chunk or a message, at most and on average, on one rank."""
     from poet_hpc.config.run import Config
     from poet_hpc.inference.prediction import predict
@@ -86,6 +87,7 @@ def decodes(out: Out, years: int = 5) -> None:
     from poet_hpc.verification import verify_files
     from tools.benchmarks.decodes import counted_decodes
 
+    logging.disable(logging.WARNING)
     work = out / "work"
     shutil.rmtree(work, ignore_errors=True)
     for storage in ["GRIB", *list(CHUNKS)[1:]]:
@@ -99,7 +101,9 @@ def decodes(out: Out, years: int = 5) -> None:
             pack(config.data)
         if not config.run_dir.exists():
             (work / "config.yaml").write_text(config.model_dump_json(exclude_defaults=True))
-            subprocess.run([sys.executable, "-m", "poet_hpc", "train", work / "config.yaml"], check=True)
+            subprocess.run(
+                [sys.executable, "-m", "poet_hpc", "train", work / "config.yaml"], check=True, capture_output=True
+            )
         with counted_decodes() as counts["predict"]:
             predict(config.run_dir, forecasts, work / f"{storage}.nc")
         with counted_decodes() as counts["predict, one year"]:
@@ -119,7 +123,7 @@ def speed(
 ) -> None:
     """CPU time and peak memory of a process that opens an archive and reads each start. No GRIB index is kept."""
     versions = {"this": Path(__file__).parents[2]} | ({"other": against} if against else {})
-    for storage, years in [(kind, years) for kind in ("contiguous", "chunks of one map", "GRIB") for years in (1, 5)]:
+    for storage, years in [(kind, years) for kind in ("contiguous", "chunks of one map", "GRIB") for years in (1, 3)]:
         command = [sys.executable, "-P", "-c", READ_ALL, str(_archive(out, storage, years) / "forecasts")]
         runs: dict[str, list[tuple[float, ...]]] = {name: [] for name in versions}
         for name in list(versions) * repeats:

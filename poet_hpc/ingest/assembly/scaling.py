@@ -35,6 +35,7 @@ class Scale:
     def __init__(self, series: Series, wanted: Description, hints: Hints) -> None:
         self.wanted, self.hints, self.quantity = wanted, hints, series.quantity
         self._are_samples = bool(series.sample_hours)
+        self._usual: dict[bytes, Range] = {}  # for the steps of the last read
         for block in series.blocks:
             if self._factors(block, block.units) is None:
                 raise self._inconvertible(block)
@@ -77,7 +78,9 @@ class Scale:
 
     def usual(self, seconds: np.ndarray) -> Range:
         """Outside it, a value that looks like a fill is one."""
-        return self._range(self.quantity.usual or self.quantity.plausible, USUAL_RAIN, seconds)
+        if (key := seconds.tobytes()) not in self._usual:
+            self._usual = {key: self._range(self.quantity.usual or self.quantity.plausible, USUAL_RAIN, seconds)}
+        return self._usual[key]
 
     def plausible(self, seconds: np.ndarray) -> Range:
         """Outside it, any value is nonsense."""

@@ -57,15 +57,19 @@ class Screen:
         self, block: Block, stored: np.ndarray, seconds: np.ndarray, windows: Windows, held: np.ndarray, say: Describe
     ) -> np.ndarray:
         """The values in the wanted units, with NaN for those that are none. `held` marks the fields that exist."""
-        if not (self.hints.observed or self.wanted.may_be_missing) and np.isnan(stored.min()):
+        ends = np.array([stored.min(), stored.max()])
+        has_missing = np.isnan(ends[0])
+        if has_missing and not (self.hints.observed or self.wanted.may_be_missing):
             self._note_missing(block, np.isnan(stored) & held[:, :, None, None], windows, say)
+        as_read = stored
         if self.hints.fills:
             stored = np.where(is_among(stored, self.hints.fills), np.nan, stored)
         stored = self._without_placeholder(block, stored, windows)
+        ends = _ends(stored) if has_missing or stored is not as_read else ends
         values = self.scale.converted(block, stored, seconds)
-        lowest, highest = ends = _ends(values)
-        low, high = self._usual(block, seconds, lambda: ends if values is stored else _ends(stored))
-        if lowest < np.max(low) or highest > np.min(high):
+        lowest, highest = ends if values is stored else _ends(values)
+        low, high = self._usual(block, seconds, ends)
+        if lowest < low.max() or highest > high.min():
             cleaned = self._without_fills(values, stored, (values < low) | (values > high), say)
             values = self._without_nonsense(block, cleaned, stored, seconds, say)
         if self.quantity.is_water and block.sources["units"] == "file" and not (self.is_real_time or block.is_own):
@@ -95,16 +99,16 @@ class Screen:
         """Of a typical field's values. Wrong units spoil every field, and a fault only a few."""
         return float(np.median([is_absurd.sum() / max(1, is_absurd.size) for _, is_absurd in self._sample]))
 
-    def _usual(self, block: Block, seconds: np.ndarray, stored_ends: Callable[[], np.ndarray]) -> Range:
+    def _usual(self, block: Block, seconds: np.ndarray, stored_ends: np.ndarray) -> Range:
         """The table's usual range, narrowed to the field's bounds and, where it is too wide to tell, by a sample."""
         low, high = self.scale.usual(seconds)
         is_known = high.max() < BEYOND_ANY_FLOAT and (self.quantity.usual or self.quantity.is_water)
-        if not is_known and is_large_fill(stored_ends()).any():
+        if not is_known and is_large_fill(stored_ends).any():
             sampled = np.reshape(self._once(usual_range, block), (2, 1, 1, 1)).clip(-BEYOND_ANY_FLOAT, BEYOND_ANY_FLOAT)
             sampled_low, sampled_high = self.scale.converted(block, sampled, seconds)
             low, high = np.maximum(low, sampled_low), np.minimum(high, sampled_high)
         lower, upper = self.wanted.bounds
-        return low.clip(-np.inf if lower is None else lower), high.clip(max=np.inf if upper is None else upper)
+        return low if lower is None else np.maximum(low, lower), high if upper is None else np.minimum(high, upper)
 
     def _without_placeholder(self, block: Block, stored: np.ndarray, windows: Windows) -> np.ndarray:
         may_have_one = self.quantity.name == "sst" or (self.hints.observed and is_celsius(block.units) and 0 in stored)

@@ -14,6 +14,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import IO
 
@@ -21,7 +22,7 @@ import numpy as np
 
 Slices = tuple[slice, ...]
 
-MEMORY_BYTES = 128 << 20
+MEMORY_BYTES = 64 << 20
 DISK_BYTES = 16 << 30  # or a quarter of the free space, if that is less
 SMALLEST_BRICK = 1 << 17  # values; a read of fewer costs more in calls than in decoding
 _OVERHEAD = 1024  # bytes that keeping a piece costs, however small it is
@@ -89,11 +90,19 @@ class Pieces:
 
     def __init__(self, shape: Sequence[int], keeps_rest: bool) -> None:
         self._shape, self._keeps_rest, self._name = tuple(shape), keeps_rest, uuid.uuid4().int
-        self._was_decoded: np.ndarray | None = None
+
+    @cached_property
+    def _was_decoded(self) -> np.ndarray:
+        return np.zeros(self._shape, bool)
+
+    def claim(self, indices: Slices) -> bool:
+        """Whether none of these has been decoded. If so, the caller now decodes them all, and uses them whole."""
+        if self._was_decoded[indices].any():
+            return False
+        self._was_decoded[indices] = True
+        return True
 
     def read(self, index: tuple[int, ...], part: Slices, decode: Callable[[], np.ndarray]) -> np.ndarray:
-        if self._was_decoded is None:
-            self._was_decoded = np.zeros(self._shape, bool)
         is_repeated, key = self._was_decoded[index], (self._name, index)
         if is_repeated and (found := _store.take(key, part)) is not None:
             return found
@@ -119,6 +128,10 @@ class AlongChunks:
 
     def __call__(self, slices: Slices) -> np.ndarray:
         wanted = [range(size)[part] for size, part in zip(self._shape, slices, strict=True)]
+        axes = list(zip(wanted, self._brick, self._shape, strict=True))
+        is_whole = all(w.start % brick == 0 and (w.stop % brick == 0 or w.stop == size) for w, brick, size in axes)
+        if is_whole and self._pieces.claim(tuple(slice(w.start // b, math.ceil(w.stop / b)) for w, b, _ in axes)):
+            return self._fetch(slices)
         result = None
         for cuts in product(*map(_cuts, wanted, self._brick)):
             index, whole, within, place = zip(*cuts, strict=True)
