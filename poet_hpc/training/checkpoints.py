@@ -1,4 +1,7 @@
-"""Checkpoints: one file each, whole on any number of ranks and under any ZeRO stage."""
+"""Checkpoints: one file each, whole on any number of ranks and under any ZeRO stage.
+
+What was fitted before the first step never changes. Where it is large, it is kept once, beside the checkpoints.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -17,6 +20,8 @@ log = logging.getLogger(__name__)
 FORMAT = "poet-hpc checkpoint"
 FORMAT_VERSION = 2
 KEPT = 3
+FITTED = "fitted.safetensors"
+MOST_REPEATED_BYTES = 1 << 24
 
 
 class Progress(BaseModel):
@@ -46,15 +51,27 @@ def _files(folder: Path) -> list[Path]:
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
-    header = {"spec": checkpoint.spec.model_dump(mode="json"), "progress": checkpoint.progress.model_dump()}
     flat = {f"{section}/{name}": value for section, part in checkpoint.tensors.items() for name, value in part.items()}
-    write_tensors(folder / f"step-{checkpoint.progress.steps:09d}.safetensors", FORMAT, FORMAT_VERSION, header, flat)
+    fitted = [f"model/{name}" for name in checkpoint.tensors["model"] if name not in checkpoint.tensors["best"]]
+    is_apart = sum(flat[key].nbytes for key in fitted) > MOST_REPEATED_BYTES
+    if is_apart:
+        apart = {key: flat.pop(key) for key in fitted}
+        # Without a checkpoint beside it, the file is from a run that was killed or cleared away.
+        if not (_files(folder) and (folder / FITTED).exists()):
+            write_tensors(folder / FITTED, FORMAT, FORMAT_VERSION, {}, apart)
+    header = {"spec": checkpoint.spec.model_dump(mode="json"), "progress": checkpoint.progress.model_dump()}
+    path = folder / f"step-{checkpoint.progress.steps:09d}.safetensors"
+    write_tensors(path, FORMAT, FORMAT_VERSION, header | {"fitted_apart": is_apart}, flat)
     for old in _files(folder)[KEPT:]:
         old.unlink()
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
     header, flat = read_tensors(path, FORMAT, FORMAT_VERSION)
+    if header.get("fitted_apart"):
+        if not path.with_name(FITTED).exists():
+            raise UserError(f"{path} needs the file {FITTED} beside it, which holds its climatologies.")
+        flat |= read_tensors(path.with_name(FITTED), FORMAT, FORMAT_VERSION)[1]
     tensors: dict[str, dict[str, Tensor]] = {}
     for key, value in flat.items():
         section, _, name = key.partition("/")
@@ -67,7 +84,7 @@ def newest_whole_checkpoint(folder: Path) -> Path | None:
     damaged: dict[Path, DamagedFileError] = {}
     for path in _files(folder):
         try:
-            read_checkpoint(path)
+            read_tensors(path, FORMAT, FORMAT_VERSION)
         except DamagedFileError as error:
             damaged[path] = error
             continue

@@ -20,6 +20,7 @@ from poet_hpc.models.statistics.spatial_filter import CURVE_SCORES, SIDE, Spatia
 
 PENALTIES = (0.003, 0.03, 0.3)
 REGRESSED_CASES = 1_000_000  # starts x leads x points
+FEWEST_STARTS, FEWEST_CASES = 8, 10 * SIDE**2  # independent cases; fewer cannot show so many weights
 LEAST_GAIN = 0.002  # of the squared error; a smaller one is not worth a trial
 LEAST_BEND = 0.05  # of the mean
 WILD = 30.0  # usual anomalies; beyond this a value is nonsense that must not steer the filter
@@ -97,6 +98,9 @@ def propose_filter(
     spatial: SpatialFilter, schema: Schema, data: TrainingData, sample: Sample, normals: Normals
 ) -> bool:
     """Fit the parts of the filter that promise a gain, and say whether there are any."""
+    starts = len(data.init_times)
+    if starts < FEWEST_STARTS or starts * sample.cells < FEWEST_CASES:
+        return False
     products = _products(spatial, schema, data, sample, normals)
     errors = {penalty: _held_out_error(products, penalty) for penalty in PENALTIES}
     penalty = min(errors, key=errors.__getitem__)

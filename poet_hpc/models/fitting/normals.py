@@ -17,7 +17,7 @@ from poet_hpc.models.statistics.evidence import blocks_of, independent_cells
 FOLDS = 6
 CONTRASTS = 48  # maps of differences between members
 CELLS_AT_ONCE = 4096
-GAP_PENALTY = 0.1
+GAP_PENALTY = 2.0  # in starts
 MOST_GROWTH = 0.2
 
 
@@ -48,7 +48,7 @@ class _Regression:
         for cells in (patchy[first : first + CELLS_AT_ONCE] for first in range(0, len(patchy), CELLS_AT_ONCE)):
             missing = np.array([gaps[cells // 8] >> (7 - cells % 8) & 1 for gaps in self._gaps.values()], float)
             lost = data.summed(missing.reshape(-1, len(cells)).T @ outer).reshape(-1, *identity.shape)
-            penalty = GAP_PENALTY * (1 - share[cells, None, None]) * np.diag(self.modes.groups > 0)
+            penalty = GAP_PENALTY / len(values) * (1 - share[cells, None, None]) * np.diag(self.modes.groups > 0)
             solved = np.linalg.solve(identity - lost + penalty, coefficients[:, cells].T[..., None])[..., 0].T
             residual[cells] = (squares[cells] - (solved * coefficients[:, cells]).sum(0)) / share[cells] ** 2
             coefficients[:, cells] = solved

@@ -2,10 +2,12 @@ import pickle
 from pathlib import Path
 
 import pytest
+import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from poet_hpc import UserError, load_model
+from poet_hpc.training import checkpoints
 from poet_hpc.training.checkpoints import read_checkpoint
 
 
@@ -21,8 +23,8 @@ def test_one_changed_byte_is_noticed(runs, tmp_path):
 def test_a_newer_format_is_refused(runs, tmp_path, pattern, read):
     source = next(runs("trajectory").glob(pattern))
     with safe_open(source, "pt") as file:
-        save_file(load_file(source), tmp_path / "new", file.metadata() | {"format_version": "2"})
-    with pytest.raises(UserError, match=r"format version 2.*Upgrade"):
+        save_file(load_file(source), tmp_path / "new", file.metadata() | {"format_version": "3"})
+    with pytest.raises(UserError, match=r"format version 3.*Upgrade"):
         read(tmp_path / "new")
 
 
@@ -36,3 +38,18 @@ def test_a_pickle_is_never_run(tmp_path, read):
     with pytest.raises(UserError, match="is not a poet-hpc"):
         read(tmp_path / "model")
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_large_climatology_is_written_once_and_resumes_exactly(project, runs, tmp_path, monkeypatch):
+    whole = runs("trajectory")
+    monkeypatch.setattr(checkpoints, "MOST_REPEATED_BYTES", 0)
+    fitted = project.train(tmp_path, "train.epochs=1") / "checkpoints" / checkpoints.FITTED
+    written = fitted.stat().st_mtime_ns
+    project.train(tmp_path)
+    assert fitted.stat().st_mtime_ns == written
+    ours, theirs = (max(run.glob("checkpoints/step-*")) for run in (tmp_path, whole))
+    assert "model/field_mean" in load_file(theirs).keys() - load_file(ours).keys()
+    torch.testing.assert_close(read_checkpoint(ours).tensors, read_checkpoint(theirs).tensors, rtol=0, atol=0, equal_nan=True)
+    fitted.unlink()
+    with pytest.raises(UserError, match="needs the file fitted"):
+        project.train(tmp_path, "train.epochs=3")

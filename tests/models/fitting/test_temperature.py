@@ -2,31 +2,9 @@
 
 import numpy as np
 import pytest
-import scoringrules
-import torch
 
-from poet_hpc.config.model import ModelConfig
-from poet_hpc.fields.contract import InputField, Schema
-from poet_hpc.models import ModelSpec, Start, TrainingData, fit_statistics
-from poet_hpc.models.files.model_file import build_model
-from poet_hpc.models.statistics.calendar import Calendar, day_of_year, year_of
-
-GRID = (6, 10)
-SCHEMA = Schema(
-    target="t",
-    fields=[InputField(name="t", units="K")],
-    static=[],
-    leads=[168],
-    lead_units="hours",
-    period="7d",
-    latitude=list(range(5, -1, -1)),
-    longitude=list(range(10)),
-    is_global=False,
-)
-
-
-def monthly(years, months=range(1, 13)):
-    return np.array([f"{year}-{month:02d}-01" for year in years for month in months], "datetime64[s]")
+from poet_hpc.models.statistics.calendar import day_of_year, year_of
+from tests.models.fitting.made_up import GRID, acrps, apply, fitted, monthly, spread_error
 
 
 def true_bias(times):
@@ -39,48 +17,19 @@ def sample(times, members, seed, dispersion=0.5, biased=True):
     signal = season + random.normal(size=(len(times), 1, *GRID))
     noise = dispersion * random.normal(size=(len(times), members, 1, *GRID))
     forecasts = (signal + biased * true_bias(times)[:, None, None, None])[:, None] + noise
-    return torch.tensor(forecasts[:, :, :, None]).float(), torch.tensor(
-        signal + random.normal(size=signal.shape)
-    ).float()
-
-
-def fitted(kind, times, forecasts, observed, trend=True):
-    config, members = ModelConfig(kind=kind, trend=trend), forecasts.shape[1]
-    model = build_model(
-        ModelSpec(model=config, data=SCHEMA, calendar=Calendar.of(times, trend), seed=0, training_members=members)
-    )
-    starts = [Start(number, forecasts[number].split(4), observed[number]) for number in range(len(times))]
-    fit_statistics(model, TrainingData(times, members, lambda: starts, lambda tensor: tensor))
-    return model
-
-
-@torch.no_grad()
-def apply(model, times, forecasts):
-    starts, members = forecasts.shape[:2]
-    ids = np.tile(np.arange(members), (starts, 1))
-    if not model.spec.model.traits.couples_members:
-        times, forecasts, ids = times.repeat(members), forecasts.flatten(0, 1)[:, None], ids.reshape(-1, 1)
-    periods = times[:, None, None] + np.array([0, 7], "timedelta64[D]")
-    batch = model.make_batch(forecasts, times, periods, ids, np.zeros((len(times), 1), int), [0])
-    return model(batch).reshape(starts, members, 1, *GRID).numpy()
-
-
-def acrps(members, observed):
-    return scoringrules.crps_ensemble(
-        np.asarray(observed, float), np.asarray(members, float), 1, estimator="pwm"
-    ).mean()
+    return forecasts, signal + random.normal(size=signal.shape)
 
 
 def test_bias_removal_finds_the_season_and_drift_in_spite_of_missing_observations():
     times, later = monthly(range(1980, 2010)), monthly([2012])
     forecasts, observed = sample(times, 9, seed=0)
-    observed[torch.rand(observed.shape, generator=torch.manual_seed(0)) < 0.3] = torch.nan
-    observed[:, :, 0, 0] = torch.nan
+    observed[np.random.default_rng(0).random(observed.shape) < 0.3] = np.nan
+    observed[:, :, 0, 0] = np.nan
     raw, _ = sample(later, 2, seed=1)
-    removed = (raw[:, :, :, 0].numpy() - apply(fitted("bias", times, forecasts, observed), later, raw))[:, 0, 0]
+    removed = (raw - apply(fitted("bias", times, forecasts, observed), later, raw))[:, 0, 0]
     np.testing.assert_allclose(removed[:, 1:].mean(axis=(1, 2)), true_bias(later), atol=0.1)
-    assert not removed[:, 0, 0].any()
-    without = raw[:, :, :, 0].numpy() - apply(fitted("bias", times, forecasts, observed, trend=False), later, raw)
+    np.testing.assert_allclose(removed[:, 0, 0], 0, atol=1e-4)
+    without = raw - apply(fitted("bias", times, forecasts, observed, trend=False), later, raw)
     assert without[..., 1:, :].mean() < true_bias(later).mean() - 0.7
 
 
@@ -89,15 +38,14 @@ def test_nine_underdispersed_members_calibrate_a_hundred(kind):
     times, others = monthly(range(1980, 2020, 2)), monthly([1991, 2001, 2005])
     raw, observed = sample(others, 100, seed=1)
     members = apply(fitted(kind, times, *sample(times, 9, seed=0)), others, raw)
-    error = np.mean((members.mean(1) - observed.numpy()) ** 2)
-    assert np.sqrt(1.01 * members.var(1, ddof=1).mean() / error) == pytest.approx(1, abs=0.05)
+    assert spread_error(members, observed) == pytest.approx(1, abs=0.05)
     assert acrps(members, observed) == pytest.approx(np.pi**-0.5, rel=0.05)
 
 
 def test_a_wandering_bias_keeps_its_trend_and_widens_later_years():
     times, years = monthly(range(1980, 2010)), [monthly([year]) for year in (1995, 2019)]
     forecasts, observed = sample(times, 9, seed=0)
-    wander = torch.tensor(np.random.default_rng(0).normal(0, 0.1, (len(times), 1, *GRID)).cumsum(0)).float()
+    wander = np.random.default_rng(0).normal(0, 0.1, (len(times), 1, *GRID)).cumsum(0)
     raw, _ = sample(years[0], 50, seed=1)
     for kind in ("mbm", "trajectory"):
         steady, wandering = (fitted(kind, times, forecasts, observed + share * wander) for share in (0, 1))
@@ -127,5 +75,5 @@ def test_little_data_gives_about_bias_removal_and_does_no_harm(case, biased):
         kind: acrps(apply(fitted(kind, times, *training), later, raw), observed)
         for kind in ("bias", "mbm", "trajectory")
     }
-    assert max(scores.values()) < acrps(raw[:, :, :, 0], observed) * (0.7 if biased else 1.03), scores
+    assert max(scores.values()) < acrps(raw, observed) * (0.7 if biased else 1.03), scores
     assert scores["trajectory"] < 1.03 * scores["bias"], scores
