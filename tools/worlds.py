@@ -58,7 +58,9 @@ def sample(world: Sampler, years: range, members: int, seed: int) -> tuple[xr.Da
     axes = {"init_time": starts, "member": np.arange(members), "lead": day.astype("timedelta64[ns]")} | GRID
     return (
         xr.Dataset({"t2m": (list(axes), 280 + forecast.astype("f4"), about)}, axes),
-        xr.Dataset({"t2m": (["time", *GRID], 280 + observed[:, 0, 0].astype("f4"), about)}, {"time": starts + day} | GRID),
+        xr.Dataset(
+            {"t2m": (["time", *GRID], 280 + observed[:, 0, 0].astype("f4"), about)}, {"time": starts + day} | GRID
+        ),
     )
 
 
@@ -121,7 +123,9 @@ def main(
                     content.to_netcdf(folder / file)
             test = sample(WORLDS[name], TEST_YEARS, SIZES[-1], seed)
             if name in SHARES:
-                rows.setdefault("the best possible", []).append([best_crps(SHARES[name], *test), *[np.nan] * len(SIZES)])
+                rows.setdefault("the best possible", []).append(
+                    [best_crps(SHARES[name], *test), *[np.nan] * len(SIZES)]
+                )
             for kind, members in (("mbm", 9), ("trajectory", 9), ("context", 9), ("context", 3)):
                 model = trained(folder, kind, members, seed, epochs, ranks)
                 sizes = SIZES if kind == "context" else SIZES[-1:]

@@ -2,25 +2,19 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from poet_hpc.models.batch import Batch
 from poet_hpc.models.climate import Anomalies, Climate
 from poet_hpc.models.spec import ModelSpec
-from poet_hpc.models.statistics.bands import gaussian_weights, local_mean
 from poet_hpc.models.statistics.calibration import Moments, exchangeable
 from poet_hpc.models.statistics.noise import ScaledNoise
+from poet_hpc.models.statistics.regression import Regression
 from poet_hpc.models.statistics.spatial_filter import SpatialFilter
 from poet_hpc.models.transformer import INPUT_LIMIT, Transformer
 
-PREDICTORS = 6
-NEIGHBOURHOOD_POINTS = 4.0
-REGRESSION_SPACING = 4
-# Adam moves every weight at about the same pace. These factors let a few linear weights outrun the network's many.
-REGRESSION_PACE = 3.0
-NOISE_PACE = 10.0
+NOISE_PACE = 10.0  # Adam moves every weight at about the same pace; this lets a few outrun the network's many
 FIRST_NOISE = 0.03  # at zero the noise would have no gradient
 
 
@@ -35,39 +29,6 @@ class Members(NamedTuple):
         """Without the excess, which fitting has no use for."""
         raw = Anomalies(self.raw.values.cpu(), self.raw.observed_normal.cpu())
         return Members(self.steady.cpu(), self.noise.cpu(), raw)
-
-
-def _spreader(length: int, wraps: bool) -> Tensor:
-    """The (point, knot) weights that spread a few values smoothly along an axis."""
-    count = -(-length // REGRESSION_SPACING)
-    knots = (np.arange(count) + 0.5) * length / count - 0.5
-    weights = gaussian_weights(np.arange(length), knots, 0.8 * length / count, length if wraps else None)
-    return torch.tensor(weights / weights.sum(1, keepdims=True)).float()
-
-
-class _Regression(nn.Module):
-    """Regression weights that differ between places, which a network that is the same everywhere cannot learn."""
-
-    nearby_rows: Tensor
-    nearby_columns: Tensor
-    spread_rows: Tensor
-    spread_columns: Tensor
-
-    def __init__(self, grid: tuple[int, int], is_global: bool) -> None:
-        super().__init__()
-        for axis, length, wraps in (("rows", grid[0], False), ("columns", grid[1], is_global)):
-            nearby = torch.tensor(local_mean(length, NEIGHBOURHOOD_POINTS, wraps)).float()
-            self.register_buffer(f"nearby_{axis}", nearby, persistent=False)
-            self.register_buffer(f"spread_{axis}", _spreader(length, wraps), persistent=False)
-        self.regression = nn.Parameter(torch.zeros(PREDICTORS, self.spread_rows.shape[1], self.spread_columns.shape[1]))
-
-    def forward(self, anomalies: Tensor) -> Tensor:
-        """On the member's own anomaly and its neighbourhood's: at this lead, at the first, and on average."""
-        nearby = self.nearby_rows @ (anomalies @ self.nearby_columns.T)
-        predictors = [view for z in (anomalies, nearby) for view in (z, z[:, :, :1], z.mean(dim=2, keepdim=True))]
-        maps = self.spread_rows @ (REGRESSION_PACE * self.regression) @ self.spread_columns.T
-        first, *others = (weights * z for weights, z in zip(maps, predictors, strict=True))
-        return sum(others, first)
 
 
 class AnomalyTransformer(Transformer):
@@ -101,7 +62,7 @@ class AnomalyTransformer(Transformer):
         self.register_buffer("lead_correlation", torch.zeros(()))
         self.register_buffer("independent_cells", torch.ones(()))
         self.register_buffer("inflation", torch.ones(3))
-        self.linear = _Regression(spec.data.grid, spec.data.is_global)
+        self.linear = Regression(spec.data.grid, spec.data.is_global)
         for weight in self.departures().values():
             nn.init.zeros_(weight)
         if noise:

@@ -40,3 +40,20 @@ def test_members_that_all_agree_have_finite_gradients(name):
     assert loss.dtype == torch.float32
     assert loss.item() == pytest.approx(4, abs=1e-4)
     assert members.grad.isfinite().all()
+
+
+def test_the_loss_of_all_scales_is_the_weighted_sum_of_each_views_fair_score():
+    random = np.random.default_rng(0)
+    members, observed = random.gamma(1, 2, (2, 5, 3, 8, 12)), random.gamma(1, 2, (2, 3, 8, 12))
+
+    def fair(view):
+        return scoringrules.crps_ensemble(view(observed), view(members), 1, estimator="fair").sum()
+
+    steps = sum(fair(lambda maps, axis=axis: np.diff(maps, axis=axis)) for axis in (-1, -2))
+    boxes = 16 * fair(lambda maps: maps.reshape(*maps.shape[:-2], 2, 4, 3, 4).mean((-1, -3)))
+    area, roots = 96 * fair(lambda maps: maps.mean((-1, -2))), fair(lambda maps: np.sqrt(2 * (maps + 0.002)))
+    loss, maps = Loss("acrps", True, usual_amount=2.0), (torch.tensor(observed).float(), torch.ones(8, 1))
+    ours = loss.of_leads(torch.tensor(members).float(), *maps).sum()
+    assert ours.item() == pytest.approx(fair(np.asarray) + steps / 4 + (boxes + area) / 2 + roots, rel=1e-5)
+    totals = loss.of_totals(torch.tensor(members).sum(2, keepdim=True), *maps).sum()
+    assert totals.item() == pytest.approx(fair(lambda maps: maps.sum(-3)) / 2, rel=1e-5)

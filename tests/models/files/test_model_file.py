@@ -49,7 +49,9 @@ def test_a_large_climatology_is_written_once_and_resumes_exactly(project, runs, 
     assert fitted.stat().st_mtime_ns == written
     ours, theirs = (max(run.glob("checkpoints/step-*")) for run in (tmp_path, whole))
     assert "model/field_mean" in load_file(theirs).keys() - load_file(ours).keys()
-    torch.testing.assert_close(read_checkpoint(ours).tensors, read_checkpoint(theirs).tensors, rtol=0, atol=0, equal_nan=True)
+    torch.testing.assert_close(
+        read_checkpoint(ours).tensors, read_checkpoint(theirs).tensors, rtol=0, atol=0, equal_nan=True
+    )
     fitted.unlink()
     with pytest.raises(UserError, match="needs the file fitted"):
         project.train(tmp_path, "train.epochs=3")

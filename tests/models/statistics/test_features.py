@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 from poet_hpc.models.statistics.calendar import Calendar, day_of_year
 from poet_hpc.models.statistics.input_noise import InputNoise
 from poet_hpc.models.statistics.insolation import insolation
+from poet_hpc.models.statistics.noise import ScaledNoise
+from poet_hpc.models.statistics.spatial_filter import SpatialFilter
 from poet_hpc.models.transformer import log_transformed
 from poet_hpc.shards.format import read_manifest
 
@@ -62,3 +65,27 @@ def test_starts_that_training_never_came_near_are_named():
     season, years = calendar.warnings(np.array(["2012-07-01", "2040-01-05"], "datetime64[s]"))
     assert "2012-07-01 lie in a season" in season
     assert "2040-01-05 lie more than 10 years" in years
+
+
+def test_each_scale_of_noise_has_unit_variance_and_its_own_memory(project):
+    noise = ScaledNoise(read_manifest(project.folder / "shards").data)
+    white = torch.randn(1, 4000, 3, noise.knots, generator=torch.Generator().manual_seed(0))
+    memories = torch.linspace(0, 0.8, len(noise.scales))
+    fields = [field[0].numpy() for field in noise(white, memories, torch.arange(3)[None])]
+    for field, memory in zip(fields, memories.tolist(), strict=True):
+        np.testing.assert_allclose(field.var(0), 1, atol=0.1)
+        np.testing.assert_allclose(np.corrcoef(field[:, :, 3, 3].T)[0], [1, memory, memory**2], atol=0.05)
+    neighbours = [np.corrcoef(field[:, 0, 3, 3], field[:, 0, 3, 4])[0, 1] for field in fields]
+    assert neighbours == sorted(neighbours)
+    assert (neighbours[0], neighbours[-1]) == pytest.approx((0, 1), abs=0.05)
+
+
+def test_the_filter_is_a_correlation_that_passes_over_missing_points(project):
+    spatial = SpatialFilter(read_manifest(project.folder / "shards").data.model_copy(update={"is_global": False}))
+    random = np.random.default_rng(0)
+    weights, maps = random.dirichlet(np.ones(49)).reshape(7, 7), random.normal(size=(3, 7, 8))
+    spatial.load_state_dict({"weights": torch.tensor(weights)}, strict=False)
+    ours = spatial(torch.tensor(maps).float(), spatial.usual)
+    np.testing.assert_allclose(ours, ndimage.correlate(maps, weights[None], mode="nearest"), atol=1e-5)
+    level = torch.full((3, 7, 8), 5.0).index_fill_(-1, torch.tensor([2]), torch.nan)
+    torch.testing.assert_close(spatial(level, spatial.usual), level, equal_nan=True)
