@@ -66,7 +66,7 @@ class _Runner:
 
 
 class _ContextRunner(_Runner):
-    """Two passes over the members of some starts. Only their sum and their count cross between ranks."""
+    """Two passes over the members of some starts. Only two sums and their count cross between ranks."""
 
     corrector: ContextTransformer
 
@@ -100,7 +100,7 @@ class _ContextRunner(_Runner):
     def _correct_starts(self, starts: slice, by_rank: Sequence[list[Tile]], team: Team) -> Iterator[np.ndarray]:
         schema, mine = self.corrector.spec.data, by_rank[team.rank]
         summed = [*mine, *self._unclaimed(starts, (tile for its in by_rank for tile in its))[team.rank :: team.size]]
-        shape = (2, self.count("init_time", starts), 1, len(schema.leads), *schema.grid)
+        shape = (2, self.count("init_time", starts), 2, len(schema.leads), *schema.grid)
         sums, held, room = torch.zeros(shape, dtype=torch.float64, device=self.device), [], VALUES_HELD
         for tile, chunks in zip(summed, self.batches(summed), strict=True):
             found = self._contributions(tile, chunks)
@@ -109,7 +109,7 @@ class _ContextRunner(_Runner):
                 room -= own.numel()
             held += [found] * (room >= 0)
         total, size = torch.from_numpy(team.total(sums.cpu().numpy())).to(self.device)
-        mean, size, again = (total / size).float(), size.float(), self.batches(mine[len(held) :])
+        mean, size, again = (total / size).float(), size[:, :1].float(), self.batches(mine[len(held) :])
         for number, tile in enumerate(mine):
             found = held[number] if number < len(held) else self._contributions(tile, next(again))
             calibrated = (

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 from poet_hpc.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from poet_hpc.models.anomaly_transformer import AnomalyTransformer, ContextTransformer, Members
+    from poet_hpc.models.anomaly_transformer import AnomalyTransformer, Members
     from poet_hpc.models.batch import Batch
     from poet_hpc.models.climate import Anomalies
+    from poet_hpc.models.context_transformer import ContextTransformer
     from poet_hpc.models.corrector import Corrector
     from poet_hpc.models.files.model_file import FILE_NAME, build_model, model_path, read_model, write_model
     from poet_hpc.models.files.tensor_file import DamagedFileError, read_tensors, write_tensors

@@ -1,4 +1,4 @@
-"""The default form of the network, which corrects anomalies; and the `context` kind, which calibrates them after."""
+"""The default form of the network, which corrects anomalies."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from poet_hpc.models.batch import Batch
 from poet_hpc.models.climate import Anomalies, Climate
 from poet_hpc.models.spec import ModelSpec
-from poet_hpc.models.statistics.calibration import Moments, exchangeable
 from poet_hpc.models.statistics.noise import ScaledNoise
 from poet_hpc.models.statistics.regression import Regression
 from poet_hpc.models.statistics.spatial_filter import SpatialFilter
@@ -73,54 +72,27 @@ class AnomalyTransformer(Transformer):
         """The weights that what is learned is proportional to."""
         return {name: w for name, w in self.named_parameters() if ".head." in name or not name.startswith("network.")}
 
-    def _noise(self, batch: Batch, from_network: Tensor) -> Tensor:
+    def _noise(self, batch: Batch, from_network: Tensor, widened: bool) -> Tensor:
         """In units of the error size. `from_network` is (unit, member, lead, scale, latitude, longitude)."""
         assert self.noise
         correlation = torch.tanh(self.lead_correlation.atanh() + NOISE_PACE * self.noise_memory)
         fields = self.noise(batch.noise[..., self.climate.knots :], correlation, batch.leads)
-        size = (batch.at_leads(self.noise_size) ** 2 + self.climate.extra_error(batch)).sqrt()
+        size = (batch.at_leads(self.noise_size) ** 2 + widened * self.climate.extra_error(batch)).sqrt()
         fitted = size[:, :, :, None] * self.noise_shares[:, None, None]
         amplitudes = from_network + (fitted + NOISE_PACE * self.noise_amplitude[:, None, None])
         return (amplitudes * torch.stack(fields, dim=3)).sum(3)
 
-    def members(self, batch: Batch) -> Members:
+    def members(self, batch: Batch, widened: bool = True) -> Members:
+        """If `widened`, the noise allows for the error of extrapolating beyond the training years."""
         raw = self.climate.encode(self.filter(self.raw(batch), batch.at_leads(self.filter.usual)), batch)
         standardised = (raw.values / batch.at_leads(self.anomaly_size)).clamp_(-INPUT_LIMIT, INPUT_LIMIT)
         extra = [standardised[:, :, :, None], raw.observed_normal[:, :, :, None]] if self.climate.span else []
         outputs, size = self.run_network(batch, *extra), batch.at_leads(self.error_size)
         shift = (outputs[:, :, :, 0] if self.noise else outputs) + self.linear(standardised)
         steady = batch.at_leads(self.damping) * raw.values + size * shift
-        noise = size * self._noise(batch, outputs[:, :, :, 1:]) if self.noise else torch.zeros_like(steady)
+        noise = size * self._noise(batch, outputs[:, :, :, 1:], widened) if self.noise else torch.zeros_like(steady)
         return Members(steady, noise, raw)
 
     def correct(self, batch: Batch) -> Tensor:
         steady, noise, raw = self.members(batch)
         return self.climate.decode(steady + noise, raw)
-
-
-class ContextTransformer(AnomalyTransformer):
-    """The trajectory model, followed by a calibration of the ensemble's mean and spread that knows its size.
-
-    It is trained as a trajectory model, and that is what `forward` gives. A whole ensemble takes two steps:
-    `contribution` for each member, and once those are summed, `calibrated`.
-    """
-
-    moments: Tensor  # (lead, moment, latitude, longitude) of the contributions
-    noise_kept: Tensor  # (lead, latitude, longitude): stretching the members can stand in for some of the noise
-
-    def __init__(self, spec: ModelSpec) -> None:
-        super().__init__(spec)
-        self.register_buffer("moments", torch.zeros(len(spec.data.leads), len(Moments._fields), *spec.data.grid))
-        self.register_buffer("noise_kept", torch.ones_like(self.damping))
-
-    def contribution(self, batch: Batch) -> tuple[Tensor, Anomalies]:
-        """The members' anomalies before calibration, NaN where they are missing; and their way back to values."""
-        steady, noise, raw = self.members(batch)
-        values = steady + batch.at_leads(self.noise_kept) * noise
-        return torch.where(self.raw(batch).isnan(), torch.nan, values), raw
-
-    def calibrated(self, batch: Batch, own: Tensor, raw: Anomalies, mean: Tensor, size: Tensor) -> Tensor:
-        """Physical values from `own` contributions, and the `mean` of those of the whole ensemble of `size` members."""
-        moments = Moments(*batch.at_leads(self.moments).unbind(3)).widened(self.climate.extra_error(batch))
-        a, b = exchangeable(moments, size)
-        return self.finished(self.climate.decode(a * mean + b * (own - mean), raw), own.isnan())

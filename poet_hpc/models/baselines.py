@@ -9,6 +9,7 @@ from poet_hpc.models.climate import Climate
 from poet_hpc.models.corrector import Corrector
 from poet_hpc.models.spec import ModelSpec
 from poet_hpc.models.statistics.calibration import Moments, exchangeable
+from poet_hpc.models.statistics.spatial_filter import SpatialFilter
 
 SCALING_MARGIN = 0.02  # of the mean: the factor is not fitted to a climate that is drier still
 MAPPING_KNOTS = torch.linspace(-2.5, 2.5, 11)  # in standard deviations of the anomalies
@@ -83,16 +84,20 @@ class QuantileMapping(Baseline):
 
 
 class MemberByMember(Baseline):
-    """On anomalies z, member = a <z> + b (z - <z>), with a and b solved for the size of the ensemble at hand."""
+    """On anomalies z, member = a <z> + b (z - <z>), with a and b solved for the size of the ensemble at hand.
+
+    A bounded variable may first go through the filter's curve. The filter's weights stay zero.
+    """
 
     moments: Tensor
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
+        self.filter = SpatialFilter(spec.data)
         self.register_buffer("moments", torch.zeros(len(spec.data.leads), len(Moments._fields), *spec.data.grid))
 
     def correct(self, batch: Batch) -> Tensor:
-        raw = self.raw(batch)
+        raw = self.filter(self.raw(batch), batch.at_leads(self.filter.usual))
         require_spread(raw.shape[1])
         anomalies, size = self.climate.encode(raw, batch), (~raw.isnan()).sum(1, keepdim=True)
         moments = Moments(*batch.at_leads(self.moments).unbind(3)).widened(self.climate.extra_error(batch))

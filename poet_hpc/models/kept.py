@@ -12,6 +12,7 @@ _WORDS = {
     "noise": "added noise",
     "network": "the network",
     "spread": "a calibrated spread",
+    "curve": "a curve for the ensemble mean",
     "signal": "a calibrated signal",
 }
 LITTLE, MOST = 0.25, 0.7

@@ -149,7 +149,8 @@ def calibrate_context(model: ContextTransformer, shards: ShardSet, world: World)
         for fields in (chunk[:, None] for block in start.members for chunk in block.split(at_once)):
             units, members = starts[[start.number] * len(fields)], np.fromiter(ids, int, len(fields))[:, None]
             facts = shards.init_times[units], shards.periods[units], members, np.tile(leads, (len(fields), 1))
-            yield network.members(model.make_batch(fields, *facts, [model.spec.seed]).to(world.device)).cpu()
+            batch = model.make_batch(fields, *facts, [model.spec.seed]).to(world.device)
+            yield network.members(batch, widened=False).cpu()
 
     is_training = np.arange(len(starts)) < len(shards.splits["train"])
     trained = Network(_training_data(shards, starts, world), is_training, run, model.spec.kept["network"] > 0)

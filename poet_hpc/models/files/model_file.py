@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from poet_hpc.errors import UserError
-from poet_hpc.models.anomaly_transformer import AnomalyTransformer, ContextTransformer
+from poet_hpc.models.anomaly_transformer import AnomalyTransformer
 from poet_hpc.models.baselines import BiasRemoval, MemberByMember, QuantileMapping
+from poet_hpc.models.context_transformer import ContextTransformer
 from poet_hpc.models.corrector import Corrector
 from poet_hpc.models.files import version_1
 from poet_hpc.models.files.tensor_file import read_tensors, write_tensors

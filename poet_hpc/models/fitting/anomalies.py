@@ -19,17 +19,17 @@ from poet_hpc.models.statistics.calibration import Moments
 WithClimate = Baseline | AnomalyTransformer
 
 
-def _on_dates(model: WithClimate, init_times: np.ndarray, table: Tensor) -> Tensor:
-    """A (lead, term, ...) climatology as (start, lead, ...)."""
-    terms = torch.tensor(model.spec.calendar.terms(init_times)[:, : table.shape[1]]).float()
-    return torch.tensordot(terms, table, ([1], [1]))
+def _on_dates(model: WithClimate, init_times: np.ndarray, *tables: Tensor) -> list[Tensor]:
+    """Each (lead, term, ...) climatology as (start, lead, ...)."""
+    terms = torch.tensor(model.spec.calendar.terms(init_times)).float()
+    return [torch.tensordot(terms[:, : table.shape[1]], table, ([1], [1])) for table in tables]
 
 
 def normals_of(model: WithClimate, data: TrainingData, start: Start) -> tuple[Tensor, Tensor]:
     """The forecast's normal and the observed one, each (1, lead, latitude, longitude)."""
     when = data.init_times[start.number : start.number + 1]
-    normal = _on_dates(model, when, model.climate.forecast_normal)
-    return normal, normal + _on_dates(model, when, model.climate.bias)
+    normal, bias = _on_dates(model, when, model.climate.forecast_normal, model.climate.bias)
+    return normal, normal + bias
 
 
 def anomalies_of(model: WithClimate, data: TrainingData, start: Start) -> tuple[Iterator[Tensor], Tensor]:
@@ -52,9 +52,8 @@ def anomalies_of(model: WithClimate, data: TrainingData, start: Start) -> tuple[
 def held_out_trial(model: WithClimate, data: TrainingData, sample: Sample) -> tuple[Trial, Tensor]:
     """The sample's held-out anomalies, and by how much their squares exceed those of the years that were fitted."""
     climate, points = model.climate, sample.points
-    normal, bias = (
-        _on_dates(model, data.init_times, points.of(its))[:, None] for its in (climate.forecast_normal, climate.bias)
-    )
+    tables = points.of(climate.forecast_normal), points.of(climate.bias)
+    normal, bias = (its[:, None] for its in _on_dates(model, data.init_times, *tables))
     held_out, fitted = (
         departures.sampled_anomalies(climate, its)
         for its in (sample, replace(sample, normal=normal, observed_normal=normal + bias))

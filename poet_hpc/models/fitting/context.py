@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from poet_hpc.models.anomaly_transformer import ContextTransformer, Members
+from poet_hpc.models.anomaly_transformer import Members
+from poet_hpc.models.context_transformer import ContextTransformer
 from poet_hpc.models.fitting.data import (
     SAMPLED_MEMBERS,
+    Points,
     Start,
     TrainingData,
     sample_points,
@@ -20,6 +22,7 @@ from poet_hpc.models.fitting.departures import calibrated_scores, choose_coupled
 from poet_hpc.models.fitting.held_out import Trial
 from poet_hpc.models.fitting.moments import inflated, pooled_moments, statistics_of
 from poet_hpc.models.fitting.normals import FOLDS
+from poet_hpc.models.statistics.calibration import BENDS, LARGEST_BEND, bends
 from poet_hpc.models.statistics.evidence import blocks_of
 
 # Where the members would keep less than this share of their variance without noise, stretching cannot replace it.
@@ -42,75 +45,118 @@ def _noise_kept(steady: Tensor, noise: Tensor, replaced: float) -> Tensor:
     return least.clamp(min=1 - replaced, max=1).sqrt().float()
 
 
-def _optimism(network: Network, sample: Tensor, linear: Tensor) -> float:
-    """By how much the network's squared error is larger in years that it has not seen, beyond the linear start's."""
-    if not network.is_kept or network.is_training.all():
-        return 1.0
-    errors = torch.stack([sample[:, :-1].mean(1), linear]) - sample[:, -1]
-    seen, unseen = (
-        errors[:, part].square().nanmean((1, 2, 3, 4)) for part in (network.is_training, ~network.is_training)
+@dataclass(frozen=True)
+class _Outputs:
+    """The network's anomalies at sampled points, each (start, member, lead, 1, point); and sums at all points."""
+
+    steady: Tensor
+    noise: Tensor
+    raw: Tensor
+    observed: Tensor
+    statistics: Tensor  # the training starts' `statistics_of` the steady part
+    noise_variance: Tensor  # (lead, latitude, longitude), summed likewise
+    raw_variance: Tensor
+
+
+def _outputs(model: ContextTransformer, network: Network, points: Points) -> _Outputs:
+    schema, data, climate = model.spec.data, network.data, model.climate
+    starts, sampled = len(data.init_times), (len(schema.leads), 1, len(points.places))
+    members, truths = (
+        torch.zeros(3, starts, min(data.members, SAMPLED_MEMBERS), *sampled),
+        torch.zeros(starts, 1, *sampled),
     )
-    return float(((unseen / seen)[0] / (unseen / seen)[1]).nan_to_num(1.0).clamp(1, 2))
+    sums = torch.zeros(7, len(schema.leads), *schema.grid, dtype=torch.float64)
+    for start in data.starts():
+        chunks = list(network.run(start))
+        parts = torch.cat([torch.stack([its.steady, its.noise, its.raw.values])[:, :, 0] for its in chunks], dim=1)
+        white = standard_normal((1, len(schema.leads), climate.knots), 6, start.number)
+        positions, normal = climate.position(start.observed[None]), chunks[0].raw.observed_normal[0]
+        observed = climate.observed_anomalies(positions, normal, climate.ties(white) if climate.ties else None)
+        members[:, start.number] = points.of(parts)[:, sampled_members(data, start)]
+        truths[start.number] = points.of(observed)
+        if network.is_training[start.number]:
+            steady, noise, raw = parts
+            each = statistics_of(steady.mean(0), steady.var(0), observed[0])
+            sums += torch.cat([each, each[0] * torch.stack([noise.square().mean(0), raw.var(0)])])
+    (steady, noise, raw), sums = data.total(members), data.total(sums)
+    return _Outputs(steady, noise, raw, data.total(truths), sums[:5], sums[5], sums[6])
+
+
+def _as_if_unseen(outputs: _Outputs, model: ContextTransformer, network: Network, points: Points) -> _Outputs:
+    """The training starts with the errors that they would have had as held-out ones.
+
+    The network's optimism is by how much its squared error is larger in unseen years, beyond the linear start's.
+    """
+    mean, optimism = outputs.steady.mean(1, keepdim=True), 1.0
+    if network.is_kept and not network.is_training.all():
+        errors = torch.stack([mean, points.of(model.damping) * outputs.raw.mean(1, keepdim=True)]) - outputs.observed
+        seen, unseen = (
+            errors[:, part].square().flatten(1).nanmean(1) for part in (network.is_training, ~network.is_training)
+        )
+        optimism = float(((unseen / seen)[0] / (unseen / seen)[1]).nan_to_num(1.0).clamp(1, 2))
+    statistics, observed = outputs.statistics.clone(), outputs.observed.clone()
+    statistics[[2, 4]] += (optimism - 1) * statistics[4]
+    observed[network.is_training] = torch.lerp(mean, observed, (optimism * model.inflation[2]).sqrt())[
+        network.is_training
+    ]
+    return replace(outputs, observed=observed, statistics=statistics)
+
+
+def _fit_curve(trial: Trial, fitted_on: np.ndarray) -> tuple[Tensor, Tensor, float]:
+    """What a curve of the ensemble mean adds to a straight line: its shrunk coefficients, values and weight."""
+    mean = trial.members.mean(1, keepdim=True)
+    mean_square = mean.square().mean(0)
+    terms, usual = bends(mean, mean_square), (mean_square + trial.observed.square().nanmean(0)).sqrt()
+    known = ~trial.observed.isnan() & (usual > 0) & torch.tensor(fitted_on)[:, None, None, None, None]
+    predictors, observed = (terms / usual[..., None])[known].double(), (trial.observed / usual)[known].double()
+    products, covariances = (
+        predictors.T @ predictors,
+        predictors.T @ observed.clamp(-2 * LARGEST_BEND, 2 * LARGEST_BEND),
+    )
+    products += (1e-6 * products.trace() + 1e-30) * torch.eye(BENDS)
+    coefficients = torch.linalg.solve(products, covariances).float()
+    coefficients[:2] -= torch.linalg.solve(products[:2, :2], covariances[:2]).float()
+    slope, curve = float(covariances[1] / products[1, 1]), terms @ coefficients
+    weight = trial.weight_of(lambda share: (slope * mean + share * curve - trial.observed)[:, 0].square().nan_to_num())
+    return weight * coefficients, weight * curve, weight
 
 
 @torch.no_grad()
 def fit_context(model: ContextTransformer, network: Network) -> dict[str, float]:
-    """Fit the moments of a model whose network has run. Returns the weights of what the calibration changes."""
-    schema, data, climate = model.spec.data, network.data, model.climate
-    points, members = sample_points(schema, data), min(data.members, SAMPLED_MEMBERS)
-    shape = (len(data.init_times), len(schema.leads), 1, len(points.places))
-    steady, noise = torch.zeros(shape[0], members + 1, *shape[1:]), torch.zeros(shape[0], members, *shape[1:])
-    linear, sums = torch.zeros(shape), torch.zeros(6, len(schema.leads), *schema.grid, dtype=torch.float64)
-    for start in data.starts():
-        parts = list(network.run(start))
-        its_steady, its_noise, raw = (
-            torch.cat(each)[:, 0] for each in zip(*((p.steady, p.noise, p.raw.values) for p in parts), strict=True)
-        )
-        white = standard_normal((1, len(schema.leads), climate.knots), 6, start.number)
-        positions, normal = climate.position(start.observed[None]), parts[0].raw.observed_normal[0]
-        observed = climate.observed_anomalies(positions, normal, climate.ties(white) if climate.ties else None)
-        chosen = sampled_members(data, start)
-        steady[start.number] = points.of(torch.cat([its_steady[chosen], observed]))
-        noise[start.number], linear[start.number] = (
-            points.of(its_noise[chosen]),
-            points.of(model.damping * raw.mean(0)),
-        )
-        if network.is_training[start.number]:
-            each = statistics_of(its_steady.mean(0), its_steady.var(0), observed[0])
-            sums += torch.cat([each, its_noise.square().mean(0, keepdim=True) * each[:1]])
-    steady, noise, linear, sums = map(data.total, (steady, noise, linear, sums))
-
-    optimism = _optimism(network, steady, linear)
-    sums[2] += (optimism - 1) * sums[4]
-    sums[4] *= optimism
-    # The training starts get the errors that they would have had as held-out ones.
-    mean, is_training = (
-        steady[:, :-1].mean(1, keepdim=True),
-        torch.tensor(network.is_training)[:, None, None, None, None],
-    )
-    observed = torch.where(
-        is_training, mean + (steady[:, -1:] - mean) * (optimism * model.inflation[2]).sqrt(), steady[:, -1:]
-    )
-    steady, on_validation = steady[:, :-1], network.is_kept and not network.is_training.all()
+    """Fit the calibration of a model whose network has run. Returns the weights of what the calibration changes."""
+    schema, data, points = model.spec.data, network.data, sample_points(model.spec.data, network.data)
+    found = _as_if_unseen(_outputs(model, network, points), model, network, points)
+    on_validation = network.is_kept and not network.is_training.all()
     folds = (~network.is_training).astype(int) if on_validation else blocks_of(data.init_times) % FOLDS
-    judged = ~network.is_training | (not on_validation)
-    plain = Trial(data.init_times, folds, steady + noise, observed, points.area, float(model.independent_cells), judged)
+    judged, cells = ~network.is_training | (not on_validation), float(model.independent_cells)
+    trial = Trial(data.init_times, folds, found.steady, found.observed, points.area, cells, judged)
 
-    def trial_with(replaced: float) -> Trial:
-        kept = points.of(_noise_kept(sums[1], sums[5], replaced))
-        return replace(plain, members=steady + kept * noise)
+    coefficients, curve, curve_weight = _fit_curve(trial, network.is_training)
+    trial, sums = replace(trial, observed=trial.observed - curve), found.statistics
+    explained = (curve.square().sum(0) / found.steady.mean(1, keepdim=True).square().sum(0)).nanmedian().nan_to_num()
+    sums[[2, 4]] -= torch.minimum(explained * sums[3], sums[[2, 4]].amin(0) / 2)
 
-    recipe = choose_coupled(plain)
-    stretching = replace(recipe, spread=1.0)
-    replaced = plain.weight_of(lambda share: calibrated_scores(trial_with(share), stretching if share else recipe))
+    recipe = choose_coupled(replace(trial, members=found.steady + found.noise))
+    stretching, stretch = replace(recipe, spread=1.0), (sums[1] / found.raw_variance).sqrt().nan_to_num(0, 0).float()
+
+    def scores(replaced: float, steady: Tensor) -> Tensor:
+        noise = points.of(_noise_kept(sums[1], found.noise_variance, replaced)) * found.noise
+        return calibrated_scores(replace(trial, members=steady + noise), stretching if replaced else recipe)
+
+    # A network that bends the state also bends each member's deviation, which the raw members show undistorted.
+    deviations = points.of(stretch) * (found.raw - found.raw.mean(1, keepdim=True))
+    undistorted = found.steady.mean(1, keepdim=True) + deviations
+    takes_raw = network.is_kept and trial.support(scores(1.0, found.steady) - scores(1.0, undistorted)) > 0.5
+    replaced = trial.weight_of(lambda share: scores(share, undistorted if takes_raw else found.steady))
     recipe = stretching if replaced else recipe
 
-    kept = _noise_kept(sums[1], sums[5], replaced)
+    kept = _noise_kept(sums[1], found.noise_variance, replaced)
+    sums[1] += kept**2 * found.noise_variance
+    sums[3:] += kept**2 * found.noise_variance / data.members  # as if the mean had been taken with the noise in it
     area = torch.from_numpy(schema.area_weights())
-    noise_variance = kept**2 * sums[5]
-    sums[1] += noise_variance
-    sums[3:5] += noise_variance / data.members  # as if the mean had been taken with the noise in it
-    moments = pooled_moments(inflated(sums[:5], model.inflation), data.members, area, recipe.pooling, plain.cells)
+    moments = pooled_moments(inflated(sums, model.inflation), data.members, area, recipe.pooling, cells)
     model.noise_kept.copy_(kept)
+    model.raw_stretch.copy_(takes_raw * stretch)
+    model.mean_curve.copy_(coefficients)
     model.moments.copy_(torch.stack(recipe.solve(moments), 1))
-    return {"spread": max(recipe.spread, recipe.signal), "signal": recipe.signal}
+    return {"spread": max(recipe.spread, recipe.signal), "signal": recipe.signal, "curve": curve_weight}

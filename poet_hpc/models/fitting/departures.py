@@ -71,7 +71,7 @@ def fit_shape(climate: Climate, sample: Sample, always: bool) -> float:
         )
         scores = {share: trial.crps(values) for share, values in mapped.items()}
         # If all of it gains, all is kept: the score can hardly tell that from half, but the dry share and mean can.
-        weight = max(trial.weight_of(scores.__getitem__), round(trial.support(scores[0.0] - scores[1.0]), 1))
+        weight = max(trial.weight_of(scores.__getitem__), trial.weight_of(scores.__getitem__, shares=[1.0]))
     _set_tables(climate, sample, np.ones(len(sample.folds), bool), weight)
     return weight
 

@@ -26,8 +26,8 @@ LEAST_BEND = 0.05  # of the mean
 WILD = 30.0  # usual anomalies; beyond this a value is nonsense that must not steer the filter
 CENTRE = SIDE**2 // 2
 
-# A start's normals (lead, latitude, longitude) in physical units: the forecast's, and the observed.
-Normals = Callable[[Start], tuple[Tensor, Tensor]]
+# A start's normals (2, lead, latitude, longitude) in physical units: the forecast's, and the observed.
+Normals = Callable[[Start], Tensor]
 
 
 def _targets(start: Start, schema: Schema) -> Tensor:
@@ -72,47 +72,52 @@ def _weights(products: Tensor, penalty: float | None) -> Tensor:
     return plain + torch.linalg.solve(vectors * values.abs() @ vectors.T + held, covariance - signal @ plain)
 
 
-def _held_out_error(products: Tensor, penalty: float | None) -> float:
-    """The squared error of an infinite ensemble's mean, with weights from the other folds."""
-    error = 0.0
-    for fold in products:
-        combination = torch.cat([_weights(products.sum(0) - fold, penalty), -torch.ones(1)])
-        error += float(combination @ fold[0] @ combination)
-    return error
+def _held_out_errors(products: Tensor, penalty: float | None) -> np.ndarray:
+    """Each fold's squared error of an infinite ensemble's mean, with weights from the other folds."""
+    combinations = (torch.cat([_weights(products.sum(0) - fold, penalty), -torch.ones(1)]) for fold in products)
+    return np.array([float(its @ fold[0] @ its) for its, fold in zip(combinations, products, strict=True)])
 
 
-def _fit_curve(spatial: SpatialFilter, schema: Schema, data: TrainingData, sample: Sample) -> None:
-    values = torch.zeros_like(sample.members)
-    for start in data.starts():
-        members = _targets(start, schema)[sampled_members(data, start)]
-        values[start.number] = sample.points.of(spatial.filtered(members, spatial.usual))
+def _is_long_enough(sample: Sample) -> bool:
+    return len(sample.init_times) >= FEWEST_STARTS and len(sample.init_times) * sample.cells >= FEWEST_CASES
+
+
+def propose_curve(spatial: SpatialFilter, schema: Schema, data: TrainingData, sample: Sample) -> bool:
+    """Fit a bounded variable's curve, if it would change much, and say whether it does."""
+    if schema.target_field.bounds == (None, None) or not _is_long_enough(sample):
+        return False
+    values = sample.members
+    if spatial.filters:
+        values = torch.zeros_like(values)
+        for start in data.starts():
+            members = _targets(start, schema)[sampled_members(data, start)]
+            values[start.number] = sample.points.of(spatial.filtered(members, spatial.usual))
+        data.total(values)
     known, levels = ~sample.observed.isnan(), torch.special.ndtr(CURVE_SCORES).numpy()
-    both = data.total(values)[known.expand_as(values)], sample.observed[known]
+    both = values[known.expand_as(values)], sample.observed[known]
     ours, theirs = (torch.tensor(np.nanquantile(its.numpy(), levels)).float() for its in both)
     weights = torch.exp(-(CURVE_SCORES**2) / 2)
     if spatial.filters or weights @ (ours - theirs).abs() > LEAST_BEND * weights @ (theirs - theirs[0]):
         spatial.curve.copy_(torch.stack([ours, theirs]))
+    spatial.take_note()
+    return spatial.bends
 
 
 def propose_filter(
     spatial: SpatialFilter, schema: Schema, data: TrainingData, sample: Sample, normals: Normals
 ) -> bool:
     """Fit the parts of the filter that promise a gain, and say whether there are any."""
-    starts = len(data.init_times)
-    if starts < FEWEST_STARTS or starts * sample.cells < FEWEST_CASES:
+    if not _is_long_enough(sample):
         return False
     products = _products(spatial, schema, data, sample, normals)
-    errors = {penalty: _held_out_error(products, penalty) for penalty in PENALTIES}
-    penalty = min(errors, key=errors.__getitem__)
-    weights = _weights(products.sum(0), penalty)
-    gain = _held_out_error(products, None) - errors[penalty]
-    if gain > LEAST_GAIN * abs(errors[penalty]) and weights.sum() > 0.01 * weights.abs().sum():
+    errors = {penalty: _held_out_errors(products, penalty) for penalty in PENALTIES}
+    penalty = min(errors, key=lambda penalty: errors[penalty].sum())
+    weights, gains = _weights(products.sum(0), penalty), _held_out_errors(products, None) - errors[penalty]
+    least_gain = max(LEAST_GAIN * abs(errors[penalty].mean()), 2 * gains.std(ddof=1) / len(gains) ** 0.5)
+    if gains.mean() > least_gain and weights.sum() > 0.01 * weights.abs().sum():
         spatial.weights.copy_((weights / weights.sum()).view(SIDE, SIDE))
     spatial.take_note()
-    if spatial.may_bend:
-        _fit_curve(spatial, schema, data, sample)
-    spatial.take_note()
-    return spatial.filters or spatial.bends
+    return propose_curve(spatial, schema, data, sample) or spatial.filters
 
 
 def drop_filter(spatial: SpatialFilter) -> None:

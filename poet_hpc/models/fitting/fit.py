@@ -6,7 +6,7 @@ import torch
 from poet_hpc.models.anomaly_transformer import AnomalyTransformer
 from poet_hpc.models.baselines import SCALING_MARGIN, Baseline, BiasRemoval, MemberByMember, QuantileMapping
 from poet_hpc.models.corrector import Corrector
-from poet_hpc.models.fitting import departures, inputs
+from poet_hpc.models.fitting import departures, filtering, inputs
 from poet_hpc.models.fitting.anomalies import anomalies_of, deviation_of, fitted_moments, held_out_trial
 from poet_hpc.models.fitting.data import TrainingData, sample_points
 from poet_hpc.models.fitting.linear_start import fit_linear_start
@@ -45,6 +45,9 @@ def fit_statistics(model: Corrector, data: TrainingData) -> dict[str, float]:
         inputs.fit_overall(model, data)
         return {}
     sample = fit_normals(model.climate, model.spec, data, sample_points(model.spec.data, data))
+    if isinstance(model, MemberByMember) and filtering.propose_curve(model.filter, model.spec.data, data, sample):
+        data = filtering.filtered(data, model.filter, model.spec.data)
+        sample = fit_normals(model.climate, model.spec, data, sample.points)
     kept = dict(sample.kept)
     if model.climate.ties:
         kept["shape"] = departures.fit_shape(model.climate, sample, always=isinstance(model, QuantileMapping))
@@ -55,6 +58,7 @@ def fit_statistics(model: Corrector, data: TrainingData) -> dict[str, float]:
             torch.stack(recipe.solve(fitted_moments(model, data, inflation, recipe.pooling, sample.cells)), 1)
         )
         kept |= {"spread": max(recipe.spread, recipe.signal), "signal": recipe.signal}
+        kept |= {"shape": 1.0} if model.filter.bends else {}
     elif isinstance(model, QuantileMapping):
         moments = fitted_moments(model, data, held_out_trial(model, data, sample)[1], 60.0, sample.cells)
         model.anomaly_size.copy_(deviation_of(moments.signal + moments.variance))

@@ -1,6 +1,6 @@
 """Judging departures from the raw forecast on held-out years, one after another."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +12,8 @@ from poet_hpc.models.fitting.moments import pooled_moments, statistics_of
 from poet_hpc.models.losses import kernel_crps
 from poet_hpc.models.statistics.calibration import Moments
 from poet_hpc.models.statistics.evidence import Gains
+
+LEAST_GAIN = 3e-4  # of the score; a departure that gains less is not worth its risk
 
 
 @dataclass(frozen=True)
@@ -45,15 +47,16 @@ class Trial:
         sums = ((self.weights * gains**power).flatten(1).sum(1, dtype=torch.float64).numpy() for power in range(3))
         return Gains(*sums).support(self.init_times, self.cells, len(self.init_times))
 
-    def weight_of(self, scores_at: Callable[[float], Tensor]) -> float:
-        """How much of a departure to keep: the better of half and all of it, times the confidence that this gains.
+    def weight_of(self, scores_at: Callable[[float], Tensor], shares: Sequence[float] = (1.0, 0.5)) -> float:
+        """How much of a departure to keep: the best of the `shares`, times the confidence that this gains.
 
         `scores_at` gives each case's score with a share of the departure, from 0 to 1.
         """
-        scores = {share: scores_at(share) for share in (0.0, 0.5, 1.0)}
-        best = min((1.0, 0.5), key=lambda share: self.mean(scores[share]))
+        scores = {share: scores_at(share) for share in (0.0, *shares)}
+        best = min(shares, key=lambda share: self.mean(scores[share]))
         weight = best * self.support(scores[0.0] - scores[best])
-        return weight if weight > 0.05 else 0.0
+        matters = self.mean(scores[0.0] - scores[best]) > LEAST_GAIN * abs(self.mean(scores[0.0]))
+        return weight if matters and weight > 0.05 else 0.0
 
     @cached_property
     def _sums_by_fold(self) -> Tensor:

@@ -42,12 +42,17 @@ def _candidate(model: AnomalyTransformer, data: TrainingData, points: Points) ->
 def _best_candidate(model: AnomalyTransformer, data: TrainingData) -> _Candidate:
     """The members as they are, unless filtering them first is clearly better."""
     schema, span, points = model.spec.data, model.climate.span, sample_points(model.spec.data, data)
-
-    def in_units(start: Start) -> tuple[Tensor, Tensor]:
-        ours, theirs = (span.value(its[0]) if span else its[0] for its in normals_of(model, data, start))
-        return ours, theirs
-
     plain = _candidate(model, data, points)
+    shortfalls = torch.ones(2)
+    if span and span.takes_root:  # the square of a mean root falls short of the mean
+        known, sample = ~plain.sample.observed.isnan(), plain.sample
+        pairs = (sample.members.mean(1, keepdim=True), sample.normal), (sample.observed, sample.observed_normal)
+        shortfalls = torch.stack([values[known].sum() / span.value(normal)[known].sum() for values, normal in pairs])
+
+    def in_units(start: Start) -> Tensor:
+        normals = torch.cat(normals_of(model, data, start))
+        return shortfalls.nan_to_num(1, 1)[:, None, None, None] * span.value(normals) if span else normals
+
     if not filtering.propose_filter(model.filter, schema, data, plain.sample, in_units):
         return plain
     plain_climate = {name: table.clone() for name, table in model.climate.state_dict().items()}

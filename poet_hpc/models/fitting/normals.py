@@ -19,6 +19,7 @@ CONTRASTS = 48  # maps of differences between members
 CELLS_AT_ONCE = 4096
 GAP_PENALTY = 2.0  # in starts
 MOST_GROWTH = 0.2
+NONSENSE = 15.0  # times the error that nine cells in ten stay under
 
 
 class _Regression:
@@ -133,6 +134,13 @@ def _chance(contrasts: Tensor) -> tuple[Chance, float]:
     return Chance(np.square(bands).mean(1), cells), independent_cells(bands.sum(0) / scale)
 
 
+def _is_usable(positions: Tensor) -> Tensor:
+    """Of (start, members and then the observation, ...): the whole cases, but for cells that hold nonsense."""
+    errors = positions[:, :-1].mean(1, keepdim=True) - positions[:, -1:]
+    size = (errors - errors.nanmedian(0).values).square().nanmean(0).sqrt()
+    return ~errors.isnan() & ~(size > NONSENSE * size.nanquantile(0.9).clamp(min=1e-3 * size.nanmean()))
+
+
 def _store(
     buffer: Tensor, sums: _Regression, data: TrainingData, shrinkage: Shrinkage, spread: np.ndarray, split: SpatialBands
 ) -> None:
@@ -191,6 +199,6 @@ def fit_normals(climate: Climate, spec: ModelSpec, data: TrainingData, points: P
     climate.error_growth.fill_(errors.growth(calendar, times, bias))
     kept = errors.shares_kept(sums[1].modes, shrinkages[1])
     unshared = _Series(means.bands.sum(0, keepdims=True), member_variance, None).fit(calendar, times, everything)[0]
-    observed = values[:, -1:].where(~values[:, :-1].isnan().any(1, keepdim=True), torch.nan)
+    observed = values[:, -1:].where(_is_usable(climate.position(values)), torch.nan)
     ours, theirs = (torch.tensor(its).float().view(observed.shape) for its in (normal, normal + bias))
     return Sample(times, folds, points, values[:, :-1], observed, ours, theirs, cells, kept, unshared.weights[0])

@@ -8,6 +8,8 @@ from torch import Tensor
 _TINY = 1e-18
 # How strongly the slope on the signal is held to its prior, as a share of the variance between members.
 SLOPE_PRIOR = 0.1
+BENDS = 4
+LARGEST_BEND = 3.0  # standard deviations; beyond this a curve goes on straight
 
 
 class Moments(NamedTuple):
@@ -58,6 +60,16 @@ def exchangeable(moments: Moments, size: Tensor | int) -> tuple[Tensor, Tensor]:
     b = ((total - a**2 * mean_square).clamp(min=0) / deviation_square).sqrt()
     known = (moments.observed > 0) & (size > 1)
     return torch.where(known & (mean_square > _TINY), a, 1.0), torch.where(known & (moments.variance > 0), b, 1.0)
+
+
+def bends(mean: Tensor, mean_square: Tensor) -> Tensor:
+    """(..., BENDS) functions of the ensemble mean x, whose usual size is s: s, x, s u and x u, with u = |x| / s.
+
+    Their sum is a curve that can tell warm from cold, and extremes from ordinary cases.
+    """
+    usual = mean_square.clamp(min=_TINY).sqrt().expand_as(mean)
+    extremity = (mean.abs() / usual).clamp_(max=LARGEST_BEND)
+    return torch.stack([usual, mean, usual * extremity, mean * extremity], dim=-1)
 
 
 def best_damping(moments: Moments) -> Tensor:

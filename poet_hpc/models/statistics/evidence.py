@@ -42,7 +42,7 @@ def confidence(p_value: np.ndarray | float, training_starts: int) -> np.ndarray:
 
     What is fitted by chance does harm in proportion to 1 / starts, so a short record must show more.
     """
-    even_odds = np.clip(training_starts / 400, 0.005, 0.1)
+    even_odds = np.clip(training_starts / 400, 0.005, 0.05)
     return 1 / (1 + (np.asarray(p_value) / even_odds) ** 3)
 
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from poet_hpc.models.statistics.bands import gaussian_weights, local_mean
+from poet_hpc.models.statistics.calibration import LARGEST_BEND
 
 PREDICTORS = 6
 NEIGHBOURHOOD_POINTS = 4.0
 REGRESSION_SPACING = 4
-LARGEST_BEND = 3.0  # standard deviations; beyond this the curve goes on straight
 MEAN_SIZE = math.sqrt(2 / math.pi)  # E|z| of a standard normal z; E|z|^3 is twice that
 # Adam moves every weight at about the same pace. These factors let a few weights outrun the network's many.
 REGRESSION_PACE = 3.0

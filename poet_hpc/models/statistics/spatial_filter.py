@@ -1,12 +1,10 @@
 """A linear filter that moves, sharpens or smooths each member's maps, before anything is corrected point by point."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
 from poet_hpc.fields.contract import Schema
-from poet_hpc.models.statistics.bounds import Range, within_bounds
+from poet_hpc.models.statistics.bounds import within_bounds
 
 REACH = 3  # grid points to each side
 SIDE = 2 * REACH + 1
@@ -22,8 +20,8 @@ def padded_positions(length: int, wraps: bool) -> Tensor:
 class SpatialFilter(nn.Module):
     """x -> curve(x + sum over neighbours of weight x (neighbour - x)), which is x itself until it is fitted.
 
-    The curve is a quantile mapping that all points and leads share. It serves variables with one bound, where it
-    gives the filtered maps their dry points back.
+    The curve is a quantile mapping that all points and leads share. It serves bounded variables, where it gives
+    drizzly or filtered maps their dry points back.
     """
 
     weights: Tensor  # (SIDE, SIDE)
@@ -34,8 +32,7 @@ class SpatialFilter(nn.Module):
 
     def __init__(self, schema: Schema) -> None:
         super().__init__()
-        self._field, span = schema.target_field, Range.of(schema.target_field)
-        self.may_bend = span is not None and math.isinf(span.end) and span.unit > 0
+        self._field = schema.target_field
         self.register_buffer("weights", torch.zeros(SIDE, SIDE))
         self.register_buffer("usual", torch.zeros(len(schema.leads), *schema.grid))
         self.register_buffer("curve", torch.zeros(2, len(CURVE_SCORES)))

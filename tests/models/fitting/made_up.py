@@ -62,7 +62,7 @@ def fitted(kind, times, members, observed, field=TEMPERATURE, trend=True):
     config, calendar = ModelConfig(kind=kind, trend=trend), Calendar.of(times, trend)
     model = build_model(ModelSpec(model=config, data=schema, calendar=calendar, seed=0, training_members=size))
     starts = [
-        Start(number, members[number, :, :, None].split(4), torch.as_tensor(observed[number]).float())
+        Start(number, members[number, :, :, None].split(8), torch.as_tensor(observed[number]).float())
         for number in range(len(times))
     ]
     data = TrainingData(times, size, lambda: starts, lambda tensor: tensor)
@@ -73,7 +73,7 @@ def fitted(kind, times, members, observed, field=TEMPERATURE, trend=True):
 
         def run(start):
             its = slice(start.number, start.number + 1)
-            return [model.members(batch_of(model, times[its], members[its], whole=False))]
+            return [model.members(batch_of(model, times[its], members[its], whole=False), widened=False)]
 
         model.spec = model.spec.keeping(fit_context(model, Network(data, np.ones(len(times), bool), run, False)))
     return model

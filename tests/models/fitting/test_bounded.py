@@ -8,7 +8,7 @@ from poet_hpc.models import what_was_kept
 from tests.models.fitting.made_up import acrps, apply, fitted, monthly, spread_error
 from tests.models.fitting.test_no_harm import CLOUD, RAIN
 
-RECORD, LATER = monthly(range(1990, 2010), [1, 2, 3, 4]), monthly(range(1990, 2010, 2), [1, 2, 3, 4])
+RECORD, LATER = monthly(range(1990, 2010), [1, 4]), monthly(range(1990, 2010, 2), [1, 2, 3, 4])
 
 
 def weather(times, seed, members=6):

@@ -6,8 +6,9 @@ import torch
 
 from poet_hpc.models.statistics.calibration import Moments, exchangeable
 from tests.models.fitting.made_up import GRID, acrps, apply, fitted, monthly, spread_error
+from tools.worlds import changeable
 
-RECORD, LATER = monthly(range(2000, 2010)), monthly(range(2000, 2008))
+RECORD, LATER = monthly(range(2000, 2007)), monthly(range(2000, 2006))
 
 
 def world(share, times, members, seed):
@@ -39,3 +40,15 @@ def test_calibrated_members_and_the_observation_have_the_same_covariances(size):
     between = mixing @ (signal + variance * np.eye(size)) @ mixing.T
     assert between[0, 0] == pytest.approx(total, rel=1e-5)
     assert between[0, 1] == pytest.approx(a * covariance, rel=1e-4)
+
+
+def test_context_follows_a_changing_spread_and_a_bias_that_depends_on_the_state():
+    record, (raw, observed) = (
+        changeable(np.random.default_rng(size), (len(times), size, 1, *GRID))
+        for times, size in ((RECORD, 9), (LATER, 25))
+    )
+    scores = {
+        kind: acrps(apply(fitted(kind, RECORD, record[0], record[1][:, 0], trend=False), LATER, raw), observed[:, 0])
+        for kind in ("context", "mbm", "trajectory")
+    }
+    assert scores["context"] < 0.97 * min(scores["mbm"], scores["trajectory"])

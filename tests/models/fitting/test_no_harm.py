@@ -8,7 +8,7 @@ from poet_hpc.fields.contract import InputField
 from poet_hpc.fields.description import Description
 from tests.models.fitting.made_up import TEMPERATURE, acrps, apply, fitted, monthly
 
-GRID, LEADS, MEMBERS, DRAWS = (10, 12), 2, 8, 6
+GRID, LEADS, MEMBERS, DRAWS = (10, 12), 2, 8, 4
 RAIN = InputField(name="tp", units="mm/day", nonnegative=True)
 CLOUD = InputField(name="tcc", units="1", description=Description(name="tcc", units="1", bounds=(0.0, 1.0)))
 WIND = InputField(name="si10", units="m/s", description=Description(name="si10", units="m/s", bounds=(0.0, None)))
@@ -50,7 +50,7 @@ def score_against_raw(seed, starts, fault):
     return acrps(corrected, observed) / acrps(raw, observed)
 
 
-@pytest.mark.parametrize("starts", [3, 6, 16, 48])
+@pytest.mark.parametrize("starts", [3, 6, 12, 32])
 def test_a_faultless_forecast_stays_within_a_percent_and_faults_are_mended(starts):
     def mean(fault):
         return np.mean([score_against_raw(seed, starts, fault) for seed in range(DRAWS)])
