@@ -13,6 +13,10 @@ CPU_CHUNK_POINTS = 1 << 16
 GPU_CHUNK_POINTS = 1 << 21
 CPU_GRAPH_POINTS = 600_000
 GRAPH_BYTES_PER_POINT = 3000  # float32 activations kept for the backward pass, with room to work
+# From a map of so many points, bfloat16 nearly halves a training step. Predicting a small grid is quick anyway, so it
+# keeps float32's accuracy until a trajectory, which is the map at every lead, has the second number of points.
+BFLOAT16_TRAINING_POINTS = 512
+BFLOAT16_TRAJECTORY_POINTS = 1 << 15
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
@@ -21,12 +25,13 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
 
 
-def choose_precision(setting: str, device: torch.device, schema: Schema) -> torch.dtype:
+def choose_precision(setting: str, device: torch.device, schema: Schema, training: bool = False) -> torch.dtype:
+    """`auto` is bfloat16 where that saves time worth having."""
     if setting != "auto":
         return torch.bfloat16 if setting == "bf16" else torch.float32
-    # On small grids the casts cost more than the arithmetic saves.
-    is_large = len(schema.leads) * schema.points > CPU_CHUNK_POINTS // 2
-    return torch.bfloat16 if is_large and has_fast_bfloat16(device) else torch.float32
+    is_large = len(schema.leads) * schema.points > BFLOAT16_TRAJECTORY_POINTS
+    pays = is_large or (training and schema.points >= BFLOAT16_TRAINING_POINTS)
+    return torch.bfloat16 if pays and has_fast_bfloat16(device) else torch.float32
 
 
 def units_per_chunk(device: torch.device, points_per_unit: int) -> int:

@@ -126,7 +126,7 @@ def train(config: Config, world: World) -> None:
             with signals.stopping_at_once(world.rank):
                 model = fresh_model(config, spec, shards, world)
         if isinstance(model, Transformer):
-            model.precision = hardware.choose_precision(config.train.precision, world.device, spec.data)
+            model.precision = hardware.choose_precision(config.train.precision, world.device, spec.data, training=True)
         passes = Passes(shards, world, make_planner(config, spec, world))
         _log_layout(config, model, passes)
         loop = Loop(config, model, passes, resumed) if isinstance(model, Transformer) else None

@@ -55,6 +55,14 @@ def _joined(parts: Sequence[Tensor], halo: int = 0) -> Tensor:
     return images.contiguous()
 
 
+def _has_onednn(images: Tensor) -> bool:
+    """Whether oneDNN, the CPU's library of convolutions, serves this type here. A compiler gets the plain form."""
+    if not (images.is_cpu and torch.backends.mkldnn.is_available()) or torch.compiler.is_compiling():
+        return False
+    is_bfloat16 = images.dtype == torch.bfloat16
+    return torch.ops.mkldnn._is_mkldnn_bf16_supported() if is_bfloat16 else images.dtype == torch.float32
+
+
 def _taps(length: int, size: int, wraps: bool) -> Tensor:
     """(from, to, tap): one where that tap of a kernel carries one point of an axis to another."""
     source, target, tap = np.ogrid[:length, :length, :size]
@@ -71,6 +79,9 @@ class EarthConv(nn.Conv2d):
     def __init__(self, inputs: int, outputs: int, size: int, grid: tuple[int, int], is_global: bool) -> None:
         super().__init__(inputs, outputs, size)
         self.halo, self.is_global = size // 2, is_global
+        # Of the points beyond the grid: the longitudes that are copied round, and the zeros along each axis.
+        self.wrapped = self.halo if is_global else 0
+        self.zeros = self.halo, self.halo - self.wrapped
         self.is_tiny = grid[0] * grid[1] <= size * size
         if self.is_tiny:
             taps = torch.kron(_taps(grid[0], size, False), _taps(grid[1], size, is_global))
@@ -85,17 +96,20 @@ class EarthConv(nn.Conv2d):
 
     def directly(self, images: Tensor) -> Tensor:
         """By oneDNN or cuDNN. On a global grid this uses up a halo of longitudes on each side."""
-        weight, bias = self.weight.to(images.dtype), self.bias.to(images.dtype)
-        padding = (self.halo, 0 if self.is_global else self.halo)
-        return functional.conv2d(images.permute(0, 3, 1, 2), weight, bias, padding=padding).relu_().permute(0, 2, 3, 1)
+        planes, weight, bias = images.permute(0, 3, 1, 2), self.weight.to(images.dtype), self.bias.to(images.dtype)
+        if _has_onednn(images) and not torch.is_grad_enabled():  # it applies the ReLU as it writes, but has no slope
+            fused = torch.ops.mkldnn._convolution_pointwise
+            return fused(planes, weight, bias, self.zeros, (1, 1), (1, 1), 1, "relu", [], "").permute(0, 2, 3, 1)
+        return functional.conv2d(planes, weight, bias, padding=self.zeros).relu_().permute(0, 2, 3, 1)
 
     def suits_winograd(self, images: Tensor) -> bool:
+        """Never in bfloat16: there it triples the rounding errors, and saves no time."""
         count, height, width, _ = images.shape
         is_large = count * height * width * self.weight.numel() >= WINOGRAD_FROM and min(height, width) >= WINOGRAD_SIDE
-        return is_large and images.is_cpu and images.dtype == torch.float32 and not torch.compiler.is_compiling()
+        return is_large and images.dtype == torch.float32 and _has_onednn(images)
 
 
-class _WinogradBackward(torch.autograd.Function):
+class _WinogradLayer(torch.autograd.Function):
     """A layer whose backward pass is Winograd's. It keeps only its parts and output, which are kept anyway."""
 
     @staticmethod
@@ -103,7 +117,7 @@ class _WinogradBackward(torch.autograd.Function):
         if layer.halo > 1 and layer.in_channels >= WINOGRAD_FORWARD_CHANNELS:
             output = winograd.convolve(parts, weight, bias, layer.is_global)
         else:
-            output = layer.directly(_joined(parts, layer.halo if layer.is_global else 0)).detach()
+            output = layer.directly(_joined(parts, layer.wrapped)).detach()
         ctx.is_global = layer.is_global
         ctx.save_for_backward(weight, output, *parts)
         return output
@@ -123,10 +137,10 @@ def convolve(layers: Sequence[EarthConv], *parts: Tensor) -> Tensor:
             images = layer.as_matrix(images)
     elif layers[-1].suits_winograd(parts[0]):
         for layer in layers:
-            images = _WinogradBackward.apply(layer, layer.weight, layer.bias, *parts)
+            images = _WinogradLayer.apply(layer, layer.weight, layer.bias, *parts)
             parts = (images,)
     else:
-        images = _joined(parts, sum(layer.halo for layer in layers if layer.is_global))  # wrapped once, for all
+        images = _joined(parts, sum(layer.wrapped for layer in layers))  # wrapped once, for all
         for layer in layers:
             images = layer.directly(images)
     return images

@@ -21,6 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.nn.grad import conv2d_weight
 
 # Interpolation points beside infinity, by their number with it. These pairs of reciprocals round least.
 POINTS = {
@@ -28,6 +29,9 @@ POINTS = {
     8: (0, 1, -1, 2, -2, 1 / 2, -1 / 2),
     10: (0, 5 / 4, -5 / 4, 4 / 5, -4 / 5, 12 / 5, -12 / 5, 5 / 12, -5 / 12),
 }
+# For so few outputs, oneDNN sums a kernel's slope 1.4 times as fast as matrix products do with AVX-512. With AVX2 it
+# takes three times as long.
+FEW_OUTPUTS = 16
 
 
 class _Tiling:
@@ -90,6 +94,14 @@ class _Tiling:
 _tiling = cache(_Tiling)
 
 
+def _correlate_by_onednn(wide: Tensor, narrow: Tensor, size: int) -> Tensor:
+    """One point of `_correlate`, as the slope of a convolution from `narrow` to `wide` along its kernel."""
+    wide, narrow = (rows[None, None].movedim(-1, 1) for rows in (wide.flatten(0, 1), narrow.flatten(0, 1)[: 1 - size]))
+    shape = wide.shape[1], narrow.shape[1], 1, size
+    kernel_slope = conv2d_weight(narrow, shape, wide, padding=(0, size - 1))
+    return kernel_slope[:, :, 0].flip(-1).permute(1, 2, 0)
+
+
 def _correlate(wide: Tensor, narrow: Tensor, size: int) -> Tensor:
     """The sum over positions p of narrow[p, i] x wide[p + s, o], as (point, input i, shift s, output o).
 
@@ -97,6 +109,8 @@ def _correlate(wide: Tensor, narrow: Tensor, size: int) -> Tensor:
     size-th position then lie side by side as a matrix, so that this is `size` matrix products with no copy.
     """
     outputs = wide.shape[-1]
+    if outputs <= FEW_OUTPUTS and torch.backends.cpu.get_cpu_capability() == "AVX512":
+        return torch.stack([_correlate_by_onednn(*rows, size) for rows in zip(wide, narrow, strict=True)])
     windows = wide.flatten(1).unfold(1, size * outputs, outputs)
     centres = narrow.flatten(1, 2)[:, : windows.shape[1]]
     whole = windows.shape[1] // size * size

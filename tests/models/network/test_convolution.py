@@ -53,6 +53,20 @@ def test_winograd_and_its_slopes_follow_the_definition(grid, size, is_global):
     assert "Winograd" in check(grid, size, is_global)
 
 
+@pytest.mark.parametrize("capability", ["AVX2", "AVX512"])
+@pytest.mark.usefixtures("winograd")
+def test_each_kind_of_processor_gets_the_same_slopes(capability, monkeypatch):
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
+    assert "Winograd" in check((17, 7), 5, True)
+
+
+@pytest.mark.parametrize("is_global", [True, False])
+def test_a_convolution_without_slopes_follows_the_definition(is_global):
+    layer, images = EarthConv(3, 4, 5, (7, 9), is_global), torch.randn(2, 7, 9, 3)
+    with torch.inference_mode():
+        torch.testing.assert_close(convolve([layer], images), by_definition(layer, images).float())
+
+
 @pytest.mark.usefixtures("winograd")
 def test_not_even_rounding_passes_between_images():
     layer, images = EarthConv(3, 4, 5, (7, 9), True), torch.randn(3, 7, 9, 3)
