@@ -7,7 +7,6 @@ from typing import Any
 
 import xxhash
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
 from torch import Tensor
 
 from poet_hpc.errors import UserError, require_known_version
@@ -27,11 +26,24 @@ def _checksum(header: str, tensors: Mapping[str, Tensor]) -> str:
 
 
 def write_tensors(path: Path, kind: str, version: int, header: Any, tensors: Mapping[str, Tensor]) -> None:
-    on_host = {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
+    on_host = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     text = json.dumps(header)
     metadata = {"format": kind, "format_version": str(version), "header": text, "checksum": _checksum(text, on_host)}
-    with atomic(path) as draft:
-        draft.write_bytes(save(on_host, metadata))
+    # Written here because the library's `save` copies all tensors twice, and its `save_file` raises no OSError.
+    ordered = sorted(on_host, key=lambda name: (-on_host[name].itemsize, name))  # so that each is aligned
+    index: dict[str, Any] = {"__metadata__": metadata}
+    offset = 0
+    for name in ordered:
+        array = on_host[name].numpy()
+        dtype = "BOOL" if array.dtype == bool else f"{array.dtype.kind.upper()}{8 * array.itemsize}"
+        index[name] = {"dtype": dtype, "shape": array.shape, "data_offsets": [offset, offset + array.nbytes]}
+        offset += array.nbytes
+    encoded = json.dumps(index, separators=(",", ":")).encode()
+    encoded += b" " * (-len(encoded) % 8)
+    with atomic(path) as draft, draft.open("wb") as file:
+        file.write(len(encoded).to_bytes(8, "little") + encoded)
+        for name in ordered:
+            file.write(on_host[name].numpy().ravel().data)
 
 
 def read_tensors(path: Path, kind: str, newest_version: int) -> tuple[Any, dict[str, Tensor]]:

@@ -7,6 +7,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from poet_hpc import UserError, load_model
+from poet_hpc.models.files.tensor_file import read_tensors, write_tensors
 from poet_hpc.training import checkpoints
 from poet_hpc.training.checkpoints import read_checkpoint
 
@@ -55,3 +56,13 @@ def test_a_large_climatology_is_written_once_and_resumes_exactly(project, runs, 
     fitted.unlink()
     with pytest.raises(UserError, match="needs the file fitted"):
         project.train(tmp_path, "train.epochs=3")
+
+
+def test_the_library_reads_back_tensors_of_any_type_and_layout(tmp_path):
+    grid = torch.arange(6.0).view(2, 3)
+    tensors = {"mask": grid > 2, "bytes": torch.ones(3, dtype=torch.uint8), "turned": grid.T, "same": grid}
+    tensors |= {"count": torch.tensor(7), "none": torch.zeros(0, 4), "fine": grid.double(), "shared": grid}
+    write_tensors(tmp_path / "some.safetensors", "sample", 1, {"name": "Tromsø"}, tensors)
+    header, found = read_tensors(tmp_path / "some.safetensors", "sample", 1)
+    assert header == {"name": "Tromsø"}
+    torch.testing.assert_close(found, tensors, rtol=0, atol=0)
