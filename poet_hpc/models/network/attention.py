@@ -5,13 +5,31 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.utils.checkpoint import checkpoint
 
 HEADS = 8
 STRIDE = 3
+# From so many values in a float32 image, the backward pass computes the layer norm again. At 1% of the time, that
+# saves a tenth of the memory that activations take.
+RECOMPUTED_FROM = 1 << 15
+
+
+def _mixing(patches: Tensor, length: int) -> Tensor:
+    """From queries and keys (image, 2 x head, patch), the matrices (head, sequence, to, from) that update V.
+
+    A = softmax(K Q' / sqrt(patches)) has rows that sum to one, so V + A (V - mean V) is (I + A - 1 / length) V.
+    """
+    queries, keys = patches.relu().float().unflatten(0, (-1, length)).permute(2, 0, 1, 3).chunk(2)
+    likeness = keys @ queries.mT / keys.shape[-1] ** 0.5
+    weights = likeness.movedim(-1, 0).softmax(0).movedim(0, -1)  # a short last axis is not vectorised
+    return weights + (torch.eye(length, device=weights.device) - 1 / length)
 
 
 class Attention(nn.Module):
-    """ReLU(X + out(V + A (V - mean V))), where each head's A weighs whole images against each other."""
+    """ReLU(X + out(V + A (V - mean V))), where each head's A weighs whole images against each other.
+
+    The values V, and the queries Q and keys K that give A, are convolutions of X after a layer norm.
+    """
 
     def __init__(self, channels: int, grid: tuple[int, int]) -> None:
         super().__init__()
@@ -24,28 +42,28 @@ class Attention(nn.Module):
 
     def forward(self, images: Tensor, length: int) -> Tensor:
         """Images are (sequences x length, latitude, longitude, channel), and so is the result."""
-        dtype, channels = images.dtype, images.shape[-1]
-        scale, shift = (p.permute(1, 2, 0).to(dtype).contiguous() for p in (self.norm.weight, self.norm.bias))
-        normed = functional.layer_norm(images, images.shape[1:], scale, shift, self.norm.eps)
-
-        # As matrix products with the heads first, the 1 x 1 convolutions need no transposed copies.
-        values = self.value.weight.flatten(1).to(dtype) @ normed.reshape(-1, channels).T
-        mixing = self._mixing(normed, length).to(dtype)
+        dtype = images.dtype
+        if images.requires_grad and dtype == torch.float32 and images[0].numel() >= RECOMPUTED_FROM:
+            values, patches = checkpoint(self._projections, images, use_reentrant=False, preserve_rng_state=False)
+        else:
+            values, patches = self._projections(images)
+        mixing = _mixing(patches, length).to(dtype)
         mixed = (mixing @ values.view(*mixing.shape[:3], -1)).view(HEADS, -1)
         # The weight's layout decides that of its gradient's product, which the other way is six times as slow.
         weight = self.out.weight.flatten(1).T.to(dtype).contiguous()
         update = torch.addmm(cast(Tensor, self.out.bias).to(dtype), mixed.T, weight)
-        return update.add_(images.reshape(-1, channels)).relu_().view(images.shape)
+        return (images + update.view(images.shape)).relu_()
 
-    def _mixing(self, normed: Tensor, length: int) -> Tensor:
-        """A - 1/length + I, as (head, sequence, to, from): rows of A sum to one, so this is the whole update of V."""
-        height, width = normed.shape[1:3]
-        weight = torch.cat([self.query.weight, self.key.weight])[..., :height, :width].to(normed.dtype)
-        if max(height, width) < 2 * STRIDE:  # one patch
-            both = (normed[:, :STRIDE, :STRIDE].flatten(1) @ weight.permute(2, 3, 1, 0).flatten(0, 2))[..., None]
-        else:
-            both = functional.conv2d(normed.permute(0, 3, 1, 2), weight, stride=STRIDE).flatten(2)
-        queries, keys = both.relu().float().unflatten(0, (-1, length)).permute(2, 0, 1, 3).chunk(2)
-        likeness = keys @ queries.mT / keys.shape[-1] ** 0.5
-        weights = likeness.movedim(-1, 0).softmax(0).movedim(0, -1)  # a short last axis is not vectorised
-        return weights + (torch.eye(length, device=weights.device) - 1 / length)
+    def _projections(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        """The values (head, image x point), and the queries and keys (image, 2 x head, patch) before their ReLU."""
+        dtype, (_, height, width, channels) = images.dtype, images.shape
+        scale, shift = (p.permute(1, 2, 0).to(dtype).contiguous() for p in (self.norm.weight, self.norm.bias))
+        normed = functional.layer_norm(images, images.shape[1:], scale, shift, self.norm.eps)
+
+        # As a matrix product with the heads first, the 1 x 1 convolution needs no transposed copy.
+        values = self.value.weight.flatten(1).to(dtype) @ normed.reshape(-1, channels).T
+        weight = torch.cat([self.query.weight, self.key.weight])[..., :height, :width].to(dtype)
+        if max(height, width) < 2 * STRIDE:
+            only_patch = normed[:, :STRIDE, :STRIDE].flatten(1) @ weight.permute(2, 3, 1, 0).flatten(0, 2)
+            return values, only_patch[..., None]
+        return values, functional.conv2d(normed.permute(0, 3, 1, 2), weight, stride=STRIDE).flatten(2)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from poet_hpc.models.losses import Loss
-from poet_hpc.models.network import convolution
+from poet_hpc.models.network import attention, convolution
 from poet_hpc.models.network.inputs import Standardiser
 from poet_hpc.models.network.unet import UNetTransformer
 from tools.plain_network import plain_acrps, plain_network
@@ -62,6 +62,19 @@ def test_output_loss_and_gradients_equal_the_papers_equations(grid, is_global):
     gradients = [torch.autograd.grad(loss, [inputs, *network.parameters()]) for loss in losses]
     for mine, theirs in [(ours, plain), losses, *zip(*gradients, strict=True)]:
         torch.testing.assert_close(mine, theirs, atol=2e-5 * theirs.abs().max().item(), rtol=0)
+
+
+def test_computing_the_layer_norm_again_keeps_less_and_changes_no_gradient(monkeypatch):
+    network, inputs, gradients, kept = busy_network(3, (13, 19), True), torch.randn(1, 4, 3, 13, 19), [], []
+    for least in (0, np.inf):
+        monkeypatch.setattr(attention, "RECOMPUTED_FROM", least)
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda x, sizes=sizes: sizes.append(x.numel()) or x, lambda x: x):
+            output = network(inputs)
+        gradients.append(torch.autograd.grad(output.square().sum(), list(network.parameters())))
+        kept.append(sum(sizes))
+    torch.testing.assert_close(*gradients, atol=0, rtol=0)
+    assert kept[0] < kept[1]
 
 
 @pytest.mark.parametrize("is_global", [True, False])
