@@ -1,6 +1,6 @@
 """Speed and memory on synthetic data, as ratios of interleaved runs. docs/performance.md explains each figure.
 
-    python -m tools.benchmark --out DIR [--only PART] [--peer FILE.py] [--baseline FOLDER]
+    python -m tools.benchmark --out DIR [--only PART] [--peer FILE.py] [--baseline FOLDER] [--region CONFIG]
 
 Every rank gets one core, and a GPU if there is one. The peer is tools/plain_network.py, or with --peer a Python file
 whose `network(channels, grid)` returns a module that maps (sequence, image, channel, latitude, longitude) to the same
@@ -39,9 +39,9 @@ class Bench:
     out: Path
     peer: str
     baseline: Path | None
+    region: Path | None
     repeats: int
     _runs: Iterator[int] = field(default_factory=count)
-    _packed: set[Path] = field(default_factory=set)
 
     @cached_property
     def precisions(self) -> list[str]:
@@ -61,16 +61,23 @@ class Bench:
         words = [function, self.peer]
         return {"the tuned peer": Contender(words, TUNED), "the peer as it is": Contender(words)}
 
-    def training(self, data: str, *overrides: str, baseline: bool = False, ranks: int = 1) -> Contender:
-        """`poet-hpc train` in a new run_dir. Each version packs its own shards."""
-        config, variables = dataset(self.out, data), {"PYTHONPATH": str(self.baseline)} if baseline else {}
-        shards = config.with_name("baseline-shards" if baseline else "shards")
-        if shards not in self._packed:
-            remove(shards)
-            whole_command(Contender(["pack", config, f"data.shards={shards}"], variables))
-            self._packed.add(shards)
-        run = self.out / "runs" / str(next(self._runs))
-        return Contender(["train", config, f"data.shards={shards}", f"run_dir={run}", *overrides], variables, ranks)
+    def shards(self, config: Path, baseline: bool = False) -> Path:
+        """Each version packs its own."""
+        folder = self.out / "runs" / f"{config.parent.name}-{'baseline-' if baseline else ''}shards"
+        if not folder.exists():
+            whole_command(Contender(["pack", config, f"data.shards={folder}"], self._version(baseline)))
+        return folder
+
+    def _version(self, baseline: bool) -> dict[str, str]:
+        return {"PYTHONPATH": str(self.baseline)} if baseline else {}
+
+    def training(
+        self, data: str | Path, *overrides: str, baseline: bool = False, ranks: int = 1, lap: str = "train"
+    ) -> Contender:
+        """`poet-hpc train` in a new run_dir, on a synthetic data set or any config."""
+        config = data if isinstance(data, Path) else dataset(self.out, data)
+        places = f"data.shards={self.shards(config, baseline)}", f"run_dir={self.out / 'runs' / str(next(self._runs))}"
+        return Contender([lap, config, *places, "wandb.mode=disabled", *overrides], self._version(baseline), ranks)
 
     @cached_property
     def model(self) -> Path:
@@ -79,7 +86,7 @@ class Bench:
         whole_command(self.training("paper", "train.epochs=1", "train.members=2", f"run_dir={run}"))
         return run
 
-    def predict(self, members: int, ranks: int = 1, years: str = "2001-2003") -> Lap:
+    def predict(self, members: int, ranks: int = 1, years: str = "2001-2006") -> Lap:
         files = dataset(self.out, "large").with_name("reforecasts")
         choice = ["--members", members, "--years", years, "--out", self.out / "runs" / f"{next(self._runs)}.nc"]
         return whole_command(Contender(["predict", self.model, files, *choice], ranks=ranks))
@@ -102,8 +109,9 @@ def steps(bench: Bench) -> Rows:
         for precision in bench.precisions
     }
     others = bench.peers("other_step")
-    if bench.baseline:
-        others["baseline"] = bench.training("paper", "train.batch_size=1", "train.precision=fp32", baseline=True)
+    for precision in bench.precisions if bench.baseline else ():
+        settings = "train.batch_size=1", f"train.precision={precision}"
+        others[f"baseline, {precision}"] = bench.training("paper", *settings, baseline=True)
     laps = race(ours | others, bench.repeats)
     for name, lap in laps.items():
         yield f"training step, {name}", lap.seconds, "s a start"
@@ -114,24 +122,21 @@ def steps(bench: Bench) -> Rows:
     for precision, rate in bench.limits.items():
         reached = 9 * TRAINING_GFLOP / laps[f"paper's model, {precision}"].seconds
         yield f"training step, paper's model, {precision}, share of the limit", 100 * reached / rate, "%"
+    for precision in bench.precisions if bench.baseline else ():
+        now, before = laps[f"default model, {precision}"], laps[f"baseline, {precision}"]
+        yield f"training step, default model, {precision}, over the baseline", now.seconds / before.seconds, "x time"
+        yield f"training step, default model, {precision}, over the baseline", now.peak_gb / before.peak_gb, "x memory"
+
+
+def region(bench: Bench) -> Rows:
+    """An epoch of the default model, with its validation and checkpoint."""
+    versions = {"ours": False} | ({"baseline": True} if bench.baseline else {})
+    config = bench.region or "regional"
+    laps = race({name: bench.training(config, baseline=old, lap="epoch") for name, old in versions.items()}, 1)
+    for name, lap in laps.items():
+        yield f"epoch on a region, {name}", lap.seconds, "s"
     if bench.baseline:
-        now, before = laps["default model, fp32"], laps["baseline"]
-        yield "training step, default model, time against the baseline's", now.seconds / before.seconds, "x"
-        yield "training step, default model, memory against the baseline's", now.peak_gb / before.peak_gb, "x"
-
-
-def regions(bench: Bench) -> Rows:
-    """The default model and batch: 16 starts of 9 members."""
-    for data, label in (("regional", "35 x 48, 4 leads"), ("tiny", "4 x 5, 6 leads")):
-        contenders = {"ours": bench.training(data)}
-        if bench.baseline:
-            contenders["baseline"] = bench.training(data, baseline=True)
-        laps = race(contenders, bench.repeats)
-        for name, lap in laps.items():
-            yield f"training step on {label}, {name}", lap.seconds, "s a batch"
-        if bench.baseline:
-            ratio = laps["baseline"].seconds / laps["ours"].seconds
-            yield f"training step on {label}, against the baseline", ratio, "x as fast"
+        yield "epoch on a region, against the baseline", laps["baseline"].seconds / laps["ours"].seconds, "x as fast"
 
 
 def prediction(bench: Bench) -> Rows:
@@ -163,8 +168,8 @@ def memory(bench: Bench) -> Rows:
     """How the peak grows with the ensemble."""
     peaks = []
     for members in (9, 100):
-        with running(bench.training("large", "train.batch_size=1", f"train.members={members}"), 2, warm_ups=0) as lap:
-            peaks.append(typical([lap(), lap()]).peak_gb)
+        with running(bench.training("large", "train.batch_size=1", f"train.members={members}"), 1) as lap:
+            peaks.append(lap().peak_gb)
     yield "peak memory of training, 100 members against 9", peaks[1] / peaks[0], "x"
     small = bench.predict(9, years="2003").peak_gb
     yield "peak memory of prediction, 100 members against 9", bench.predicting_alone.peak_gb / small, "x"
@@ -172,8 +177,7 @@ def memory(bench: Bench) -> Rows:
 
 def loader(bench: Bench) -> Rows:
     """With a second core, on which the first read's checksums are tested."""
-    bench.training("paper")
-    shards = dataset(bench.out, "paper").with_name("shards")
+    shards = bench.shards(dataset(bench.out, "paper"))
     reads = {"later": "later reads", "first": "first read", "confirmed": "first read until its checksums are confirmed"}
     contenders = {read: Contender(["loader", shards, read], cores=2) for read in reads}
     with ExitStack() as stack:
@@ -209,14 +213,15 @@ def score(bench: Bench) -> Rows:
     yield "aCRPS of 100 members against the faster library", faster / laps["ours"].seconds, "x as fast"
 
 
-PARTS = {part.__name__: part for part in (limit, steps, regions, prediction, scaling, loader, score, memory, packing)}
+PARTS = {part.__name__: part for part in (limit, steps, region, prediction, scaling, loader, score, memory, packing)}
 
 
 def main(
-    out: Annotated[Path, typer.Option(help="A folder for 10 GB of synthetic data, which a rerun keeps.")],
+    out: Annotated[Path, typer.Option(help="A folder for 12 GB of synthetic data, which a rerun keeps.")],
     only: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(PARTS)}, with commas between.")] = None,
     peer: Annotated[Path | None, typer.Option(exists=True, help="Another implementation to compare with.")] = None,
     baseline: Annotated[Path | None, typer.Option(help="A checkout of another version to compare with.")] = None,
+    region: Annotated[Path | None, typer.Option(exists=True, help="A config to time in the part `region`.")] = None,
     repeats: Annotated[int, typer.Option(min=1)] = 5,
 ) -> None:
     """Print the figures, and save them in benchmark.json."""
@@ -225,7 +230,8 @@ def main(
         raise typer.BadParameter(f"{', '.join(unknown)} is not one of {', '.join(PARTS)}.")
     if baseline and not (baseline / "poet_hpc").is_dir():
         raise typer.BadParameter(f"{baseline} holds no folder poet_hpc.")
-    bench = Bench(out.resolve(), str(peer.resolve()) if peer else "plain", baseline and baseline.resolve(), repeats)
+    source = str(peer.resolve()) if peer else "plain"
+    bench = Bench(out.resolve(), source, baseline and baseline.resolve(), region and region.resolve(), repeats)
     remove(bench.out / "runs")
     (bench.out / "runs").mkdir(parents=True)
     found, started = {}, time.monotonic()

@@ -11,12 +11,11 @@ from poet_hpc.idealized.synthetic import FIELDS, Planet, Size
 PAPER_GRID = (73, 144)
 SIZES = {
     "paper": Size(range(2001, 2006), 3, 9, 6, PAPER_GRID, len(FIELDS)),
-    "large": Size(range(2001, 2004), 2, 100, 6, PAPER_GRID, len(FIELDS)),
+    "large": Size(range(2001, 2007), 2, 100, 6, PAPER_GRID, len(FIELDS)),
     "many": Size(range(2001, 2021), 12, 9, 6, (37, 72), len(FIELDS)),
     "regional": Size(range(2001, 2010), 16, 9, 4, (35, 96), 2),
-    "tiny": Size(range(2001, 2010), 16, 9, 6, (4, 10), 2),
 }
-REGIONS = ("regional", "tiny")  # the western halves of their planets
+SPLITS = {"large": {"train": "2001-2002", "valid": 2003}}  # its other years are only predicted
 
 
 def _keep_western_half(folder: Path, columns: int) -> None:
@@ -27,12 +26,12 @@ def _keep_western_half(folder: Path, columns: int) -> None:
 
 
 def dataset(out: Path, name: str) -> Path:
-    """The config of one of SIZES, whose files are written on first use. Its last year validates."""
+    """The config of one of SIZES, whose files are written on first use."""
     folder, size = out / name, SIZES[name]
     config = folder / "config.yaml"
     if not config.exists():
         Planet(size).write(folder)
-        if name in REGIONS:
+        if name == "regional":
             _keep_western_half(folder, size.grid[1])
         data = {
             "forecasts": str(folder / "reforecasts"),
@@ -41,7 +40,7 @@ def dataset(out: Path, name: str) -> Path:
             "inputs": list(FIELDS)[: size.fields],
             "static": dict.fromkeys(("land_sea_mask", "topography"), str(folder / "static.nc")),
             "shards": str(folder / "shards"),
-            "splits": {"valid": size.years[-1]},
+            "splits": SPLITS.get(name, {"valid": size.years[-1]}),
         }
         write_text(config, yaml.safe_dump({"data": data, "wandb": {"mode": "disabled"}}))
     return config

@@ -16,7 +16,7 @@ import torch
 
 PYTHON = [sys.executable, "-P"]  # so that PYTHONPATH alone says which poet_hpc runs
 WORKER = [*PYTHON, str(Path(__file__).with_name("worker.py"))]
-WARM_UPS = 2
+WARM_UPS = 1
 
 
 class Lap(NamedTuple):

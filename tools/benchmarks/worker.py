@@ -61,20 +61,35 @@ def command(watch: Stopwatch, *words: str) -> None:
     watch.repeat(lambda: subprocess.run(words, stdin=subprocess.DEVNULL, stdout=sys.stderr, check=True))
 
 
-def train(watch: Stopwatch, *arguments: str) -> None:
+def train(watch: Stopwatch, *arguments: str, ends_lap: Callable[[], bool] = lambda: True) -> None:
     """`poet-hpc train` itself. A lap lasts from one update of the weights to the next, so nothing is left out."""
     from torch.optim.optimizer import register_optimizer_step_post_hook
 
     from poet_hpc.cli import main
 
-    def next_lap(*_: object) -> None:
-        watch.stop()
-        watch.start()
+    def after_update(*_: object) -> None:
+        if ends_lap():
+            watch.stop()
+            watch.start()
 
-    register_optimizer_step_post_hook(next_lap)
+    register_optimizer_step_post_hook(after_update)
     sys.argv[1:] = "train", *arguments
     watch.start()
     main()
+
+
+def epoch(watch: Stopwatch, *arguments: str) -> None:
+    """Likewise from the first update of an epoch to that of the next. Each epoch adds a line to the run's metrics."""
+    run_dir = next(word.removeprefix("run_dir=") for word in arguments if word.startswith("run_dir="))
+    metrics, begun = Path(run_dir, "metrics.jsonl"), set[int]()
+
+    def begins_epoch() -> bool:
+        finished = len(metrics.read_text().splitlines()) if metrics.exists() else 0
+        is_new = finished not in begun
+        begun.add(finished)
+        return is_new
+
+    train(watch, *arguments, ends_lap=begins_epoch)
 
 
 def _other(source: str) -> tuple[Any, Any, list[Any], Any]:
