@@ -10,6 +10,7 @@ from poet_hpc.fields.description import StoredStatistic
 from poet_hpc.fields.durations import parse_period
 from poet_hpc.fields.quantities import Bounds
 
+IF_LABELLED = " if labelled "  # in a setting of units, before the only label that it mends
 Hours = Annotated[float, Field(ge=0, le=1e6)]
 
 
@@ -41,7 +42,7 @@ class ReadOptions(Settings):
     units: dict[str, str] = Field(
         default={},
         description="The true units of a field or coordinate in the forecast files, where they give none or wrong "
-        "ones, such as `{t2m: degC, lead: days}`.",
+        "ones, such as `{t2m: degC, lead: days}`. `{tp: mm if labelled 'mm/day'}` mends that label only.",
     )
     statistic: dict[str, StoredStatistic] = Field(
         default={},

@@ -17,24 +17,31 @@ GRAVITY = 9.80665
 RAIN_RATE = "mm/day"
 MEAN_MONTH = 30.4375 * 86400  # the seconds in pint's month
 
+_SPANS = {3: "three_hours", 6: "six_hours", 12: "twelve_hours", 24: "dy"}
 _SPELLINGS = {
     "K": r"k|kelvins?|deg(rees?)?[ _]?k(elvin)?|kelvin_scale",
-    "degC": r"°?c|celsius|deg(rees?)?[ _]?c(elsius)?|celsius_scale",
+    "degC": r"[°ºo]?c|℃|celsius|deg(rees?)?[ _]?c(elsius)?|celsius_scale",
     "degF": r"°?f|fahrenheit|deg(rees?)?[ _]?f(ahrenheit)?",
-    "m": r"gpm|m of water equivalent|geopotential met(er|re)s?",
+    "m": r"gpm|geopotential met(er|re)s?",
     "hPa": r"hpa|mb|mbar|millibars?",
     "Pa": r"pa",
-    "1": r"\(0 ?- ?1\)|0-1|fraction|proportion|dimensionless|unitless|~|m(\*\*|\^)?3( m(\*\*|\^)?-3|/m\^?3)",
+    "1": r"[(\[]?0 ?(-|\.\.) ?1[)\]]?|fraction|proportion|dimensionless|unitless|~|m(\*\*|\^)?3( m(\*\*|\^)?-3|/m\^?3)",
     "percent": r"%|percent(age)?|pct",
+    "m/s": r"m/s|ms(\*\*|\^)?-1",
+    "W/m**2": r"w/m(\*\*|\^)?2|wm(\*\*|\^)?-2",
+    "dam": r"gpdm|gpdam",
     "knot": r"kts?|kn|knots?",
 }
 
 
 def _spelled_for_pint(units: str) -> str:
+    units = re.sub(r" of water( equivalent)?", "", units)
     for ours, pattern in _SPELLINGS.items():
         if re.fullmatch(pattern, units.strip(), re.IGNORECASE):
             return ours
-    powers = re.sub(r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d+)", r"**\1", units.strip())
+    units = re.sub(r"(?i)\b(mm(?=/|$| )|kg|day|hour|hr|month)\b", lambda word: word[0].lower(), units.strip())
+    units = re.sub(r"/ ?(3|6|12|24) ?h(?:r|ours?)?$", lambda span: f"/{_SPANS[int(span[1])]}", units)
+    powers = re.sub(r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d+)", r"**\1", re.sub(r"(?<!\*)\*(?!\*)", " ", units))
     return re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", powers)
 
 
@@ -44,6 +51,9 @@ def _registry() -> "pint.UnitRegistry[Any]":
 
     registry: pint.UnitRegistry[Any] = pint.UnitRegistry()
     registry.define("okta = 0.125 = _ = octa")
+    registry.define("tenths = 0.1")
+    for hours, name in _SPANS.items():
+        registry.define(f"{name} = {hours} * hour")
     return registry
 
 

@@ -14,7 +14,7 @@ from poet_hpc.fields.description import WIDEST_FAIR_SAMPLING, Description
 from poet_hpc.fields.durations import HOUR
 from poet_hpc.fields.forecast_arrays import description_of
 from poet_hpc.fields.grids import Grid
-from poet_hpc.fields.periods import Period
+from poet_hpc.fields.periods import Period, date_text
 from poet_hpc.fields.regridding import GridMap, conserving, covered_part, picking
 from poet_hpc.fields.wording import hours_in_words, steps_in_words
 from poet_hpc.ingest.assembly.describing import describe
@@ -211,6 +211,9 @@ def meet_contract(
         if field.description:
             _agree_on_sampling(series.blocks, field.description, described[field.name])
     log_doubts(plan, years)
+    if is_real_time and any(block.timing == "valid times" for block in blocks):
+        starts = some_of([date_text(start) for start in plan.starts])
+        log.warning("%s: the start is not given, and is taken to be %s (data.first_step).", sources_of(blocks), starts)
     return one_form(without_gaps(plan, options.skip_incomplete), described, grid, maps, hints, is_real_time)
 
 

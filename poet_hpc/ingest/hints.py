@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-from poet_hpc.config.reading import ReadOptions
+from poet_hpc.config.reading import IF_LABELLED, ReadOptions
 from poet_hpc.fields.description import Description, Source, Storage, StoredStatistic
 from poet_hpc.fields.names import identity, kind_of
 from poet_hpc.fields.quantities import quantity_of
@@ -89,8 +89,9 @@ class Hints:
         A setting of training mended one wrong or absent label. It holds for that label, and for no other. Without
         any label, training's units are also taken where the values would show them to be wrong.
         """
-        if given := for_field(self.units, name, variable):
-            return given, "setting"
+        given, is_for_one_label, its_label = (for_field(self.units, name, variable) or "").partition(IF_LABELLED)
+        if given and (not is_for_one_label or label in ("", its_label.strip("'"))):
+            return given, "training" if is_for_one_label else "setting"
         for storage in self.storage_of(name):
             was_mended = storage.units != storage.label and label == storage.label
             is_checkable = storage.units in ("K", "Pa", "hPa") and bool(quantity_of(name).name)

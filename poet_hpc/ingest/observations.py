@@ -158,7 +158,7 @@ def match_observations(blocks: Sequence[Block], forecast: xr.DataArray, hints: H
     coords = {key: coord.variable for key, coord in forecast.coords.items() if "member" not in (key, *coord.dims)}
     coords = {key: coord.isel(init_time=keep, missing_dims="ignore") for key, coord in coords.items()}
     observed = xr.DataArray(variable, coords, name=forecast.name, attrs=variable.attrs)
-    observed.encoding = variable.encoding
+    observed.encoding = variable.encoding | {"labels": {block.label for block in blocks}}
     return Match(observed, guesses_about({wanted.name: series}), gap)
 
 

@@ -119,7 +119,7 @@ def pack(config: DataConfig, team: Team = ALONE, all_years: bool = False) -> Man
     counts = {name: len(positions) for name, positions in splits.items()}
     used = opened.isel(init_time=np.sort(np.concatenate([splits[split] for split in packed])))
     observations = ingest.open_observations(config.observations, used[config.target], options, team=team)
-    schema = contract_of(opened, config)
+    schema = contract_of(opened, config, observations)
     static = _static_fields(config, opened, schema)
 
     times = {

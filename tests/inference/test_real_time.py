@@ -7,6 +7,7 @@ import xarray as xr
 
 import poet_hpc
 from poet_hpc.config.run import Config
+from poet_hpc.ingest import open_observations
 from poet_hpc.shards import pack
 from poet_hpc.training.trainer import train
 from tests.ingest.desk import SHAPE, TODAY, Desk, analyses, by, ensemble, same
@@ -79,6 +80,15 @@ def test_cover_stays_within_its_bounds(tmp_path, kind):
     corrected = trained(tmp_path, kind, "tcc", hindcasts, observed).apply(today)
     assert 0.95 < corrected[..., 0].min() <= corrected.max() <= 1
     same(corrected[..., 1:].mean(), 0.55, 0.02)
+
+
+def test_the_units_that_were_set_for_observations_hold_for_their_label_only(tmp_path):
+    members, truth = weather(8, 1, 1)
+    hindcasts, in_metres = ensemble("tp", "mm/day", members, starts=STARTS), analyses("tp", "", truth / 1000, DAYS)
+    model = trained(tmp_path, "bias", "tp", hindcasts, in_metres, observation_units={"tp": "m"})
+    forecast = model.open_forecasts([hindcasts]).tp
+    for observed in (in_metres, analyses("tp", "mm", truth, DAYS)):
+        same(open_observations([observed], forecast, model.read_options())[0], truth[:3])
 
 
 def test_a_speed_that_is_trained_on_components_takes_either_today(tmp_path):

@@ -58,9 +58,10 @@ def settle(block: Block, hints: Hints) -> Block:
     block.units, block.sources["units"] = hints.units_of(block.label, block.name, block.variable)
     block.quantity = _quantity(block, hints)
     block.statistic, block.sources["statistic"] = _statistic(block, hints)
-    if block.sources["units"] == "training":
+    if block.sources["units"] == "training" and block.units != block.label:
         says = f"says '{block.label}'" if block.label else "gives no units"
-        block.guesses = [*block.guesses, f"the file {says}, and is read in '{block.units}' as in training (data.units)"]
+        taken = f"is read in '{block.units}' as in training ({hints.key('units')})"
+        block.guesses = [*block.guesses, f"the file {says}, and {taken}"]
     if hints.member_in_name and not block.has_members:
         found = re.search(hints.member_in_name, Path(block.source).name) or re.search(
             hints.member_in_name, block.source

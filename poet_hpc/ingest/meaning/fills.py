@@ -10,7 +10,7 @@ from poet_hpc.ingest.blocks import Block, sampled_fields
 _NINES = [(10**digits - 1) / 10**places for digits in range(1, 10) for places in range(min(digits, 5))]
 _OF_EITHER_SIGN = [*(nines for nines in _NINES if nines >= 9), 777, 7777, 888, 8888, *(10**n for n in range(6, 15))]
 _INTEGER_LIMITS = (255, 32767, 65535, 2147483647, -32766, -32767, -32768, -2147483647)
-_USUAL_FILLS = [*_OF_EITHER_SIGN, *(-fill for fill in _OF_EITHER_SIGN), *_INTEGER_LIMITS, 0, -1, -1000, -10000]
+_USUAL_FILLS = np.unique([*_OF_EITHER_SIGN, *np.negative(_OF_EITHER_SIGN), *_INTEGER_LIMITS, 0, -1, -1000, -10000])
 _FREEZING_SEA = (-2.2, -1.5)  # degC, the constant temperature of water under ice
 
 
@@ -22,7 +22,9 @@ def is_among(values: np.ndarray, fills: Sequence[float] | np.ndarray) -> np.ndar
 
 def looks_like_fill(values: np.ndarray) -> np.ndarray:
     """Whether each is a number that people use as a fill. Only a value that is out of place can be judged so."""
-    return (np.abs(values) >= 1e15) | is_among(values, _USUAL_FILLS)
+    nearest = _USUAL_FILLS[np.searchsorted((_USUAL_FILLS[1:] + _USUAL_FILLS[:-1]) / 2, values)]
+    tolerance = np.abs(nearest) * np.where(np.abs(nearest) >= 999, 5e-5, 1e-7)  # 16-bit packing blurs the large ones
+    return (np.abs(values) >= 1e15) | (np.abs(values - nearest) <= tolerance)
 
 
 def is_large_fill(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What span each step of a forecast covers, where its source gives a time stamp and no bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +13,7 @@ from poet_hpc.fields.periods import Period, is_month_start, month_of, month_star
 from poet_hpc.ingest.blocks import Block, sources_of
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.fills import is_large_fill
-from poet_hpc.ingest.meaning.totals import accumulation_of
+from poet_hpc.ingest.meaning.totals import BUCKET_HOURS, accumulation_of
 
 Spans = tuple[np.ndarray, np.ndarray]
 
@@ -129,42 +129,60 @@ def forecast_spans(
             return _running_spans(blocks, start, stamps, hints, reading)
     elif period is not None and period.is_instant:
         return stamps, stamps
-    is_mean, is_instant = _never_instantaneous(block), block.statistic == "instant"
     one_forecast = np.unique(stamps[start == start[0]])
     is_lone_month = len(one_forecast) == 1 and period == Period(months=1) and steps.max() <= 31 * DAY
-    if not is_instant and (is_lone_month or is_monthly(stamps, np.diff(one_forecast))):
+    if block.statistic != "instant" and (is_lone_month or is_monthly(stamps, np.diff(one_forecast))):
         likely = "end" if steps[0] > 0 else "start"
-        reading.settle_stamp(
-            block, hints, likely, f"its steps are taken to be monthly means, stamped at their {likely}"
-        )
+        guess = f"its steps are taken to be monthly means, stamped at their {likely}"
+        reading.settle_stamp(block, hints, likely, guess)
         return months_at(stamps, reading.stamp)
+    return _spans_between_steps(blocks, start, stamps, period, hints, reading)
 
-    widths = _widths(steps, period.seconds if period else 0)
-    if (window := window_in_name(block.variable)) and window < widths.max():
-        reading.guesses.append(
-            f"its name says that a value covers {Period(window)}, but its steps are up to {Period(int(widths.max()))} "
-            "apart, so it misses the time between them (retrieve all steps)"
+
+def _doubts_about_widths(block: Block, widths: np.ndarray, is_taken_for_mean: bool) -> Iterator[str]:
+    longest = Period(int(widths.max()))
+    if (window := window_in_name(block.variable)) and window < longest.seconds:
+        yield (
+            f"its name says that a value covers {Period(window)}, but its steps are up to {longest} apart, so it "
+            "misses the time between them (retrieve all steps)"
         )
-    is_weekly = widths[0] >= 7 * DAY and not np.any(np.diff(steps) % widths[0]) and not is_instant
+    if block.statistic == "instant" and longest.seconds > DAY:
+        yield f"its values are instantaneous, and each has to stand for up to {longest}"
+    if is_taken_for_mean:
+        yield f"each step is taken to be a mean over {Period(int(widths[0]))} (if not, data.period: instant)"
+
+
+def _likely_stamp(blocks: Sequence[Block], steps: np.ndarray, width: int, hints: Hints) -> str:
+    """Of means. GRIB stamps the end. Elsewhere a daily mean after the first day usually bears the date it covers."""
+    if blocks[0].from_grib:
+        return "end"
+    if steps[0] == 0:
+        return "end" if _is_empty_at_start(blocks) else "start"
+    return "start" if DAY == width < steps[0] and not hints.was_stamped_at_end(blocks[0].name) else "end"
+
+
+def _spans_between_steps(
+    blocks: Sequence[Block],
+    start: np.ndarray,
+    stamps: np.ndarray,
+    period: Period | None,
+    hints: Hints,
+    reading: Reading,
+) -> Spans:
+    """Each value covers the time from the step before to its own, or from its own to the next."""
+    block, steps = blocks[0], np.unique(stamps - start)
+    widths, is_mean = _widths(steps, period.seconds if period else 0), _never_instantaneous(block)
+    is_weekly = widths[0] >= 7 * DAY and not np.any(np.diff(steps) % widths[0]) and block.statistic != "instant"
     if period is None and not is_mean and not is_weekly:
         return stamps, stamps
     reading.is_sampled = not (is_mean or is_weekly)
-    if is_instant and widths.max() > DAY:
-        longest = Period(int(widths.max()))
-        reading.guesses.append(f"its values are instantaneous, and each has to stand for up to {longest}")
-    if is_weekly and not is_mean:
-        week = Period(int(widths[0]))
-        reading.guesses.append(f"each step is taken to be a mean over {week} (if not, data.period: instant)")
+    reading.guesses += _doubts_about_widths(block, widths, is_taken_for_mean=is_weekly and not is_mean)
     is_from_ncep = block.centre == "kwbc" and block.statistic in ("mean", "maximum", "minimum")
     if is_from_ncep and widths[0] < 6 * HOUR and not hints.stamp:
         reading.guesses.append("as is NCEP's custom, its steps are taken to cover 0-3, 0-6, 6-9 h ... (data.stamp)")
         return _bucket_begins(start, stamps, "6h"), stamps
 
-    # GRIB stamps the end. Elsewhere a daily mean that is not the first day's usually bears the date that it covers.
-    is_dated = not block.from_grib and (is_mean or is_weekly) and (steps[0] == 0 or DAY == widths[0] < steps[0])
-    likely = "start" if is_dated and not (steps[0] == 0 and _is_empty_at_start(blocks)) else "end"
-    if likely == "start" and steps[0] > 0 and hints.was_stamped_at_end(block.name):
-        likely = "end"  # it only lacks the first days
+    likely = "end" if reading.is_sampled else _likely_stamp(blocks, steps, widths[0], hints)
     is_doubtful = not block.from_grib and (is_mean or widths[0] >= DAY)
     guess = f"each step is taken to mark the {likely} of the time that it covers" if is_doubtful else ""
     if reading.settle_stamp(block, hints, likely, guess):
@@ -172,27 +190,31 @@ def forecast_spans(
     return stamps, _ends_of(steps, start, stamps, widths)
 
 
+def _accumulation_in_bounds(start: np.ndarray, begin: np.ndarray, end: np.ndarray) -> str | None:
+    steps = np.unique(end - start)
+    if len(steps) < 2:
+        return None
+    if len(np.unique(begin - start)) == len(steps):
+        return "per_step"
+    readings = ["since_start", *(f"{hours}h" for hours in BUCKET_HOURS)]
+    return next((reading for reading in readings if np.array_equal(begin, _bucket_begins(start, end, reading))), None)
+
+
 def total_begins(
     block: Block, start: np.ndarray, begin: np.ndarray, end: np.ndarray, hints: Hints, reading: Reading
 ) -> np.ndarray:
     """Where totals begin whose source gives their spans. A setting overrules those, as tools leave them outdated."""
-    steps = np.unique(end - start)
-    is_running = len(steps) > 1 and np.array_equal(begin, start)
+    stated = _accumulation_in_bounds(start, begin, end)
     told = None if hints.is_for_version_1 and block.has_bounds else hints.accumulation
-    reading.accumulation, reading.sources["accumulation"] = told, "setting"
+    source: Source = "setting" if told else "file"
     for storage in () if told else hints.storage_of(block.name):
         is_alike = (storage.variable, storage.has_bounds) == (block.variable, block.has_bounds)
         if is_alike and storage.sources.get("accumulation") == "setting":
-            reading.accumulation, reading.sources["accumulation"] = storage.accumulation, "training"
-    if reading.accumulation is None:
-        is_stepwise = len(np.unique(begin - start)) == len(steps) > 1
-        reading.accumulation = "since_start" if is_running else "per_step" if is_stepwise else None
-        reading.sources["accumulation"] = "file"
-        return begin
-    if reading.accumulation != "per_step":
-        return (
-            np.minimum(start, begin)
-            if reading.accumulation == "since_start"
-            else _bucket_begins(start, end, reading.accumulation)
-        )
-    return np.maximum(start, end - _widths(steps, 0)[np.searchsorted(steps, end - start)]) if is_running else begin
+            told, source = storage.accumulation, "training"
+    reading.accumulation, reading.sources["accumulation"] = told or stated, source
+    if told == "since_start":
+        return np.minimum(start, begin)
+    if told == "per_step" and stated == "since_start":
+        steps = np.unique(end - start)
+        return np.maximum(start, end - _widths(steps, 0)[np.searchsorted(steps, end - start)])
+    return begin if told in (None, "per_step") else _bucket_begins(start, end, str(told))

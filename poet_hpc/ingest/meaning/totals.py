@@ -137,6 +137,9 @@ def accumulation_of(blocks: Sequence[Block], hints: Hints, guesses: list[str]) -
         return trained, "training"
     if block.from_grib and (found.accumulation == "since_start" or not found.is_strong) and block.centre != "kwbc":
         return "since_start", "file"
+    if block.centre == "kwbc" and not found.is_strong:
+        guesses.append(f"as is NCEP's custom, its totals are taken {reading_in_words('6h')} (data.accumulation)")
+        return "6h", "guess"
     if found.accumulation:
         behaviour = "hardly ever fall" if found.accumulation == "since_start" else "rise and fall"
         taken = reading_in_words(found.accumulation)

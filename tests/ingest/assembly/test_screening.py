@@ -146,3 +146,9 @@ def test_the_user_can_vouch_for_a_deluge(desk):
 def test_metres_that_are_labelled_as_millimetres_are_doubted(desk, caplog):
     desk.read(monthly_rain(0.005)).load()
     assert "under 0.2 mm/day in all the fields that were sampled" in caplog.text
+
+
+def test_a_fill_that_packing_has_blurred(desk):
+    data = ensemble("t2m", "K", noisy(280, 3))
+    data.t2m[0, 0, 0, 0, 0] = 9998.87
+    assert np.argwhere(np.isnan(desk.read(data).values)).tolist() == [[0] * 5]

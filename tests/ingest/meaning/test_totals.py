@@ -72,3 +72,27 @@ def test_steps_that_are_dated_from_the_day_of_the_models_version(desk):
     read = desk.read(data)
     assert (str(read.init_time.values[1])[:13], read.lead.values.tolist()) == ("2004-03-10T00", [168, 336])
     same(read, by("lead", [2, 3]))
+
+
+def test_buckets_that_grib_stated_in_training_hold_for_a_nearly_dry_conversion(desk):
+    spans, keys = ["0-3", "0-6", "6-9", "6-12"], {"typeOfStatisticalProcessing": 1}
+    contract = desk.trained(b"".join(ncep_message(1, (1, 8), span, 11, **keys) for span in spans), period="12h")
+    totals = np.zeros((4, *SHAPE))
+    totals[:, 0, 0] = [0, 1, 2, 3]
+    same(desk.today(contract, ensemble("tp", "mm", totals, [3, 6, 9, 12], members=1))[..., 0, 0], 8)
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "stored"),
+    [
+        ("sf", "m of water equivalent", [0.012, 0.024]),
+        ("sf", "m of water equivalent s**-1", 0.012 / 86400),
+        ("tp", "MM", [12, 24]),
+        ("tp", "MM/DAY", 12),
+        ("tp", "mm/6hr", 3),
+        ("tp", "Kg/(m2*s)", 12 / 86400),
+    ],
+)
+def test_spellings_of_water(desk, name, units, stored):
+    contract = desk.trained(ensemble(name, "mm/day", 1, [24, 48]))
+    same(desk.today(contract, ensemble(name, units, by("lead", stored), [24, 48])), 12)
