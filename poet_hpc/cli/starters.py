@@ -23,7 +23,7 @@ def _content_of_copy(path: Path) -> bytes:
 
 @commands.command()
 def demo(out: Annotated[Path, typer.Option(help="The folder to work in.")] = Path("demo")) -> None:
-    """Run the whole job on synthetic data, and show the trap."""
+    """Run the whole job on synthetic data, show the trap, and make an outlook."""
     from poet_hpc.workflows import run_demo
 
     run_demo(EXAMPLES / "configs" / "demo.yaml", out)

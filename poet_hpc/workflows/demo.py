@@ -1,7 +1,8 @@
-"""`demo`: the whole job on synthetic data, ending with the trap."""
+"""`demo`: the whole job on synthetic data, ending with the trap and an outlook."""
 
 import logging
 from pathlib import Path
+from typing import Any
 
 from poet_hpc.config.run import load_config
 from poet_hpc.errors import UserError
@@ -11,6 +12,7 @@ from poet_hpc.inference import predict
 from poet_hpc.parallel import devices, hardware
 from poet_hpc.parallel.identity import identify
 from poet_hpc.parallel.world import World
+from poet_hpc.products import issue_outlook
 from poet_hpc.shards import pack
 from poet_hpc.training import train
 from poet_hpc.verification import read_history, verify_files
@@ -22,6 +24,7 @@ REAL_TIME = "real-time"
 REAL_TIME_MEMBERS = 100
 MARK = ".poet-hpc-demo"
 KINDS = ("trajectory", "ensemble")
+PLACES = ("Oslo=60,11", "Nairobi=-1,37")
 
 
 def generate(planet: Planet, folder: Path, real_time_years: range) -> None:
@@ -33,6 +36,20 @@ def generate(planet: Planet, folder: Path, real_time_years: range) -> None:
 def data_overrides(folder: Path) -> list[str]:
     static = [f"data.static.{name}={folder / 'static.nc'}" for name in ("land_sea_mask", "topography")]
     return [f"data.forecasts={folder / 'reforecasts'}", f"data.observations={folder / 'observations'}", *static]
+
+
+def _show_trap(scores: dict[str, Any], best_acrps: float, small: int) -> None:
+    print(f"{'':26}{'aCRPS (K)':>10}{'spread/error':>14}")
+    for label, its in scores.items():
+        print(f"{label:26}{its['acrps']:10.3f}{its['spread_error']:14.2f}")
+    print(f"{'best possible':26}{best_acrps:10.3f}{1:14.2f}\n")
+    for kind in KINDS:
+        few, many = (scores[f"{kind}, {members} members"] for members in (small, REAL_TIME_MEMBERS))
+        print(
+            f"From {small} to {REAL_TIME_MEMBERS} members the {kind} transformer's aCRPS changes by "
+            f"{many['acrps'] / few['acrps'] - 1:+.1%}, and its spread/error is {many['spread_error']:.2f}."
+        )
+    print("The trap: a fair score can be gamed when members see each other, so judge it with spread/error.")
 
 
 def run_demo(config_file: Path, out: Path) -> None:
@@ -75,17 +92,20 @@ def run_demo(config_file: Path, out: Path) -> None:
         mask=data.static.land_sea_mask,
         histories={kind: read_history(config.run_dir) for kind, config in configs.items()},
     )
-    scores = summary["forecasts"]
+    log.info("== outlook")
+    label = f"trajectory, {REAL_TIME_MEMBERS} members"
+    issue_outlook(
+        [predictions[label]],
+        data.observations,
+        SIZE.years[:-1],
+        out / "outlook",
+        note="Synthetic data",
+        start=planet.starts(years[-1])[SIZE.starts_per_year // 2],
+        raw=[real_time],
+        scores=out / "report",
+        label=label,
+        places=PLACES,
+    )
     print(f"\nSynthetic test years {years[0]}-{years[-1]}; both models were trained on {small} members.\n")
-    print(f"{'':26}{'aCRPS (K)':>10}{'spread/error':>14}")
-    for label, its in scores.items():
-        print(f"{label:26}{its['acrps']:10.3f}{its['spread_error']:14.2f}")
-    print(f"{'best possible':26}{planet.best_acrps(years):10.3f}{1:14.2f}\n")
-    for kind in KINDS:
-        few, many = (scores[f"{kind}, {members} members"] for members in (small, REAL_TIME_MEMBERS))
-        print(
-            f"From {small} to {REAL_TIME_MEMBERS} members the {kind} transformer's aCRPS changes by "
-            f"{many['acrps'] / few['acrps'] - 1:+.1%}, and its spread/error is {many['spread_error']:.2f}."
-        )
-    print("The trap: a fair score can be gamed when members see each other, so judge it with spread/error.")
-    print(f"\nOpen {out / 'report' / 'report.html'}")
+    _show_trap(summary["forecasts"], planet.best_acrps(years), small)
+    print(f"\nThe report is {out / 'report' / 'report.html'}\nThe outlook is {out / 'outlook' / 'outlook.html'}")

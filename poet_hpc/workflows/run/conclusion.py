@@ -1,16 +1,16 @@
 """The few lines that a run ends with."""
 
+import json
 import shlex
 from typing import Any
 
 from poet_hpc.config.run import Config
 from poet_hpc.reports import RAW
-from poet_hpc.workflows.run.job import AUDIT, VERIFICATION, folder_of
-from poet_hpc.workflows.run.tasks import read_json
+from poet_hpc.workflows.run.job import VERIFICATION, folder_of
 
 
 def read_summary(config: Config) -> dict[str, Any]:
-    return read_json(config.run_dir / VERIFICATION / "summary.json")
+    return json.loads((config.run_dir / VERIFICATION / "summary.json").read_bytes())
 
 
 def _table(summary: dict[str, Any]) -> list[str]:
@@ -31,7 +31,7 @@ def conclude(config: Config, folds: int | None) -> list[str]:
         *_table(summary),
         "",
         *(sentence for sentence in summary["verdict"] if sentence.startswith(f"'{kind}'")),
-        *read_json(config.run_dir / AUDIT / "audit.json").get("verdict", [])[:1],
+        *summary.get("audit", {}).get("verdict", [])[:1],
         *(sentence for sentence in summary["warnings"] if f"'{kind}'" in sentence),
     ]
     rivals = [label for label in scored if label not in (kind, RAW)]

@@ -1,7 +1,6 @@
 """The things that `run` does. Each is skipped if it was done before, from the same settings and files."""
 
 import gc
-import json
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -178,6 +177,7 @@ class Tasks:
                 target=self._data.target,
                 mask=self._data.static.land_sea_mask,
                 histories={label: verification.read_history(folder) for label, folder in curves.items()},
+                audit=audit if (audit / "audit.json").exists() else None,
                 team=self._team,
             )
 
@@ -186,7 +186,3 @@ class Tasks:
             return [list(predictions), fingerprint(read), self._scoring_files]
 
         self._do("Verifying", [out / name for name in FILES_OF_VERIFICATION], inputs, action)
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    return json.loads(path.read_bytes()) if path.exists() else {}
