@@ -2,13 +2,14 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from poet_hpc import workflows
+from poet_hpc import ingest, workflows
 from poet_hpc.config.documents import with_overrides
 from poet_hpc.config.run import Config, load_config
 from poet_hpc.config.years import parse_years
@@ -20,6 +21,16 @@ Data = xr.Dataset | xr.DataArray
 File = str | os.PathLike[str]
 
 
+@contextmanager
+def _closing_files() -> Iterator[None]:
+    """The caller could not write to a NetCDF file that we had left open."""
+    try:
+        yield
+    finally:
+        ingest.close_files()
+
+
+@_closing_files()
 def run(
     config: File | Mapping[str, Any], *overrides: str, folds: int | None = None, past_only: bool = False
 ) -> dict[str, Any]:
@@ -52,6 +63,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else list(value)
 
 
+@_closing_files()
 def score(
     forecasts: Data | Mapping[str, Data],
     observations: Data,
@@ -82,6 +94,7 @@ def score(
     )
 
 
+@_closing_files()
 def outlook(
     forecast: Data | File,
     observations: Data | File,

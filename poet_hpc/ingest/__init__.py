@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from poet_hpc.ingest.assembly.repairs import report_repairs
     from poet_hpc.ingest.first_config import next_step, starter_config
     from poet_hpc.ingest.forecasts import open_forecasts
+    from poet_hpc.ingest.formats.netcdf import close_files
     from poet_hpc.ingest.formats.sources import FILE_LOCK, Sources, as_list, format_of, identify_files, would_be_read
     from poet_hpc.ingest.observations import open_observations
     from poet_hpc.ingest.static import open_static

@@ -17,6 +17,7 @@ from poet_hpc.reports import RAW
 Scores = str | PathLike[str] | xr.Dataset
 ALL_STARTS, BY_MONTH = "rpss_map", "rpss_map_by_month"
 IN_OLDER_FILES = "rps_skill_map"
+FEWEST_STARTS = 15  # with fewer, the sign of a grid point's skill is largely chance
 
 
 def _open(given: Scores) -> xr.Dataset:
@@ -50,7 +51,7 @@ def _label(scores: xr.Dataset, kind: str | None, asked: str | None) -> str:
 def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> xr.DataArray:
     """The fair ranked probability skill score of terciles, as (init_time, lead, latitude, longitude).
 
-    It is that of the hindcasts from the same calendar month where the scores have it, and else that of all starts.
+    It is that of the hindcasts from the same calendar month if enough were scored, and else that of all starts.
     Leads that were not scored are NaN. Its attributes say what was scored.
     """
     with _open(given) as scores:
@@ -74,7 +75,8 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
             raise UserError(f"--scores lie on another grid ({grid_of(scores)}) than the forecast ({grid_of(field)}).")
         one = scores.sel(forecast=label, basis="values", lead=shared)
         months = field["init_time"].dt.month.values
-        by_month = BY_MONTH in one and bool(np.isin(months, one["start_month"]).all())
+        scored = scores["init_time"].dt.month.values if "init_time" in scores else np.array([])
+        by_month = BY_MONTH in one and all((scored == month).sum() >= FEWEST_STARTS for month in months)
         by_month = by_month and bool(one[BY_MONTH].sel(start_month=np.unique(months)).notnull().any())
         maps = one[BY_MONTH].sel(start_month=months).values if by_month else one[all_starts].values[None]
         if np.isnan(maps).all():
@@ -98,5 +100,6 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
         "scored_years": years,
         "scored_starts": "same month" if by_month else "all",
         "cross_validated": int(is_cross_validated),
+        "is_rough": int(0 < len(scored) < FEWEST_STARTS),
     }
     return xr.DataArray(skill, dims=("init_time", "lead", "latitude", "longitude"), attrs=described)

@@ -41,9 +41,10 @@ def traps(each: dict[str, xr.Dataset]) -> list[str]:
             "vanishes on a larger ensemble. The audit command tests a model for this."
         )
     if merely_wide:
+        harmless = " Spread that allows for an uncertain bias shows as an excess on anomalies, which have no bias."
         warnings.append(
             f"There is too much spread in {listed(merely_wide)}. Its members are independent, so the aCRPS is still "
-            "fair. Spread that allows for an uncertain bias shows as an excess on anomalies, which have no bias."
+            "fair." + harmless * any("on anomalies" in one for one in merely_wide)
         )
     if coupled:
         warnings.append(
@@ -94,7 +95,7 @@ def notes(scores: xr.Dataset) -> list[str]:
     for name, years, share in zip(scores["event"].values, scores["fewest_years"].values, shares, strict=True):
         if np.isnan(share) and years > MIN_YEARS:
             found.append(f"The event '{name}' is not scored: its quantile needs the same start day in {years} years.")
-    months = f"The starts fall in {counted(scores.attrs['blocks'], 'calendar month')}"
+    months = f"The starts of each month of each year are one block, which makes {scores.attrs['blocks']}"
     if scores.attrs["blocks"] < MIN_BLOCKS:
         found.append(f"{months}: too few blocks for intervals, which need {MIN_BLOCKS}.")
     elif scores.attrs["blocks"] < FEW_BLOCKS:

@@ -44,8 +44,9 @@ class Verdict:
     @property
     def baselines(self) -> list[str]:
         return [
-            f"'{label}' " + "; it ".join(f"{c.outcome} the baseline '{c.baseline}' ({c.evidence})" for c in its) + "."
+            f"'{label}' {one.outcome} the baseline '{one.baseline}' ({one.evidence})."
             for label, its in self.contests.items()
+            for one in its
         ]
 
     def sentences(self) -> list[str]:
@@ -62,7 +63,7 @@ def judge(scores: xr.Dataset) -> Verdict:
     each = {str(label): means.sel(forecast=label) for label in means["forecast"].values}
     reference = each.get(scores.attrs.get("reference"))  # type: ignore[arg-type]
     return Verdict(
-        {label: [_skill(label, one, reference), reliability_sentence(one)] for label, one in each.items()},
+        {label: _findings(label, one, reference) for label, one in each.items()},
         _against_baselines(each),
         cautions.traps(each) + cautions.overlaps(each, set(pd.DatetimeIndex(scores["init_time"].values).year)),
         cautions.notes(scores),
@@ -84,21 +85,32 @@ def _change(change: float, bounds: np.ndarray, units: str) -> str:
     return f"{amount(change, units, '+')}, {uncertainty}"
 
 
+def _findings(label: str, one: xr.Dataset, reference: xr.Dataset | None) -> list[str]:
+    """Beating a biased raw forecast is easy, so a forecast that is compared with one also meets climatology."""
+    values, rival = one.sel(basis="values"), None if label == one.attrs.get("reference") else reference
+    found = [_skill(label, values, rival), reliability_sentence(one)]
+    if rival is not None and (against := _against_climatology(values)):
+        found.append(f"Its aCRPS is {against}.")
+    return found
+
+
+def _against_climatology(one: xr.Dataset) -> str:
+    skill = float(one["acrps_skill_overall"])
+    if np.isnan(skill):
+        return ""
+    low, high = one["acrps_skill_overall_interval"].values
+    doubt = ", which may be chance" if np.isnan(low) else ", which is within sampling error" * bool(low <= 0 <= high)
+    return f"{abs(skill):.0%} {'better' if skill > 0 else 'worse'} than climatology{doubt}"
+
+
 def _skill(label: str, one: xr.Dataset, reference: xr.Dataset | None) -> str:
     units = one.attrs["target_units"]
-    compared = reference is not None and label != one.attrs["reference"]
-    one = one.sel(basis="values")
-    fair = one["members"] > 1 and (reference is None or not compared or reference["members"] > 1)
+    fair = one["members"] > 1 and (reference is None or reference["members"] > 1)
     metric, name = ("acrps", "aCRPS") if fair else ("crps", "CRPS")
     value = float(one[f"{metric}_overall"])
-    if not compared:
-        skill = float(one["acrps_skill_overall"])
+    if reference is None:
         sentence = f"'{label}' has {'an' if fair else 'a'} {name} of {amount(value, units)}"
-        if np.isnan(skill):
-            return f"{sentence}."
-        low, high = one["acrps_skill_overall_interval"].values
-        doubt = ", which is within sampling error" if low <= 0 <= high else ""
-        return f"{sentence}, {abs(skill):.0%} {'better' if skill > 0 else 'worse'} than climatology{doubt}."
+        return ", ".join(filter(None, [sentence, _against_climatology(one)])) + "."
     change, bounds = float(one[f"{metric}_overall_change"]), one[f"{metric}_overall_change_interval"].values
     phrase = {
         "better": "is better than",

@@ -100,7 +100,7 @@ def test_places_on_a_global_grid_wrap_round():
     assert box("-90,90,-180,180", grid).weights.all()
 
 
-def test_skill_is_that_of_the_start_month_if_the_scores_have_it_and_unknown_at_other_leads():
+def test_skill_is_that_of_the_start_month_if_it_has_enough_starts_and_unknown_at_other_leads():
     skill = np.arange(12.0).reshape(3, 4) / 20
     scores = scored(skill, leads=1, training_years="2011-2020", cross_validated=("forecast", [1]))
     part = forecast().isel(longitude=slice(1, None))
@@ -108,8 +108,11 @@ def test_skill_is_that_of_the_start_month_if_the_scores_have_it_and_unknown_at_o
     np.testing.assert_allclose(found, [skill[:, 1:], np.full((3, 3), np.nan)], rtol=1e-6)
     months = xr.DataArray([0.0, -1.0], {"start_month": [6, 12]})
     scores["rpss_map_by_month"] = (months + scores.rps_skill_map[:, 0]).transpose("forecast", ...)
-    found = poet_hpc.outlook(part, observed(), CLIMATE, scores=scores).skill[0, 0]
-    np.testing.assert_allclose(found, skill[:, 1:] - 1, rtol=1e-6)
+    for years, of_december, is_rough in ((15, True, False), (14, False, False), (7, False, True)):
+        starts = pd.date_range("2001-06", periods=2 * years, freq="6MS")
+        found = poet_hpc.outlook(part, observed(), CLIMATE, scores=scores.assign_coords(init_time=starts)).skill
+        np.testing.assert_allclose(found[0, 0], skill[:, 1:] - of_december, rtol=1e-6)
+        assert found.is_rough == is_rough
 
 
 def at_sea():

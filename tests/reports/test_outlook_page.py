@@ -14,7 +14,7 @@ from poet_hpc.products import make_outlook
 from poet_hpc.reports.outlook import maps
 from poet_hpc.reports.outlook.labels import Shown, lead_name, period_name
 from poet_hpc.reports.outlook.page import summary_of
-from tests.products.made_up import CLIMATE, forecast, observed, scored
+from tests.products.made_up import CLIMATE, MONTHS, forecast, observed, scored
 from tests.programs import cf_faults
 
 NAME = "<img src=x onerror=alert(1)> $x^$ & 東京"
@@ -28,7 +28,7 @@ def issued(tmp_path_factory):
     members = folder / "<b>a&b.nc"
     forecast().to_netcdf(members)
     observed().to_netcdf(folder / "observed.nc")
-    scored(SKILL).to_netcdf(folder / "scores.nc")
+    scored(SKILL, init_time=MONTHS[:4]).to_netcdf(folder / "scores.nc")
     arguments = ["outlook", members, "--obs", folder / "observed.nc", "--climate", CLIMATE, "--out", folder / "out"]
     arguments += ["--raw", members, "--scores", folder, "--place", f"{NAME}=20,20", "--note", "</p><i>Draft"]
     app(list(map(str, arguments)), standalone_mode=False)
@@ -41,6 +41,7 @@ def test_the_page_fits_the_screen_needs_no_other_file_and_keeps_names_as_text(br
     assert browser.problems() == []
     text = page.find_element(By.TAG_NAME, "body").text
     assert all(words in text for words in (NAME, "<b>a&b.nc", "</p><i>Draft", "December 2023", "January 2024"))
+    assert "only a few past forecasts" in text
     assert not page.find_elements(By.CSS_SELECTOR, "b, i, [onerror]")
     tops = [image.location["y"] for image in page.find_elements(By.CSS_SELECTOR, "#lead-1 img")]
     assert len(set(tops)) == (1 if width > 1000 else 3)

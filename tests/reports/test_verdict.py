@@ -42,10 +42,15 @@ def test_each_forecast_is_judged(verdict, label, skill, reliability):
     assert reliability in verdict.findings[label][1]
 
 
+def test_a_forecast_that_is_compared_with_raw_meets_climatology_too(verdict):
+    assert re.fullmatch(r"Its aCRPS is \d+% better than climatology\.", verdict.findings["good"][2])
+    assert "worse than climatology" in verdict.findings["poor"][2]
+
+
 def test_networks_meet_both_baselines(verdict):
-    good, wide = verdict.baselines
+    good, drawn, _, wide = verdict.baselines
     assert good.startswith("'good' beats the baseline 'debiased' (aCRPS -0.")
-    assert "; it does not beat the baseline 'linear'" in good
+    assert drawn.startswith("'good' does not beat the baseline 'linear'")
     assert "does not beat, and is worse than, the baseline 'linear'" in wide
 
 

@@ -56,8 +56,8 @@ def _frame_of_start(frame: xr.Dataset, start: int) -> xr.Dataset:
 def _make_room(path: Path, frame: xr.Dataset, field: xr.DataArray) -> np.ndarray:
     """Write all but the field's values, and return the offset of each map as (init_time, member, lead)."""
     name, grid, is_one_start = str(field.name), field.shape[3:], "valid_time" in frame.dims
-    frame.to_netcdf(path, engine="netcdf4")
     with FILE_LOCK:
+        frame.to_netcdf(path, engine="netcdf4")
         with netCDF4.Dataset(path, "a") as file:
             file.set_fill_off()
             if is_one_start:

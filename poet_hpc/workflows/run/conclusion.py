@@ -2,11 +2,16 @@
 
 import json
 import shlex
+import textwrap
 from typing import Any
 
 from poet_hpc.config.run import Config
+from poet_hpc.config.years import parse_years
 from poet_hpc.reports import RAW
 from poet_hpc.workflows.run.job import VERIFICATION, folder_of
+
+WIDTH = 100
+FEW_YEARS = 10
 
 
 def read_summary(config: Config) -> dict[str, Any]:
@@ -22,24 +27,40 @@ def _table(summary: dict[str, Any]) -> list[str]:
     return [f"{label:12}" + "".join(f"{cell:>17}" for cell in cells) for label, cells in rows.items()]
 
 
-def conclude(config: Config, folds: int | None) -> list[str]:
-    summary, kind = read_summary(config), config.model.kind
-    cases, scored = summary["cases"], summary["forecasts"]
-    how = f"Cross-validated in {folds} fold(s) over" if folds else "On the test years"
-    lines = [
-        f"{how} {cases['years']}, with {cases['starts']} starts and {scored[kind]['members']} members:",
-        *_table(summary),
-        "",
+def _findings(summary: dict[str, Any], kind: str) -> list[str]:
+    return [
         *(sentence for sentence in summary["verdict"] if sentence.startswith(f"'{kind}'")),
         *summary.get("audit", {}).get("verdict", [])[:1],
         *(sentence for sentence in summary["warnings"] if f"'{kind}'" in sentence),
     ]
+
+
+def _next_commands(config: Config) -> list[str]:
+    run_dir = str(config.run_dir)
+    observations = [word for path in config.data.observations for word in ("--obs", path)]
+    commands = (
+        ["predict", run_dir, "FORECAST", "--out", "corrected.nc"],
+        ["outlook", "corrected.nc", *observations, "--climate", "YEARS", "--scores", run_dir, "--out", "outlook"],
+    )
+    return [f"  poet-hpc {shlex.join(words)}" for words in commands]
+
+
+def conclude(config: Config, folds: int | None) -> list[str]:
+    summary, kind = read_summary(config), config.model.kind
+    cases, scored, findings = summary["cases"], summary["forecasts"], _findings(summary, kind)
+    if not folds and (years := len(parse_years(cases["years"]))) < FEW_YEARS:
+        findings.append(f"This rests on {years} test year(s). To score every year, run again with --folds 5.")
+    how = f"Cross-validated in {folds} fold(s) over" if folds else "On the test years"
     rivals = [label for label in scored if label not in (kind, RAW)]
     return [
-        *lines,
+        f"{how} {cases['years']}, with {cases['starts']} starts and {scored[kind]['members']} members:",
+        *_table(summary),
+        "",
+        *(textwrap.fill(finding, WIDTH, initial_indent="- ", subsequent_indent="  ") for finding in findings),
         "",
         f"The report is {config.run_dir / VERIFICATION / 'report.html'}",
         f"The model{', fitted on all years,' * bool(folds)} is in {config.run_dir}, and the baselines "
-        f"({', '.join(rivals)}) are in {folder_of(config, rivals[0]).parent}. To correct a new forecast:",
-        f"  poet-hpc predict {shlex.quote(str(config.run_dir))} FORECAST --out corrected.nc",
+        f"({', '.join(rivals)}) are in {folder_of(config, rivals[0]).parent}.",
+        "To correct a forecast, and issue it against the observed climate of some years:",
+        *_next_commands(config),
     ]

@@ -49,12 +49,13 @@ def find_step(steps: Sequence[Step], name: str) -> Step:
 
 
 @contextmanager
-def _each_warning_once() -> Iterator[None]:
-    """Every task opens the same files, and would warn of the same things."""
+def _each_remark_once() -> Iterator[None]:
+    """Every task opens the same files, and would say the same things of them."""
     first: dict[str, logging.LogRecord] = {}
 
     def is_new(record: logging.LogRecord) -> bool:
-        return record.levelno != logging.WARNING or first.setdefault(record.getMessage(), record) is record
+        is_remark = record.levelno == logging.WARNING or record.name.startswith("poet_hpc.ingest")
+        return not is_remark or first.setdefault(record.getMessage(), record) is record
 
     handlers = [
         *logging.getLogger("poet_hpc").handlers,
@@ -73,7 +74,7 @@ def _each_warning_once() -> Iterator[None]:
 def run_steps(config: Config, folds: int | None, past_only: bool, ranks: Ranks, only: str | None = None) -> None:
     """Do every step, or `only` one."""
     steps, job = list_steps(config, folds, past_only), WholeJob(config, folds, past_only, ranks)
-    with _each_warning_once():
+    with _each_remark_once():
         for number, step in enumerate(steps, 1):
             if only in (None, step.name):
                 log.info("== Step %d of %d: %s", number, len(steps), step.name)
