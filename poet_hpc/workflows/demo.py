@@ -38,7 +38,7 @@ def data_overrides(folder: Path) -> list[str]:
     return [f"data.forecasts={folder / 'reforecasts'}", f"data.observations={folder / 'observations'}", *static]
 
 
-def _show_trap(scores: dict[str, Any], best_acrps: float, small: int) -> None:
+def _show_trap(scores: dict[str, Any], best_acrps: float, small: int | None) -> None:
     print(f"{'':26}{'aCRPS (K)':>10}{'spread/error':>14}")
     for label, its in scores.items():
         print(f"{label:26}{its['acrps']:10.3f}{its['spread_error']:14.2f}")

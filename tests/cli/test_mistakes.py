@@ -38,14 +38,14 @@ def test_in_a_config(project, refused, tmp_path, command, override, words):
     ("change", "words"),
     [
         (lambda raw: raw.drop_vars("u10"), "u10"),
-        (lambda raw: raw.isel(latitude=slice(1, None)), "grid"),
+        (lambda raw: raw.isel(latitude=slice(None, None, 2)), "grid"),
         (lambda raw: raw.isel(lead=slice(2)), "504"),
     ],
     ids=["variables", "grid", "leads"],
 )
 def test_in_a_forecast_that_is_not_the_models(project, runs, refused, tmp_path, change, words):
     change(xr.load_dataset(next(project.real_time.glob("*.nc")))).to_netcdf(tmp_path / "odd.nc")
-    message = refused("predict", runs("bias"), tmp_path / "odd.nc", "--out", tmp_path / "out.nc")
+    message = refused("predict", runs("trajectory"), tmp_path / "odd.nc", "--out", tmp_path / "out.nc")
     assert words in message
     assert "odd.nc" in message
 

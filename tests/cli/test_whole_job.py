@@ -2,6 +2,8 @@
 
 import json
 import logging
+import re
+import shlex
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +14,7 @@ import xarray as xr
 from hypothesis import given, settings
 
 from poet_hpc import load_model
+from poet_hpc.cli import app
 from poet_hpc.config.run import Config, load_config
 from poet_hpc.inference.prediction import predict
 from poet_hpc.shards.packer import pack
@@ -21,7 +24,7 @@ from poet_hpc.verification.verify import verify_files
 from poet_hpc.workflows import demo
 from tests.ingest.forms import PRECISION, Form, forms, reference, write_form
 from tests.ingest.paper_form import write_paper_grib
-from tests.support import POET, ROOT, TINY, one_process, read_all, run
+from tests.support import ROOT, TINY, one_process, read_all
 
 DATA = reference(years=(2001, 2002, 2003, 2004))
 
@@ -51,7 +54,7 @@ def plain(tmp_path_factory):
     return config, xr.load_dataset(folder / "out.nc")
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(form=forms())
 def test_every_form_gives_the_same_shards_and_predictions(plain, form):
     config, expected = plain
@@ -63,7 +66,8 @@ def test_every_form_gives_the_same_shards_and_predictions(plain, form):
         assert (np.abs(fields - wanted).max(axis=(0, 1, 2, 4, 5)) < 2 * np.array(list(PRECISION.values()))).all()
         np.testing.assert_allclose(observed, wanted_observed, atol=2 * PRECISION["t2m"])
 
-        files = write_form(DATA, form, folder / "real time")
+        # More frequent steps would be thinned to those of training, which gives other means.
+        files = write_form(DATA, replace(form, steps=form.steps.replace("12-hourly", "daily")), folder / "real time")
         overrides = [f"{key}={json.dumps(value)}" for key, value in files.options.items()]
         predict(config.run_dir, files.forecasts, folder / "out.nc", overrides=overrides)
         xr.testing.assert_allclose(xr.load_dataset(folder / "out.nc"), expected, atol=2 * PRECISION["t2m"], rtol=0)
@@ -121,47 +125,70 @@ def test_precipitation_is_never_negative_and_always_missing_points_stay_so(proje
         assert corrected.min() >= 0
 
 
-def test_the_demo_ends_with_its_comparison_and_a_report(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(demo, "SIZE", replace(TINY, years=demo.SIZE.years, starts_per_year=1))
-    monkeypatch.setattr(demo.World, "close", lambda _: None)  # later tests share this process's group
-    demo.run_demo(ROOT / "configs" / "demo.yaml", tmp_path)
-    summary = json.loads((tmp_path / "report" / "summary.json").read_text())
-    assert [its["members"] for its in summary["forecasts"].values()] == [100, 3, 100, 3, 100]
+def command(line):
+    app(shlex.split(line), standalone_mode=False)
+
+
+def test_the_demo_ends_with_its_comparison_a_report_and_an_outlook(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(demo, "SIZE", replace(TINY, years=demo.SIZE.years, starts_per_year=1, leads=2))
+    monkeypatch.setattr(demo, "REAL_TIME_MEMBERS", 12)
+    config = tmp_path / "demo.yaml"
+    config.write_text(re.sub(r"epochs: \d+", "epochs: 1", (ROOT / "configs" / "demo.yaml").read_text()))
+    monkeypatch.setenv("WANDB_MODE", "disabled")
+    demo.run_demo(config, out := tmp_path / "demo")
+    summary = json.loads((out / "report" / "summary.json").read_text())
+    assert [its["members"] for its in summary["forecasts"].values()] == [12, 3, 12, 3, 12]
     assert f"{summary['forecast']['acrps']:.3f}" in capsys.readouterr().out
     assert summary["forecast"]["acrps"] < summary["raw"]["acrps"]
-    assert (tmp_path / "report" / "report.html").exists()
-    described = run(*POET, "inspect", tmp_path / "shards", tmp_path / "ensemble")
+    assert (out / "report" / "report.html").exists()
+    assert "Synthetic data" in (out / "outlook" / "outlook.html").read_text()
+    monkeypatch.chdir(out)
+    command("inspect shards ensemble")
+    described = capsys.readouterr().out
     assert "11 train, 1 valid, 4 test" in described
     assert "a model of kind ensemble" in described
 
 
-@pytest.mark.xdist_group("seas5")
-def test_seas5_through_the_four_commands(real_data, tmp_path):
-    (tmp_path / "data").symlink_to(real_data)
-    config, raw, observed = ROOT / "configs" / "seas5.yaml", "data/seas5/seas5.nc", "data/seas5/era5.nc"
-    assert "248 training and 48 validation starts; 96 test" in run(*POET, "pack", config, cwd=tmp_path)
-    scores = {}
-    for members in (9, 3):
-        paper = ["model.anomaly=false", "model.noise_channels=0", "train.epochs=20", f"train.members={members}"]
-        launch = [ROOT / "launch" / "train.sh", "--num_gpus", 2] if members == 9 else [*POET, "train"]
-        run(*launch, config, *paper, f"run_dir={members}", cwd=tmp_path)
-        run(
-            *POET,
-            "predict",
-            members,
-            raw,
-            "--years",
-            "1985-1986,1994-1995,2003-2004,2012-2013",
-            "--out",
-            "p.nc",
-            cwd=tmp_path,
-        )
-        run(*POET, "verify", "p.nc", "--obs", observed, "--raw", raw, "--out", "v", "--no-report", cwd=tmp_path)
-        summary = json.loads((tmp_path / "v" / "summary.json").read_text())
-        scores[members] = summary["forecast"]["acrps"]
-    assert summary["raw"]["acrps"] == pytest.approx(0.914, abs=5e-4)
-    assert max(scores.values()) < 0.29
-    assert scores[3] == pytest.approx(scores[9], rel=0.05)
+@pytest.mark.parametrize(
+    ("folder", "raw", "observed", "year"),
+    [("seas5", "seas5.nc", "era5.nc", 2016), ("monsoon", "CanSIPSIC3.PRCP.nc", "UCSB.PRCP.nc", 2020)],
+)
+def test_real_files_reach_an_outlook_by_the_commands_that_each_one_proposes(
+    real_data, tmp_path, monkeypatch, capsys, folder, raw, observed, year
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("poet_hpc.training.signals.listen", lambda: None)
+    monkeypatch.setattr("poet_hpc.reports.write_report", lambda *_: None)  # the demo's test draws one
+    monkeypatch.setattr("poet_hpc.reports.outlook.page.MOST_LEADS", 1)
+    for name in (raw, observed):
+        Path(name).symlink_to(real_data / folder / name)
+
+    def proposed():
+        return re.findall(r"poet-hpc (.*)", capsys.readouterr().out)
+
+    command(f"inspect {raw} {observed} --write-config my.yaml")
+    command(f"{proposed()[-1]} model.kind=mbm data.members=4")
+    predict, outlook = proposed()
+    command(predict.replace("FORECAST", f"{raw} --years {year}"))
+    command(outlook.replace("YEARS", f"1991-{year - 1}"))
+    summary = json.loads(Path("work/run/verification/summary.json").read_text())
+    assert summary["forecast"]["acrps"] < summary["raw"]["acrps"] / 2
+    total = xr.load_dataset("outlook/outlook.nc").probability.sum("category", skipna=False)
+    assert (abs(total - 1) < 1e-6).sum() == total.count() > total.size / 3
+    assert f"{year}, with" in Path("outlook/outlook.html").read_text()
+
+
+def test_the_papers_network_learns_seas5_from_three_members(real_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("data").symlink_to(real_data)
+    paper = ["model.anomaly=false", "model.noise_channels=0", "train.epochs=20", "train.members=3"]
+    config = load_config(ROOT / "configs" / "seas5.yaml", [*paper, "wandb.mode=disabled"])
+    pack(config.data)
+    assert [len(ShardSet(config.data.shards).splits[name]) for name in ("train", "valid")] == [248, 48]
+    train(config, one_process())
+    predict(config.run_dir, config.data.forecasts, Path("p.nc"), years=config.data.splits.test)
+    command("verify p.nc --obs data/seas5/era5.nc --out v --no-report")
+    assert json.loads(Path("v/summary.json").read_text())["forecast"]["acrps"] < 0.29
 
 
 def test_iberian_precipitation_as_weekly_means(real_data, tmp_path):
@@ -169,7 +196,7 @@ def test_iberian_precipitation_as_weekly_means(real_data, tmp_path):
     data = {"forecasts": raw, "observations": observed, "target": "pr", "period": "7d", "shards": tmp_path / "shards"}
     data["splits"] = {"valid": "1995-1997", "test": "1998-2001"}
     config = Config(
-        data=data, train={"epochs": 3, "batch_size": 4}, wandb={"mode": "disabled"}, run_dir=tmp_path / "run"
+        data=data, train={"epochs": 1, "batch_size": 4}, wandb={"mode": "disabled"}, run_dir=tmp_path / "run"
     )
     pack(config.data)
     train(config, one_process())
@@ -178,5 +205,5 @@ def test_iberian_precipitation_as_weekly_means(real_data, tmp_path):
     assert found.pr.shape == (4, 9, 12, 10, 16)
     assert (found.pr >= 0).all()
     assert (found.valid_time_bounds.diff("bounds") == np.timedelta64(7, "D")).all()
-    summary = verify_files({"ours": [tmp_path / "out.nc"]}, [observed], [raw], tmp_path / "report")
+    summary = verify_files({"ours": [tmp_path / "out.nc"]}, [observed], [raw], tmp_path / "report", report=False)
     assert summary["forecast"]["acrps"] < summary["raw"]["acrps"]

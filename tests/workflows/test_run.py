@@ -50,6 +50,7 @@ def test_one_command_ends_in_a_report_and_sentences_that_match_it(small, capsys,
         assert re.search(rf"{label} +{scores['acrps']:#.4g}", said)
     assert "'trajectory' is better than 'raw'" in said
     assert "independent of ensemble size" in said
+    assert "run again with --folds" in said
     assert "independent of ensemble size" in (RUN / "verification/report.html").read_text()
 
 
@@ -67,7 +68,9 @@ def test_a_rerun_redoes_only_what_a_change_affects_and_keeps_what_it_replaces(sm
     assert redone() == ["Predicting bias", "Verifying"]
     assert [path.read_text() for path in RUN.glob("earlier/*/baselines/bias/prediction.nc")] == ["the user's own"]
 
-    assert redone("train.epochs=2") == network
+    before, tasks = (RUN / "model.safetensors").read_bytes(), redone("train.epochs=2")
+    is_same = before == (RUN / "model.safetensors").read_bytes()  # as when the new epoch is not the best
+    assert tasks == (["Training trajectory", "Verifying"] if is_same else network)
     assert not list(RUN.glob("earlier/*/checkpoints")), "more epochs continue the run"
     before = (RUN / "model.safetensors").read_bytes()
     assert redone("train.seed=1") == network
