@@ -70,11 +70,12 @@ class QuantileMapping(Baseline):
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
         leads, grid = len(spec.data.leads), spec.data.grid
+        self.filter = SpatialFilter(spec.data)  # for its curve alone
         self.register_buffer("anomaly_size", torch.ones(leads, *grid))
         self.register_buffer("corrections", torch.zeros(leads, len(MAPPING_KNOTS), *grid))
 
     def correct(self, batch: Batch) -> Tensor:
-        anomalies = self.climate.encode(self.raw(batch), batch)
+        anomalies = self.climate.encode(self.filter(self.raw(batch), batch.at_leads(self.filter.usual)), batch)
         first, step, last = MAPPING_KNOTS[0].item(), MAPPING_KNOTS.diff()[0].item(), len(MAPPING_KNOTS) - 1
         place = ((anomalies.values / batch.at_leads(self.anomaly_size) - first) / step).clamp(0, last)
         knot = place.long().clamp(max=last - 1)

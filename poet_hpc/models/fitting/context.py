@@ -69,9 +69,10 @@ def _outputs(model: ContextTransformer, network: Network, points: Points) -> _Ou
     for start in data.starts():
         chunks = list(network.run(start))
         parts = torch.cat([torch.stack([its.steady, its.noise, its.raw.values])[:, :, 0] for its in chunks], dim=1)
-        white = standard_normal((1, len(schema.leads), climate.knots), 6, start.number)
         positions, normal = climate.position(start.observed[None]), chunks[0].raw.observed_normal[0]
-        observed = climate.observed_anomalies(positions, normal, climate.ties(white) if climate.ties else None)
+        # Only single points are judged here, and smooth draws would add more chance to their sums than white ones.
+        draws = standard_normal(positions.shape, 6, start.number) if climate.ties else None
+        observed = climate.observed_anomalies(positions, normal, draws)
         members[:, start.number] = points.of(parts)[:, sampled_members(data, start)]
         truths[start.number] = points.of(observed)
         if network.is_training[start.number]:
@@ -102,21 +103,27 @@ def _as_if_unseen(outputs: _Outputs, model: ContextTransformer, network: Network
     return replace(outputs, observed=observed, statistics=statistics)
 
 
-def _fit_curve(trial: Trial, fitted_on: np.ndarray) -> tuple[Tensor, Tensor, float]:
-    """What a curve of the ensemble mean adds to a straight line: its shrunk coefficients, values and weight."""
-    mean = trial.members.mean(1, keepdim=True)
-    mean_square = mean.square().mean(0)
-    terms, usual = bends(mean, mean_square), (mean_square + trial.observed.square().nanmean(0)).sqrt()
-    known = ~trial.observed.isnan() & (usual > 0) & torch.tensor(fitted_on)[:, None, None, None, None]
-    predictors, observed = (terms / usual[..., None])[known].double(), (trial.observed / usual)[known].double()
-    products, covariances = (
-        predictors.T @ predictors,
-        predictors.T @ observed.clamp(-2 * LARGEST_BEND, 2 * LARGEST_BEND),
-    )
+def _bend(mean: Tensor, target: Tensor, fitted_on: np.ndarray) -> tuple[Tensor, float]:
+    """The coefficients of `bends` that add to a straight line from `mean` to `target`, and that line's slope."""
+    mean_square = mean.square().mean((0, 1))
+    terms, usual = bends(mean, mean_square), (mean_square + target.square().nanmean((0, 1))).sqrt()
+    known = ~target.isnan() & (usual > 0) & torch.tensor(fitted_on)[:, None, None, None, None]
+    predictors, values = (terms / usual[..., None])[known].double(), (target / usual)[known].double()
+    products, covariances = predictors.T @ predictors, predictors.T @ values.clamp(-2 * LARGEST_BEND, 2 * LARGEST_BEND)
     products += (1e-6 * products.trace() + 1e-30) * torch.eye(BENDS)
     coefficients = torch.linalg.solve(products, covariances).float()
     coefficients[:2] -= torch.linalg.solve(products[:2, :2], covariances[:2]).float()
-    slope, curve = float(covariances[1] / products[1, 1]), terms @ coefficients
+    return coefficients, float(covariances[1] / products[1, 1])
+
+
+def _fit_curve(trial: Trial, fitted_on: np.ndarray, has_ties: bool) -> tuple[Tensor, Tensor, float]:
+    """What a curve of the ensemble mean adds to a straight line: its shrunk coefficients, values and weight."""
+    mean, size = trial.members.mean(1, keepdim=True), trial.members.shape[1]
+    coefficients, slope = _bend(mean, trial.observed, fitted_on)
+    if has_ties:  # these bend a faultless forecast too, as a member shows beside the others' mean
+        members = trial.members[:, :3].where(~trial.observed.isnan(), torch.nan)
+        coefficients -= _bend((size * mean - trial.members[:, :3]) / (size - 1), members, fitted_on)[0]
+    curve = bends(mean, mean.square().mean(0)) @ coefficients
     weight = trial.weight_of(lambda share: (slope * mean + share * curve - trial.observed)[:, 0].square().nan_to_num())
     return weight * coefficients, weight * curve, weight
 
@@ -131,7 +138,7 @@ def fit_context(model: ContextTransformer, network: Network) -> dict[str, float]
     judged, cells = ~network.is_training | (not on_validation), float(model.independent_cells)
     trial = Trial(data.init_times, folds, found.steady, found.observed, points.area, cells, judged)
 
-    coefficients, curve, curve_weight = _fit_curve(trial, network.is_training)
+    coefficients, curve, curve_weight = _fit_curve(trial, network.is_training, model.climate.ties is not None)
     trial, sums = replace(trial, observed=trial.observed - curve), found.statistics
     explained = (curve.square().sum(0) / found.steady.mean(1, keepdim=True).square().sum(0)).nanmedian().nan_to_num()
     sums[[2, 4]] -= torch.minimum(explained * sums[3], sums[[2, 4]].amin(0) / 2)

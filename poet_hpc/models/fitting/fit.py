@@ -44,9 +44,12 @@ def fit_statistics(model: Corrector, data: TrainingData) -> dict[str, float]:
         assert isinstance(model, Transformer)
         inputs.fit_overall(model, data)
         return {}
-    sample = fit_normals(model.climate, model.spec, data, sample_points(model.spec.data, data))
-    if isinstance(model, MemberByMember) and filtering.propose_curve(model.filter, model.spec.data, data, sample):
-        data = filtering.filtered(data, model.filter, model.spec.data)
+    schema = model.spec.data
+    sample = fit_normals(model.climate, model.spec, data, sample_points(schema, data))
+    if isinstance(model, MemberByMember | QuantileMapping) and filtering.propose_curve(
+        model.filter, schema, data, sample
+    ):
+        data = filtering.filtered(data, model.filter, schema)
         sample = fit_normals(model.climate, model.spec, data, sample.points)
     kept = dict(sample.kept)
     if model.climate.ties:

@@ -57,7 +57,10 @@ def _best_candidate(model: AnomalyTransformer, data: TrainingData) -> _Candidate
         return plain
     plain_climate = {name: table.clone() for name, table in model.climate.state_dict().items()}
     filtered = _candidate(model, filtering.filtered(data, model.filter, schema), points)
-    if departures.trial_of(plain.sample).support(plain.crps - filtered.crps) > 0.5:
+    trial, gains = departures.trial_of(plain.sample), plain.crps - filtered.crps
+    # Once the distribution is known to be wrong, the curve is the simpler way to mend it, and need only be no worse.
+    is_simpler = not model.filter.filters and plain.kept.get("shape", 0) > 0.5 and trial.mean(gains) > 0
+    if is_simpler or trial.support(gains) > 0.5:
         return filtered
     filtering.drop_filter(model.filter)
     model.climate.load_state_dict(plain_climate)

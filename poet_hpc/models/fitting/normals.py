@@ -1,6 +1,6 @@
 """The forecast's climatological mean and its bias, at every point and lead."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -57,6 +57,11 @@ class _Regression:
         return coefficients, residual.clip(min=0)
 
 
+def _tame_weights(squared_errors: np.ndarray) -> np.ndarray:
+    """For each cell, such that neither the most variable cells nor the steadiest decide for the others."""
+    return 1 / (squared_errors + np.median(squared_errors) + 1e-24)
+
+
 @dataclass(frozen=True)
 class _Series:
     """A sample of the ensemble mean or of its error, in bands."""
@@ -64,12 +69,16 @@ class _Series:
     bands: np.ndarray  # (band, start, cell)
     member_variance: np.ndarray  # (start, cell)
     chance: Chance | None  # for the error alone, whose climatology is a departure from the raw forecast
+    trend_share: float = 1.0
+
+    def _fit(self, modes: Modes, known: np.ndarray) -> tuple[Shrinkage, np.ndarray]:
+        variance = self.member_variance[known].mean(0)
+        return fit_sample(modes, self.bands[:, known], variance, self.chance, self.trend_share)
 
     def fit(self, calendar: Calendar, init_times: np.ndarray, known: np.ndarray) -> tuple[Shrinkage, np.ndarray]:
         """From the `known` starts: the shrinkage, and the climatology on every start's date as (start, cell)."""
         modes = Modes.of(calendar, init_times[known], with_wandering=self.chance is not None)
-        variance = self.member_variance[known].mean(0)
-        shrinkage, coefficients = fit_sample(modes, self.bands[:, known], variance, self.chance)
+        shrinkage, coefficients = self._fit(modes, known)
         return shrinkage, calendar.terms(init_times) @ modes.of_terms @ coefficients
 
     def held_out(self, calendar: Calendar, init_times: np.ndarray, folds: np.ndarray) -> np.ndarray:
@@ -78,10 +87,27 @@ class _Series:
             found[fold] = self.fit(calendar, init_times, ~fold if not fold.all() else fold)[1][fold]
         return found
 
+    def lasting_share(self, calendar: Calendar, init_times: np.ndarray) -> float:
+        """How much of the trend to keep, from 0 to 1. A wet decade fits a trend, which later years do not follow.
+
+        The record's first third is foretold from the rest, and so is its last. If at least half of the foretold change
+        comes true, the trend gains, and is kept whole.
+        """
+        years, came_true, foretold = decimal_year(init_times), 0.0, 0.0
+        for end in (years < np.quantile(years, 1 / 3), years > np.quantile(years, 2 / 3)) if calendar.trend else ():
+            modes = Modes.of(calendar, init_times[~end], with_wandering=self.chance is not None)
+            on_dates, coefficients = calendar.terms(init_times[end]) @ modes.of_terms, self._fit(modes, ~end)[1]
+            trend, rest = (on_dates[:, part] @ coefficients[part] for part in (modes.is_trend, ~modes.is_trend))
+            change = self.bands[:, end].sum(0) - rest
+            weights = _tame_weights(np.square(change).mean(0))
+            came_true += (change * trend).sum(0) @ weights
+            foretold += np.square(trend).sum(0) @ weights
+        return float(np.clip(2 * came_true / foretold, 0, 1) ** 2) if foretold > 0 else 1.0
+
     def shares_kept(self, modes: Modes, shrinkage: Shrinkage) -> dict[str, float]:
         """For each named part of the climatology, its size after shrinking as a share of its size before."""
         squares, names = np.square(modes.values.T @ self.bands).sum(-1), np.array(modes.names)[modes.groups]
-        before, after = squares.sum(0), (squares * shrinkage.weights**2).sum(0)
+        before, after = squares.sum(0), (squares * (shrinkage.weights * shrinkage.lasting) ** 2).sum(0)
         return {
             name: float(np.sqrt(after[names == name].sum() / max(before[names == name].sum(), 1e-30)))
             for name in dict.fromkeys(names.tolist())
@@ -93,7 +119,7 @@ class _Series:
             return 0.0
         errors, years = self.bands.sum(0), decimal_year(init_times)
         usual = np.square(errors - held_out).mean(0)
-        weights = 1 / (usual + np.median(usual) + 1e-24)
+        weights = _tame_weights(usual)
         ends = np.array(calendar.years[len(calendar.years) // 2 : -1]) + 1
         excess = distance = 0.0
         for end in ends[:: -(-len(ends) // FOLDS)]:
@@ -190,6 +216,9 @@ def fit_normals(climate: Climate, spec: ModelSpec, data: TrainingData, points: P
         _Series(_banded(its_series), member_variance, its_chance)
         for its_series, its_chance in zip(data.total(series), (None, chance), strict=True)
     )
+    # A drift of the bias is often one of the forecast, so the forecast's trend stays wherever the bias's does.
+    errors = replace(errors, trend_share=errors.lasting_share(calendar, times))
+    means = replace(means, trend_share=max(errors.trend_share, means.lasting_share(calendar, times)))
     everything, folds = np.ones(len(times), bool), blocks_of(times) % FOLDS
     shrinkages = [its.fit(calendar, times, everything)[0] for its in (means, errors)]
     for buffer, its_sums, shrinkage in zip((climate.forecast_normal, climate.bias), sums, shrinkages, strict=True):
@@ -201,4 +230,5 @@ def fit_normals(climate: Climate, spec: ModelSpec, data: TrainingData, points: P
     unshared = _Series(means.bands.sum(0, keepdims=True), member_variance, None).fit(calendar, times, everything)[0]
     observed = values[:, -1:].where(_is_usable(climate.position(values)), torch.nan)
     ours, theirs = (torch.tensor(its).float().view(observed.shape) for its in (normal, normal + bias))
-    return Sample(times, folds, points, values[:, :-1], observed, ours, theirs, cells, kept, unshared.weights[0])
+    mode_weights = unshared.weights[0] * shrinkages[0].lasting
+    return Sample(times, folds, points, values[:, :-1], observed, ours, theirs, cells, kept, mode_weights)

@@ -58,6 +58,10 @@ class Modes:
         names = [name for name, _ in candidates]
         return cls(init_times, of_terms, terms @ of_terms, np.array(groups), names, np.array(expected))
 
+    @property
+    def is_trend(self) -> np.ndarray:
+        return np.array(self.names)[self.groups] == "trend"
+
     def cell_variance(self, residual_squares: np.ndarray, member_variance: np.ndarray) -> np.ndarray:
         """Each cell's variance about its climatology, taken as no less than that between its members."""
         freedom = max(len(self.values) - len(self.groups), 1)
@@ -76,6 +80,7 @@ class Chance:
 class Shrinkage:
     weights: np.ndarray  # (band, mode)
     dependence: np.ndarray  # (mode): how much the likeness of a year's starts adds to a coefficient's variance
+    lasting: np.ndarray  # (mode): the share of it that holds beyond the record
 
     def apply(self, bands: np.ndarray, mode: int, variance: np.ndarray) -> np.ndarray:
         """One mode's shrunk coefficients, from their (band, ...) and each cell's variance.
@@ -86,7 +91,7 @@ class Shrinkage:
         removed = bands.sum(0) - shrunk
         # The more that cells differ as a rule, the less it takes to believe it of one.
         allowed = EXCEPTIONAL * (1 - self.weights[-1, mode]) ** 2 * self.dependence[mode] * variance + 1e-30
-        return shrunk + removed * (1 - allowed / np.maximum(removed**2, allowed))
+        return self.lasting[mode] * (shrunk + removed * (1 - allowed / np.maximum(removed**2, allowed)))
 
 
 def _capped_mean(values: np.ndarray) -> np.ndarray:
@@ -95,7 +100,7 @@ def _capped_mean(values: np.ndarray) -> np.ndarray:
 
 
 def fit_sample(
-    modes: Modes, bands: np.ndarray, member_variance: np.ndarray, chance: Chance | None
+    modes: Modes, bands: np.ndarray, member_variance: np.ndarray, chance: Chance | None, trend_share: float = 1.0
 ) -> tuple[Shrinkage, np.ndarray]:
     """The shrinkage that sampled series (band, start, cell) support, and their shrunk coefficients (mode, cell).
 
@@ -130,8 +135,8 @@ def fit_sample(
             independent = chance.cells * group.sum()
             weights[:, group] *= confidence(special.fdtrc(independent, independent * freedom, ratio), starts)[:, None]
     if not chance:  # what is left of a trend would be damped as if it were weather
-        weights[:, np.array(modes.names)[modes.groups] == "trend"] = 1
-    shrinkage = Shrinkage(weights, dependence)
+        weights[:, modes.is_trend] = 1
+    shrinkage = Shrinkage(weights, dependence, np.where(modes.is_trend, trend_share, 1))
     return shrinkage, np.stack(
         [shrinkage.apply(coefficients[:, mode], mode, variance) for mode in range(len(dependence))]
     )

@@ -8,7 +8,7 @@ from poet_hpc.models import what_was_kept
 from tests.models.fitting.made_up import acrps, apply, fitted, monthly, spread_error
 from tests.models.fitting.test_no_harm import CLOUD, RAIN
 
-RECORD, LATER = monthly(range(1990, 2010), [1, 4]), monthly(range(1990, 2010, 2), [1, 2, 3, 4])
+RECORD, LATER = monthly(range(1990, 2010), [1, 4]), monthly(range(1990, 2010), [1, 2, 3, 4])
 
 
 def weather(times, seed, members=6):
@@ -39,11 +39,14 @@ def test_drizzle_gets_its_dry_days_and_its_skill_back(kind):
     assert acrps(ours, truth) < 1.03 * acrps(faultless, truth)
 
 
-def test_faultless_rain_is_left_alone_and_training_says_so():
-    model, ours, raw, truth = corrected("trajectory", lambda rain: rain)
+@pytest.mark.parametrize("kind", ["trajectory", "context"])
+def test_faultless_rain_is_left_alone_and_training_says_so(kind):
+    model, ours, raw, truth = corrected(kind, lambda rain: rain)
     assert acrps(ours, truth) == pytest.approx(acrps(raw, truth), rel=0.003)
     assert np.mean(ours == 0) == pytest.approx(np.mean(raw < 0.005), abs=0.01)
-    assert "leaves the raw forecast" in what_was_kept(model.spec.kept)
+    assert ours.mean() == pytest.approx(raw.mean(), rel=0.03)
+    if kind == "trajectory":
+        assert "leaves the raw forecast" in what_was_kept(model.spec.kept)
 
 
 def test_displaced_rain_is_moved_back():

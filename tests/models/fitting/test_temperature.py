@@ -57,6 +57,18 @@ def test_a_wandering_bias_keeps_its_trend_and_widens_later_years():
     assert sooner - later == pytest.approx(0.5, abs=0.1)
 
 
+def test_a_warm_decade_is_not_extrapolated_as_a_trend():
+    times, later = monthly(range(1990, 2014), [5, 11]), monthly(range(2020, 2030), [5, 11])
+    random = np.random.default_rng(0)
+    forecasts, observed = sample(times, 9, seed=0, dispersion=1.0, biased=False)
+    eras = random.normal(size=(4, 1, *GRID)).repeat(len(times) // 4, axis=0)
+    raw, _ = sample(later, 9, seed=1, dispersion=1.0, biased=False)
+    moved = [apply(fitted("bias", times, forecasts, observed + eras, trend=its), later, raw) for its in (True, False)]
+    line = np.polyfit(year_of(times), eras.reshape(len(times), -1), 1)
+    extrapolated = line[0] * (year_of(later).mean() - year_of(times).mean())
+    assert np.std(moved[0] - moved[1]) < 0.3 * extrapolated.std()
+
+
 LITTLE_DATA = {
     "one start day a year": (monthly(range(2000, 2006), [5]), monthly(range(2006, 2016), [5])),
     "six starts in one year": (monthly([2000], range(1, 13, 2)), monthly([2001])),
