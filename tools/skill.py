@@ -1,120 +1,101 @@
-"""What each ingredient adds: test aCRPS and spread/error on both SEAS5 splits and on synthetic global data.
+"""A table of test scores for each method, on any config's data.
 
-    python tools/skill.py --out DIR [--seas5 FOLDER] [--only DATA_SET]
+    python -m tools.skill CONFIG [KEY=VALUE...] --out DIR [--method NAME]... [--folds K]
 
-FOLDER holds seas5.nc and era5.nc. A rerun keeps finished scores, so data sets can run side by side into one DIR.
+It scores the config's test years, or with --folds every year, in the folds of `poet-hpc run`. A rerun keeps the
+predictions that are finished.
 """
 
-import json
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 import typer
+import xarray as xr
 
+from poet_hpc.cli.messages import reported
+from poet_hpc.cli.options import ConfigFile, Overrides
+from poet_hpc.config.data import DataConfig, Splits
+from poet_hpc.config.kinds import BASELINES
 from poet_hpc.config.run import Config, load_config
-from poet_hpc.files import remove
-from poet_hpc.idealized.synthetic import Planet
-from poet_hpc.inference.prediction import predict
+from poet_hpc.inference import predict
 from poet_hpc.parallel import devices, hardware
 from poet_hpc.parallel.identity import Identity
 from poet_hpc.parallel.world import World
-from poet_hpc.shards.packer import pack
-from poet_hpc.training.trainer import train
-from poet_hpc.verification.verify import verify_files
-from poet_hpc.workflows import demo
+from poet_hpc.shards import ShardSet, pack, start_years
+from poet_hpc.training import train
+from poet_hpc.verification import verify_files
+from poet_hpc.workflows.run.folds import make_folds
 
-CONFIGS = Path(__file__).parents[1] / "configs"
-METHODS = {
-    "`bias`": ["model.kind=bias"],
-    "`mbm`": ["model.kind=mbm"],
-    "the paper's network": ["model.anomaly=false", "model.noise_channels=0"],
-    "+ anomaly form": ["model.trend=false", "model.noise_channels=0"],
-    "+ noise": ["model.trend=false"],
-    "+ trend: **the default**": [],
-    "the default, trained on 3 members": ["train.members=3"],
-}
+METHODS = {kind: [f"model.kind={kind}"] for kind in (*BASELINES, "trajectory", "context")}
+METHODS["trajectory-on-3"] = ["model.kind=trajectory", "train.members=3"]
+METHODS["paper"] = ["model.kind=trajectory", "model.anomaly=false", "model.noise_channels=0"]
+COLUMNS = {"crps": "CRPS", "spread_error": "spread/error", "acrps_skill": "skill", "rpss": "RPSS"}
 
 
-@dataclass(frozen=True)
-class DataSet:
-    config: Path
-    overrides: list[str]
-    scored: str  # the large ensemble
-    best: float | None = None
+def trials(data: DataConfig, folds: int | None) -> list[tuple[Splits, list[int]]]:
+    """The splits that each model learns from, and the years that it is tested on."""
+    pack(data, all_years=bool(folds))
+    if not folds:
+        return [(data.splits, data.splits.test)]
+    shards = ShardSet(data.shards)
+    years = np.unique(start_years(shards.init_times)).tolist()
+    return [(fold.splits, fold.years) for fold in make_folds(shards, data.splits, years, folds, past_only=False)]
 
 
-def seas5(folder: Path, *splits: str) -> DataSet:
-    files = [f"data.forecasts={folder / 'seas5.nc'}", f"data.observations={folder / 'era5.nc'}"]
-    return DataSet(CONFIGS / "seas5.yaml", [*files, *splits], str(folder / "seas5.nc"))
+def prediction(config: Config, splits: Splits, years: list[int], world: World) -> Path:
+    folder, data = config.run_dir / str(years[0]), config.data.model_copy(update={"splits": splits})
+    if not (file := folder / "prediction.nc").exists():
+        train(config.model_copy(update={"data": data, "run_dir": folder}), world)
+        predict(folder, data.forecasts, file, years=years)
+    return file
 
 
-def synthetic(folder: Path) -> DataSet:
-    """The demo's data on a coarser grid, with two validation years."""
-    planet, years = Planet(replace(demo.SIZE, grid=(13, 24))), range(2013, 2017)
-    demo.generate(planet, folder, years)
-    overrides = [*demo.data_overrides(folder), "data.splits.valid=2011-2012", "train.members=9", "train.epochs=12"]
-    return DataSet(CONFIGS / "demo.yaml", overrides, str(folder / demo.REAL_TIME), planet.best_acrps(years))
+def with_interval(scores: xr.Dataset, name: str, form: str) -> str:
+    lower, upper = scores[f"{name}_interval"].values
+    return f"{float(scores[name]):{form}} ({lower:{form}} to {upper:{form}})"
 
 
-def summary(config: Config, scored: str, world: World) -> dict:
-    file = config.run_dir / "scores" / "summary.json"
-    if not file.exists():
-        prediction = config.run_dir / "prediction.nc"
-        pack(config.data)
-        train(config, world)
-        predict(config.run_dir, [scored], prediction, years=config.data.splits.test)
-        verify_files({"model": [prediction]}, config.data.observations, [scored], file.parent, report=False)
-        remove(prediction)
-    return json.loads(file.read_text())
-
-
-def column(data: DataSet, folder: Path, seeds: int, world: World) -> dict[str, str]:
-    cells, by_lead = {}, {}
-    for number, (method, overrides) in enumerate(METHODS.items()):
-        if "model.anomaly=false" in overrides:  # it has the climate to learn as well
-            overrides = [*overrides, f"train.epochs={2 * load_config(data.config, data.overrides).train.epochs}"]
-        common = [*data.overrides, *overrides, f"data.shards={folder / 'shards'}", "wandb.mode=disabled"]
-        configs = [
-            load_config(data.config, [*common, f"train.seed={seed}", f"run_dir={folder / f'{number}-{seed}'}"])
-            for seed in range(seeds)
-        ]
-        found = [
-            summary(config, data.scored, world) for config in configs[: seeds if configs[0].model.is_network else 1]
-        ]
-        for row, key in (("raw", "raw"), (method, "forecast")):
-            acrps, ratio = (np.mean([one[key][score] for one in found]) for score in ("acrps", "spread_error"))
-            cells[row] = f"{acrps:.4f} ({ratio:.2f})"
-        by_lead[tuple(overrides)] = np.mean([one["forecasts"]["model"]["acrps_by_lead"] for one in found], axis=0)
-    cells["best possible"] = f"{data.best:.4f} (1)" if data.best else ""
-    cells["the default against `bias`, at its worst lead"] = (
-        f"{np.max(by_lead[()] / by_lead['model.kind=bias',]) - 1:+.1%}"
-    )
-    return cells
+def print_table(file: Path, labels: dict[str, list[str]]) -> None:
+    """Each row is the mean over its `labels`, which are seeds. So are the ends of its intervals."""
+    scores = xr.load_dataset(file).sel(basis="values", region="global")
+    scores = scores[[name for name in scores if "_overall" in str(name)]]
+    baselines = [labels[kind][0] for kind in BASELINES if kind in labels] or ["raw"]
+    best = min(baselines, key=lambda label: float(scores["crps_overall"].sel(forecast=label)))
+    print(f"| method | aCRPS | {' | '.join(COLUMNS.values())} | CRPS minus that of {best} |")
+    print(f"|{' --- |' * (len(COLUMNS) + 3)}")
+    for method, of_seeds in labels.items():
+        mean = scores.sel(forecast=of_seeds, versus=best).mean("forecast")
+        others = " | ".join(f"{float(mean[f'{name}_overall']):.4f}" for name in COLUMNS)
+        acrps, change = with_interval(mean, "acrps_overall", ".4f"), with_interval(mean, "crps_overall_versus", "+.4f")
+        print(f"| {method} | {acrps} | {others} | {change} |")
 
 
 def main(
+    config: ConfigFile,
     out: Annotated[Path, typer.Option(help="The folder to work in.")],
-    seas5_folder: Annotated[Path, typer.Option("--seas5", help="Holds seas5.nc and era5.nc.")] = Path("data/seas5"),
-    only: Annotated[list[str] | None, typer.Option(help="interleaved, chronological or synthetic.")] = None,
-    seeds: Annotated[int, typer.Option(min=1)] = 3,
+    overrides: Overrides = None,
+    method: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(METHODS)}; by default five.")] = None,
+    folds: Annotated[int | None, typer.Option(min=2)] = None,
+    seeds: Annotated[int, typer.Option(min=1, help="For each network.")] = 3,
 ) -> None:
-    """Print a Markdown table of means over seeds."""
-    makers = {
-        "interleaved": lambda: seas5(seas5_folder),
-        "chronological": lambda: seas5(seas5_folder, "data.splits={valid: 2007-2010, test: 2011-2016}"),
-        "synthetic": lambda: synthetic(out / "synthetic" / "data"),
-    }
-    if unknown := set(only or ()) - makers.keys():
-        raise typer.BadParameter(f"{', '.join(unknown)} is not one of {', '.join(makers)}.")
+    """Print a Markdown table of means over seeds. OUT/scores holds every other score."""
+    if unknown := set(method or ()) - METHODS.keys():
+        raise typer.BadParameter(f"{', '.join(unknown)} is not one of {', '.join(METHODS)}.")
     hardware.tune_process(ranks_on_node=1)
     world = World(Identity(), devices.choose_device(0))
-    columns = {name: column(makers[name](), out / name, seeds, world) for name in only or makers}
-    print(f"| method | {' | '.join(columns)} |\n|{' --- |' * (len(columns) + 1)}")
-    for row in next(iter(columns.values())):
-        print(f"| {row} | {' | '.join(cells[row] for cells in columns.values())} |")
+    common = [*(overrides or ()), f"data.shards={out / 'shards'}", "wandb.mode=disabled"]
+    data = load_config(config, common).data
+    to_try, labels, files = trials(data, folds), {"raw": ["raw"]}, {}
+    for name in method or list(METHODS)[:5]:
+        labels[name] = [name] if name in BASELINES else [f"{name}-{seed}" for seed in range(seeds)]
+        for seed, label in enumerate(labels[name]):
+            its = load_config(config, [*common, *METHODS[name], f"train.seed={seed}", f"run_dir={out / label}"])
+            files[label] = [prediction(its, splits, years, world) for splits, years in to_try]
+    verify_files(files, data.observations, data.forecasts, out / "scores", target=data.target, report=False)
+    print_table(out / "scores" / "scores.nc", labels)
 
 
 if __name__ == "__main__":
-    typer.run(main)
+    with reported():
+        typer.run(main)
