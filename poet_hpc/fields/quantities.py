@@ -73,9 +73,11 @@ TABLE = (
     _temperature("t2m", "2 m temperature", synonyms="tmp_2maboveground",
                  aliases="2t tas tmp2m t_2m tref temp2m air_temperature_2m 2m_temperature temperature_2m mean2t tg"),
     _temperature("tmax", "maximum 2 m temperature", extreme="maximum",
-                 synonyms=r"mx2t\d*|tasmax|tx|t2m_?max|tmax_?2m(aboveground)?|tmmx|maximum_2m_temperature.*"),
+                 synonyms=r"mx2t\d*|tasmax|tx|t2m?_?max|tmax_?2m(aboveground)?|tmmx|maximum_2m_temperature.*|"
+                 "temperature_2m_max"),
     _temperature("tmin", "minimum 2 m temperature", extreme="minimum",
-                 synonyms=r"mn2t\d*|tasmin|tn|t2m_?min|tmin_?2m(aboveground)?|tmmn|minimum_2m_temperature.*"),
+                 synonyms=r"mn2t\d*|tasmin|tn|t2m?_?min|tmin_?2m(aboveground)?|tmmn|minimum_2m_temperature.*|"
+                 "temperature_2m_min"),
     _temperature("d2m", "2 m dew point", "dew_point_temperature", aliases="2d 2m_dewpoint_temperature",
                  synonyms="tdps|td_?2m|dpt(_?2m(aboveground)?)?"),
     _temperature("sst", "sea surface temperature", "sea_surface_temperature", aliases="tos sea_surface_temperature",
@@ -185,3 +187,16 @@ def quantity_of(name: str, standard_name: str = "") -> Quantity:
     if standard_name and "anom" not in name:
         matches += [row for row in TABLE if row.standard_name == standard_name and not row.extreme]
     return next(iter(matches), UNKNOWN)
+
+
+def typical_peak(name: str, quantity: Quantity) -> tuple[float, float] | None:
+    """Between what the greatest value of a few fields lies, in the table's units, if other units would move it out."""
+    if quantity.units == "%":
+        return 1.05, math.inf
+    if quantity.name in ("ssrd", "strd", "ssr"):
+        return 0.5, math.inf
+    level = re.fullmatch(r"[a-z_]+(\d+)(?:hpa)?", name)
+    if quantity.name in ("z", "gh") and level and 0 < int(level[1]) <= 850:
+        height = 7400 * math.log(1013 / int(level[1]))  # of that pressure, in an atmosphere at about 250 K
+        return height / 2, height * 2
+    return None

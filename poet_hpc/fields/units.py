@@ -18,6 +18,7 @@ RAIN_RATE = "mm/day"
 MEAN_MONTH = 30.4375 * 86400  # the seconds in pint's month
 
 _SPANS = {3: "three_hours", 6: "six_hours", 12: "twelve_hours", 24: "dy"}
+_TYPESET = str.maketrans("¹²³⁻−·\xa0", "123--  ")  # noqa: RUF001
 _SPELLINGS = {
     "K": r"k|kelvins?|deg(rees?)?[ _]?k(elvin)?|kelvin_scale",
     "degC": r"[°ºo]?c|℃|celsius|deg(rees?)?[ _]?c(elsius)?|celsius_scale",
@@ -25,7 +26,7 @@ _SPELLINGS = {
     "m": r"gpm|geopotential met(er|re)s?",
     "hPa": r"hpa|mb|mbar|millibars?",
     "Pa": r"pa",
-    "1": r"[(\[]?0 ?(-|\.\.) ?1[)\]]?|fraction|proportion|dimensionless|unitless|~|m(\*\*|\^)?3( m(\*\*|\^)?-3|/m\^?3)",
+    "1": r"\(?0 ?(-|\.\.) ?1\)?|fraction|proportion|dimensionless|unitless|~|m(\*\*|\^)?3( m(\*\*|\^)?-3|/m\^?3)",
     "percent": r"%|percent(age)?|pct",
     "m/s": r"m/s|ms(\*\*|\^)?-1",
     "W/m**2": r"w/m(\*\*|\^)?2|wm(\*\*|\^)?-2",
@@ -35,7 +36,7 @@ _SPELLINGS = {
 
 
 def _spelled_for_pint(units: str) -> str:
-    units = re.sub(r" of water( equivalent)?", "", units)
+    units = re.sub(r" of water( equivalent)?|[][]", "", units).translate(_TYPESET)
     for ours, pattern in _SPELLINGS.items():
         if re.fullmatch(pattern, units.strip(), re.IGNORECASE):
             return ours

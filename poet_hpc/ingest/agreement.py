@@ -147,7 +147,8 @@ def _agree_on_sampling(blocks: list[Block], known: Description, offered: Descrip
         log.warning(
             "%s: %s %s, and training %s. It is corrected, as %s.", sources_of(blocks), known.name, *sides[::-1], reason
         )
-    is_same = set(offered.sample_hours) <= set(known.sample_hours) and now <= before and bool(now) == bool(before)
+    is_as_dense = min(now, period.seconds / HOUR or now) <= before  # leads that are left out make no gap in a period
+    is_same = set(offered.sample_hours) <= set(known.sample_hours) and is_as_dense and bool(now) == bool(before)
     if is_same or period.is_instant or all(block.is_own for block in blocks):
         return
     sides = [f"{known.period} made from {steps_in_words(field)}" for field in (known, offered)]

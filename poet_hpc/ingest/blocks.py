@@ -46,6 +46,8 @@ class Block:
     derived: str = ""  # what it is, if it was computed from an ensemble and is no member
     centre: str = ""
     standard_name: str = ""
+    long_name: str = ""
+    fills: tuple[float, ...] = ()  # that the user names
     categories: dict[float, str] = field(default_factory=dict)  # what each value means, if they are flags
     bounds: Bounds | None = None  # if the source gives them
     label: str = ""  # the units that the source declares, where `units` are the true ones

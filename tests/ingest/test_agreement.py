@@ -58,9 +58,10 @@ def test_padded_steps_count_as_absent(desk, contract):
 
 @pytest.mark.parametrize("needs", [BASELINE, NETWORK])
 @pytest.mark.parametrize("lost", [slice(None), slice(2, None)], ids=["empty", "stopped early"])
-def test_a_failed_member_is_left_out(desk, contract, caplog, needs, lost):
+@pytest.mark.parametrize("fill", [np.nan, 0, -9999])
+def test_a_failed_member_is_left_out(desk, contract, caplog, needs, lost, fill):
     data = warming()
-    data.t2m[:, 2, lost] = np.nan
+    data.t2m[:, 2, lost] = fill
     read = desk.today(contract, data, needs)
     assert read.member.values.tolist() == [0, 1, 3]
     same(read, by("lead", 280 + DAILY / 24))
@@ -234,3 +235,8 @@ def test_a_contract_of_version_1_reads_as_it_did(desk):
     contract = desk.trained(ensemble("mx2t6", "K", values, hours), period="24h", units={"mx2t6": "degC"})
     old = contract.model_copy(update={"fields": [contract.fields[0].model_copy(update={"description": None})]})
     same(desk.today(old, ensemble("mx2t6", "degF", values, hours, ["2020-03-10T12"])), 20)
+
+
+def test_one_late_day_is_corrected_alone(desk):
+    contract = desk.trained(warming(), period="24h")
+    same(desk.today(contract, warming([72])), 283)

@@ -14,7 +14,7 @@ from poet_hpc.ingest.assembly.field_reader import VALUES_AT_ONCE
 from poet_hpc.ingest.assembly.schedules import missing_dates
 from poet_hpc.ingest.assembly.series import Series, Steps
 from poet_hpc.ingest.blocks import Block, sources_of
-from poet_hpc.ingest.meaning.fills import always_missing
+from poet_hpc.ingest.meaning.fills import always_missing, is_no_value
 
 log = logging.getLogger(__name__)
 
@@ -152,12 +152,12 @@ def absent_starts(blocks: Sequence[Block], years: Iterable[int] | None = None) -
 
 
 def _has_values(block: Block, rows: np.ndarray, columns: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Whether each (row, column) has any. One point off the `mask` is read of each, and the rest only if it is NaN."""
+    """Whether each (row, column) has any. One point off the `mask` is read, and the rest only if it has none."""
     y, x = (slice(at, at + 1) for at in np.unravel_index(mask.argmin(), block.grid.shape))
     batches = np.array_split(rows, 1 + len(rows) * len(columns) // VALUES_AT_ONCE)
-    found = np.concatenate([~np.isnan(block.read(batch, columns, y, x)[:, :, 0, 0].T) for batch in batches])
+    found = np.concatenate([~is_no_value(block, block.read(batch, columns, y, x)[:, :, 0, 0].T) for batch in batches])
     for row, column in np.argwhere(~found & block.holds(rows, columns)):
-        found[row, column] = not np.isnan(block.field_at(rows[row], columns[column])).all()
+        found[row, column] = not is_no_value(block, block.field_at(rows[row], columns[column])).all()
     return found
 
 
@@ -181,7 +181,7 @@ def may_have_empty_fields(blocks: list[Block]) -> bool:
 
 
 def mark_empty_fields(blocks: list[Block]) -> None:
-    """Count fields that are NaN throughout as absent. GRIB leaves such fields out, so it is not searched."""
+    """Count fields of nothing but NaN and fills as absent. GRIB leaves such fields out, so it is not searched."""
     blocks = [block for block in blocks if not block.is_indexed_by_field]
     masks = _masks(blocks)
     for block in blocks:

@@ -11,6 +11,7 @@ import numpy as np
 
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description
+from poet_hpc.fields.quantities import typical_peak
 from poet_hpc.fields.regridding import Window
 from poet_hpc.fields.units import RAIN_RATE, conversion, heaviest_rain, is_celsius
 from poet_hpc.ingest.assembly.repairs import Repairs
@@ -74,6 +75,8 @@ class Screen:
             values = self._without_nonsense(block, cleaned, stored, seconds, say)
         if self.quantity.is_water and block.sources["units"] == "file" and not (self.is_real_time or block.is_own):
             self._check_rain_climate(block, highest, stored, seconds)
+        elif block.sources["units"] == "file" and not (block.is_own or self.hints.is_for_version_1):
+            self._check_size(block, highest)
         return values
 
     def _once(self, find: Callable[[list[Block]], Found], block: Block) -> Found:
@@ -103,7 +106,8 @@ class Screen:
         """The table's usual range, narrowed to the field's bounds and, where it is too wide to tell, by a sample."""
         low, high = self.scale.usual(seconds)
         is_known = high.max() < BEYOND_ANY_FLOAT and (self.quantity.usual or self.quantity.is_water)
-        if not is_known and is_large_fill(stored_ends).any():
+        is_fahrenheit = self.quantity.units == "K" and conversion(block.units, "degF") == (1, 0)  # -99 is possible
+        if (is_fahrenheit or not is_known) and is_large_fill(stored_ends).any():
             sampled = np.reshape(self._once(usual_range, block), (2, 1, 1, 1)).clip(-BEYOND_ANY_FLOAT, BEYOND_ANY_FLOAT)
             sampled_low, sampled_high = self.scale.converted(block, sampled, seconds)
             low, high = np.maximum(low, sampled_low), np.minimum(high, sampled_high)
@@ -158,7 +162,8 @@ class Screen:
         if self._absurd_share > (0.3 if may_be_flags else 0.01):
             raise self.scale.misfit(block, found, np.where(np.isnan(values), np.nan, stored), seconds)
         if not self.is_real_time:
-            flags = ", ".join(f"{flag:.9g}" for flag in (*self.hints.fills, *np.unique(stored[is_absurd])[:6]))
+            named = np.float32([*self.hints.fills, *np.unique(stored[is_absurd])[:6]])
+            flags = ", ".join(np.format_float_positional(flag, trim="-") for flag in named)
             raise UserError(
                 f"{found} If it stands for a missing value, set {self.hints.key('fill_values')}: [{flags}]. "
                 f"If '{block.units}' are not the true units, set {self.hints.key('units')}: {{{block.name}: UNITS}}."
@@ -183,6 +188,29 @@ class Screen:
         if len(np.unique(rates)) >= FAIR_SAMPLE and rates.max() < LIGHTEST_PEAK:
             text = f"{block.source}: {block.name} is under {LIGHTEST_PEAK} mm/day in all the fields that were sampled."
             self.repairs.warn_once("dry", f"{text} If it is not in '{block.units}', set {self.hints.key('units')}.")
+
+    def _check_size(self, block: Block, highest: float) -> None:
+        """Wrong units can also leave each value possible, and all of them too small or too large."""
+        peaks = typical_peak(block.name, self.quantity)
+        factors = peaks and conversion(self.wanted.units, self.quantity.units, self.quantity.name)
+        if not (peaks and factors) or peaks[0] < highest * factors[0] < peaks[1] or "size" in self._found:
+            return
+        self._found["size"] = "checked"
+        sample = np.concatenate([values for values, _ in self._sample]) * factors[0]
+        trained = self.hints.storage_of(block.name)
+        is_vouched = any(s.label == block.label and s.sources.get("units") != "file" for s in trained)
+        if is_vouched or len(np.unique(sample)) < FAIR_SAMPLE or peaks[0] < sample.max() < peaks[1]:
+            return
+        key = self.hints.key("units")
+        found = f"{block.source}: {block.name} reaches {sample.max():.4g} {self.quantity.units} in a sample of fields."
+        # A little ice or snow is weather. Cloud that comes close to 1% and never passes it is not.
+        if self.quantity.units == "%" and not self.quantity.is_masked and sample.max() > 0.5:
+            raise UnitsMisfitError(
+                f"{found} Its values do not fit their units, '{block.units}', and seem to run from 0 to 1. Say so with "
+                f"{key}: {{{block.name}: fraction}}; or, if they are right after all, with {{{block.name}: percent}}.",
+                ["fraction"],
+            )
+        self.repairs.warn_once("size", f"{found} That is unusual. If it is not in '{block.units}', set {key}.")
 
     def _note_missing(self, block: Block, missing: np.ndarray, windows: Windows, say: Describe) -> None:
         unusual = missing & ~_cut(self._once(always_missing, block), windows)

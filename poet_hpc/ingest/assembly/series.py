@@ -114,7 +114,8 @@ class Series:
         for extreme, mean_of_days in DAILY_MEAN_OF.items() if block and len(lengths) else ():
             if statistic == mean_of_days and lengths.max() <= DAY:
                 return extreme
-            if statistic == extreme and lengths.min() >= 28 * DAY and block and block.sources["statistic"] == "table":
+            is_by_name = block and block.sources["statistic"] in ("table", "guess")
+            if statistic == extreme and lengths.min() >= 28 * DAY and is_by_name:
                 self.guesses.append(f"each value is taken to be the month's mean daily {extreme} (data.statistic)")
                 return mean_of_days
         return statistic

@@ -39,8 +39,8 @@ class Array:
         if "scale_factor" in self.attrs or "add_offset" in self.attrs:
             values = values * np.float64(self.attrs.get("scale_factor", 1)) + self.attrs.get("add_offset", 0)
         for attribute in ("_FillValue", "missing_value"):
-            for fill in np.ravel(self.attrs.get(attribute, [])).astype(float):
-                if not np.isnan(fill) and (missing := stored == float(fill)).any():
+            for fill in map(_number, np.ravel(self.attrs.get(attribute, []))):
+                if not np.isnan(fill) and (missing := stored == fill).any():
                     values = np.where(missing, np.nan, values)
         return self._within_valid_range(stored, values)
 
@@ -65,6 +65,14 @@ class Array:
                 part = part[(slice(None),) * axis + (within,)]
             parts[place] = part
         return parts.flat[0] if parts.size == 1 else np.block(parts.tolist())
+
+
+def _number(attribute: Any) -> float:
+    """NaN for a text such as "none"."""
+    try:
+        return float(attribute.removesuffix("f") if isinstance(attribute, str) else attribute)
+    except (TypeError, ValueError):
+        return np.nan
 
 
 def _runs(index: np.ndarray) -> list[tuple[slice, np.ndarray | slice]]:

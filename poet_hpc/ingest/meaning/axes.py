@@ -140,6 +140,17 @@ def _numbers(array: Array, where: str) -> np.ndarray:
     return values
 
 
+def _spelled_date(value: Any) -> np.datetime64:
+    """From 20240131, 2024013112, CDO's 20240131.5, WRF's 2024-01-31_12:00:00, or ISO 8601."""
+    text = value.decode() if isinstance(value, bytes) else value if isinstance(value, str) else f"{value:.6f}"
+    if digits := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(\d\d)?(\.\d+)?", text.strip()):
+        minutes = 60 * int(digits[4]) if digits[4] else round(1440 * float(digits[5] or 0))
+        return np.datetime64("-".join(digits.groups()[:3])) + np.timedelta64(minutes, "m")
+    if not re.match(r" *\d{4}-", text):
+        raise ValueError(text)
+    return np.datetime64(text.strip().replace("_", "T").removesuffix("Z"))
+
+
 def read_dates(array: Array, where: str, like: Array | None = None, shift: float = 0) -> np.ndarray:
     """Seconds since 1970, after a `shift` in the array's own units. Bounds take the units of the coordinate `like`."""
     values = _numbers(array, where)
@@ -150,6 +161,8 @@ def read_dates(array: Array, where: str, like: Array | None = None, shift: float
     if values.dtype.kind == "O" and hasattr(values.flat[0], "calendar"):
         calendar, units = values.flat[0].calendar, ""
     in_months = re.fullmatch(r"months? since (\d{4})-(\d\d?)(?:-0?1\b.*)?", units.lower())
+    if calendar.lower() == "julian" and re.search(r"since (190[1-9]|19[1-9]\d|20\d\d)-", units):
+        calendar = "standard"  # as in IMERG: the two have the same leap years from 1901 to 2099
     if calendar.lower() not in _CALENDARS and not in_months:
         raise UserError(
             f"{where}: '{array.name}' uses the calendar '{calendar}', whose dates are not those of observations. "
@@ -161,12 +174,14 @@ def read_dates(array: Array, where: str, like: Array | None = None, shift: float
         elif " since " in units:
             coded = xr.Variable("time", values.ravel() * 1.0 if values.dtype.kind == "f" else values.ravel())
             coded = coded.astype(float) if values.dtype == np.float32 else coded
+            units = re.sub(
+                r"(?<=since )\d{1,3}(?=-\d\d?-\d\d?\b)", lambda year: year[0].zfill(4), units
+            )  # NCEP's 1-1-1
             coded.attrs = {"units": units, "calendar": calendar.lower() or "standard"}
             dates = xr.coders.CFDatetimeCoder().decode(coded).values.astype("datetime64[ms]")
             seconds = to_seconds(dates + np.timedelta64(500, "ms")).reshape(values.shape)
-        elif values.dtype.kind in "iuf":  # 20240131
-            digits = [re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", str(int(value))) for value in values.flat]
-            seconds = to_seconds(np.array([d if "-" in d[1:] else "?" for d in digits])).reshape(values.shape)
+        elif values.dtype.kind in "iufSU" or isinstance(values.flat[0], str):
+            seconds = np.reshape([to_seconds(_spelled_date(value)) for value in values.flat], values.shape)
         else:
             seconds = to_seconds(values)
     except (ValueError, OverflowError, TypeError):

@@ -30,6 +30,14 @@ def _quantity(block: Block, hints: Hints) -> Quantity:
     return quantity if fits else replace(UNKNOWN, extreme=quantity.extreme)
 
 
+def _extreme_in_words(block: Block) -> StoredStatistic | None:
+    """As in max_temp, t2max, tasminAdjust or "Daily maximum temperature"; but not in rain_10min."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", block.variable).lower()
+    in_name = re.search(r"(?:^|_)(max|min)(?:imum)?(?:_|$)|(?:[a-z]|t2)(max|min)(?:_|$)", words)
+    found = in_name or re.match(r"(?:daily )?(max|min)(?:imum)?\b", block.long_name.lower())
+    return None if not found else "maximum" if "max" in found.groups() else "minimum"
+
+
 def _statistic(block: Block, hints: Hints) -> tuple[StoredStatistic | None, Source]:
     """What each step is of the time that it covers."""
     declared = block.statistic
@@ -49,12 +57,16 @@ def _statistic(block: Block, hints: Hints) -> tuple[StoredStatistic | None, Sour
     extreme = quantity_of(block.variable).extreme or block.quantity.extreme
     if extreme and declared in (None, "instant", "mean") and not is_renamed_mean:
         return DAILY_MEAN_OF[extreme] if declared == "mean" else extreme, "table"
+    # Observations need no guess: where they declare nothing, they get the forecast's statistic.
+    is_open = declared is None and not (block.quantity.total_units or block.is_own or hints.observed)
+    if is_open and (extreme_in_words := _extreme_in_words(block)):
+        return extreme_in_words, "guess"
     return declared, "file"
 
 
 def settle(block: Block, hints: Hints) -> Block:
     """Replace what the block's file declares by what is taken to be true, and note the source of each."""
-    block.label = block.units
+    block.label, block.fills = block.units, hints.fills
     block.units, block.sources["units"] = hints.units_of(block.label, block.name, block.variable)
     block.quantity = _quantity(block, hints)
     block.statistic, block.sources["statistic"] = _statistic(block, hints)
@@ -62,6 +74,8 @@ def settle(block: Block, hints: Hints) -> Block:
         says = f"says '{block.label}'" if block.label else "gives no units"
         taken = f"is read in '{block.units}' as in training ({hints.key('units')})"
         block.guesses = [*block.guesses, f"the file {says}, and {taken}"]
+    if block.sources["statistic"] == "guess":
+        block.guesses = [*block.guesses, f"by its name, each value is taken to be a {block.statistic} (data.statistic)"]
     if hints.member_in_name and not block.has_members:
         found = re.search(hints.member_in_name, Path(block.source).name) or re.search(
             hints.member_in_name, block.source

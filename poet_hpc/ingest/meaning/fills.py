@@ -4,13 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from poet_hpc.fields.units import conversion
+from poet_hpc.fields.units import conversion, range_in
 from poet_hpc.ingest.blocks import Block, sampled_fields
 
 _NINES = [(10**digits - 1) / 10**places for digits in range(1, 10) for places in range(min(digits, 5))]
 _OF_EITHER_SIGN = [*(nines for nines in _NINES if nines >= 9), 777, 7777, 888, 8888, *(10**n for n in range(6, 15))]
 _INTEGER_LIMITS = (255, 32767, 65535, 2147483647, -32766, -32767, -32768, -2147483647)
-_USUAL_FILLS = np.unique([*_OF_EITHER_SIGN, *np.negative(_OF_EITHER_SIGN), *_INTEGER_LIMITS, 0, -1, -1000, -10000])
+_UNPACKED_LIMITS = (-327.67, -327.68, -3276.7, -3276.8, 3276.7)  # scaled with the values, and then no longer declared
+_OTHERS = (0, -1, -1000, -9998, -10000, -9.99e8)  # the last is GrADS's
+_USUAL_FILLS = np.unique(
+    [*_OF_EITHER_SIGN, *np.negative(_OF_EITHER_SIGN), *_INTEGER_LIMITS, *_UNPACKED_LIMITS, *_OTHERS]
+)
 _FREEZING_SEA = (-2.2, -1.5)  # degC, the constant temperature of water under ice
 
 
@@ -30,6 +34,15 @@ def looks_like_fill(values: np.ndarray) -> np.ndarray:
 def is_large_fill(values: np.ndarray) -> np.ndarray:
     """The same, without 0, -1, 9 and the like, which most quantities can take."""
     return looks_like_fill(values) & (np.abs(values) >= 99)
+
+
+def is_no_value(block: Block, stored: np.ndarray) -> np.ndarray:
+    """NaN, a fill that the user names, or a usual fill that the block's quantity cannot take."""
+    low, high = range_in(block.units, block.quantity, block.quantity.plausible)
+    if np.isinf(high):
+        low, high = (-98.5, 9998.5) if block.quantity.is_water else (-998.5, 1e15)
+    is_fill = ((stored < low) | (stored > high)) & looks_like_fill(stored)
+    return np.isnan(stored) | is_fill | is_among(stored, block.fills)
 
 
 def usual_range(blocks: Sequence[Block]) -> tuple[float, float]:

@@ -194,6 +194,7 @@ def _blocks(
             derived=declared_product(variable) if len(members) == 1 else "",
             centre=variable.text("GRIB_centre") or str(attrs.get("GRIB_centre", "")),
             standard_name=variable.text("standard_name"),
+            long_name=variable.text("long_name"),
             categories=_categories(variable),
             bounds=declared_bounds(variable.attrs),
             lead_label=roles["lead"].text("units") if "lead" in roles else "",

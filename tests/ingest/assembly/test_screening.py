@@ -1,5 +1,6 @@
 """Fills, placeholders and nonsense are found, and stay where they are."""
 
+import netCDF4
 import numpy as np
 import pytest
 
@@ -16,6 +17,8 @@ FILLS = [
     ("tp", "mm/day", 5, -1),
     ("tp", "kg m-2 s-1", 5e-5, 9.96921e36),
     ("t2m", "degC", 5, -99.9),
+    ("t2m", "degF", 50, -99),
+    ("t2m", "degC", 5, -327.67),
     ("t2m", "K", 280, 0),
     ("tcc", "%", 50, 255),
     ("gh500", "m", 5500, -999),
@@ -23,6 +26,7 @@ FILLS = [
     ("msl", "hPa", 1010, 9999),
     ("ozone", "DU", 300, -8888),
     ("ozone", "DU", 300, 1e10),
+    ("ozone", "DU", 300, -9.99e8),
 ]
 
 
@@ -152,3 +156,35 @@ def test_a_fill_that_packing_has_blurred(desk):
     data = ensemble("t2m", "K", noisy(280, 3))
     data.t2m[0, 0, 0, 0, 0] = 9998.87
     assert np.argwhere(np.isnan(desk.read(data).values)).tolist() == [[0] * 5]
+
+
+def test_shares_that_are_labelled_as_percent_are_refused_until_the_user_says_which(desk):
+    shares, forecast = noisy(0.8, len(DAYS)), desk.read(ensemble("tcc", "%", 50))
+    with pytest.raises(UserError, match=r"do not fit their units.*observation_units: \{tcc: fraction\}"):
+        desk.observed(analyses("tcc", "%", shares), forecast).load()
+    same(desk.observed(analyses("tcc", "%", shares), forecast, observation_units={"tcc": "fraction"}), 80, 1)
+    hindcasts = ensemble("tcc", "%", noisy(0.8, 3))
+    same(desk.today(desk.trained(hindcasts, units={"tcc": "percent"}), hindcasts), 0.8, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "right", "wrong"),
+    [
+        ("gh500", "m", 5500, 54000),
+        ("z200", "m2 s-2", 118e3, 12e3),
+        ("siconc", "%", 80, 0.8),
+        ("ssrd", "W m-2", 90, 0.01),
+    ],
+)
+def test_values_of_the_size_of_other_units_are_doubted(desk, caplog, name, units, right, wrong):
+    for typical in (right, wrong):
+        same(desk.read(ensemble(name, units, noisy(typical, 3))), typical, 0.011 * typical)
+        assert (f"If it is not in '{units}'" in caplog.text) == (typical == wrong)
+
+
+@pytest.mark.parametrize("declared", ["none", "-5.f"])
+def test_a_missing_value_that_is_given_as_text(desk, declared):
+    path = desk.file(ensemble("t2m", "degC", by("latitude", [-5, 1, 1, 1])))
+    with netCDF4.Dataset(path, "a") as file:
+        file["t2m"].setncattr("missing_value", declared)
+    same(desk.read(path), by("latitude", [-5 if declared == "none" else np.nan, 1, 1, 1]))

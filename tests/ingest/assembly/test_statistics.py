@@ -23,6 +23,11 @@ TWO_DAYS = np.array([13.0, 20, 25, 16, 11, 18, 21, 15])
         ("heat", "degC", {}, {"cell_methods": "area: mean time: maximum (interval: 1 hour)"}, [25, 21]),
         ("cold", "degC", {}, {"GRIB_stepType": "min"}, [13, 11]),
         ("index", "1", {"statistic": {"index": "maximum"}}, {}, [25, 21]),
+        ("max_temp", "degC", {}, {}, [25, 21]),
+        ("tasminAdjust", "degC", {}, {}, [13, 11]),
+        ("heat", "degC", {}, {"long_name": "Maximum heat index in the last 6 hours"}, [25, 21]),
+        ("max_temp", "degC", {"statistic": {"max_temp": "mean"}}, {}, [18.5, 16.25]),
+        ("wind_10min", "m s-1", {}, {}, [18.5, 16.25]),
         ("t2m", "degC", {}, {}, [18.5, 16.25]),
     ],
 )
@@ -30,7 +35,7 @@ def test_a_day_has_the_statistic_of_its_steps(desk, name, units, keys, attrs, da
     read = desk.read(ensemble(name, units, by("lead", TWO_DAYS), SIX_HOURLY, **attrs), period="24h", **keys)
     same(read, by("lead", days))
     written = read.to_dataset().load()
-    written[name].attrs, written[name].encoding = field_attributes(read), {}
+    written[read.name].attrs, written[read.name].encoding = field_attributes(read), {}
     same(desk.read(written, period="2d"), {25: 25, 13: 11, 18.5: 17.375}[days[0]])
 
 

@@ -74,3 +74,26 @@ def test_noon_forecasts_and_daily_observations(desk, period, means):
     read = desk.read(forecast, period=period, leads=advised)
     same(read, by("lead", means))
     same(desk.observed(days, read), by("lead", 281 + np.arange(len(means)))[0])
+
+
+SIX_HOURLY = pd.date_range(PAST[0], periods=9, freq="6h")
+HOURS_SINCE_1970 = (SIX_HOURLY - pd.Timestamp("1970")).total_seconds() / 3600
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("times", "attrs"),
+    [
+        (SIX_HOURLY.strftime("%Y%m%d").astype(int) + SIX_HOURLY.hour / 24, {"units": "day as %Y%m%d.%f"}),
+        (SIX_HOURLY.strftime("%Y%m%d%H").astype(int), {}),
+        (SIX_HOURLY.strftime("%Y%m%d%H"), {}),
+        (SIX_HOURLY.strftime("%Y-%m-%d_%H:%M:%S"), {}),
+        (HOURS_SINCE_1970, {"units": "hours since 1970-01-01 00:00:00 UTC", "calendar": "julian"}),
+        (HOURS_SINCE_1970 + 719164 * 24, {"units": "hours since 1-1-1 00:00:0.0"}),
+    ],
+    ids=["CDO", "number", "text", "WRF", "IMERG", "NCEP"],
+)
+def test_spellings_of_times(desk, times, attrs):
+    forecast = desk.read(ensemble("t2m", "degC", 0, [12, 30], PAST[:1]))
+    observed = analyses("t2m", "degC", 6 * np.arange(9)[:, None, None], SIX_HOURLY)
+    same(desk.observed(observed.assign_coords(time=("time", np.array(times), attrs)), forecast)[0, :, 0, 0], [12, 30])

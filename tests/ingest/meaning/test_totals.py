@@ -88,6 +88,8 @@ def test_buckets_that_grib_stated_in_training_hold_for_a_nearly_dry_conversion(d
         ("sf", "m of water equivalent", [0.012, 0.024]),
         ("sf", "m of water equivalent s**-1", 0.012 / 86400),
         ("tp", "MM", [12, 24]),
+        ("tp", "[kg/m²]", [12, 24]),
+        ("tp", "mm d⁻¹", 12),
         ("tp", "MM/DAY", 12),
         ("tp", "mm/6hr", 3),
         ("tp", "Kg/(m2*s)", 12 / 86400),
