@@ -90,10 +90,6 @@ def is_total(quantity: Quantity, units: str) -> bool:
     return bool(quantity.total_units) and conversion(units, quantity.total_units, quantity.name) is not None
 
 
-def is_celsius(units: str) -> bool:
-    return _spelled_for_pint(units) == "degC"
-
-
 def is_per_month(quantity: Quantity, units: str) -> bool:
     return quantity.is_water and re.search(r"/ *month|month(\*\*|\^)?-1", units) is not None
 

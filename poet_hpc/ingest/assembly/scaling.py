@@ -100,7 +100,8 @@ class Scale:
         ]
         key, other_key = "data.units", "data.observation_units"
         key, other_key = (other_key, key) if self.hints.observed else (key, other_key)
-        meanings = {"mm": f" (the total of {seconds.max() / DAY:g} days)", "degC": " (which suits anomalies too)"}
+        span = f"{seconds.max() / DAY:g} days" if seconds.max() > DAY else f"{seconds.max() / HOUR:g} h"
+        meanings = {"mm": f" (the total of {span})", "degC": " (which suits anomalies too)"}
         fitting = " or ".join(f"{{{block.name}: {units}}}{meanings.get(units, '')}" for units in candidates)
         text = (
             f"{found} Its values do not fit their units, '{block.units}'. Give the true ones with "

@@ -13,7 +13,7 @@ from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.quantities import typical_peak
 from poet_hpc.fields.regridding import Window
-from poet_hpc.fields.units import RAIN_RATE, conversion, heaviest_rain, is_celsius
+from poet_hpc.fields.units import RAIN_RATE, conversion, heaviest_rain
 from poet_hpc.ingest.assembly.repairs import Repairs
 from poet_hpc.ingest.assembly.scaling import BEYOND_ANY_FLOAT, Range, Scale, UnitsMisfitError
 from poet_hpc.ingest.assembly.series import Series
@@ -114,8 +114,15 @@ class Screen:
         lower, upper = self.wanted.bounds
         return low if lower is None else np.maximum(low, lower), high if upper is None else np.minimum(high, upper)
 
+    @cached_property
+    def _is_never_zero(self) -> bool:
+        """Whether no point can stay at exactly 0 for long, as it can for rain, snow or ice."""
+        if not self.quantity.name:
+            return self.wanted.bounds[0] != 0
+        return self.quantity.units == "K" or self.quantity.name in ("r2", "sh2", "swh", "swvl")
+
     def _without_placeholder(self, block: Block, stored: np.ndarray, windows: Windows) -> np.ndarray:
-        may_have_one = self.quantity.name == "sst" or (self.hints.observed and is_celsius(block.units) and 0 in stored)
+        may_have_one = self.quantity.name == "sst" or (self.hints.observed and self._is_never_zero and 0 in stored)
         if not (may_have_one and (found := self._once(placeholder, block))):
             return stored
         value, points = found

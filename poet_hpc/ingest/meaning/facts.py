@@ -13,6 +13,7 @@ from poet_hpc.fields.units import conversion, is_total
 from poet_hpc.ingest.blocks import Block
 from poet_hpc.ingest.hints import Hints, for_field
 
+_WGRIB2_MEANS = r"(PRATE|CPRAT|[DU][SL]WRF|[LS]HTFL|TCDC)_[a-z]+"  # in NCEP's ensembles; wgrib2 drops their spans
 DAILY_MEAN_OF: dict[StoredStatistic | None, StoredStatistic] = {
     "maximum": "mean_daily_maximum",
     "minimum": "mean_daily_minimum",
@@ -74,6 +75,12 @@ def settle(block: Block, hints: Hints) -> Block:
         says = f"says '{block.label}'" if block.label else "gives no units"
         taken = f"is read in '{block.units}' as in training ({hints.key('units')})"
         block.guesses = [*block.guesses, f"the file {says}, and {taken}"]
+    is_open = block.statistic is None and not (hints.observed or hints.is_for_version_1 or block.holds_totals)
+    if is_open and re.fullmatch(_WGRIB2_MEANS, block.variable):
+        block.statistic, block.sources["statistic"], block.centre, block.from_grib = "mean", "guess", "kwbc", True
+    if "direction" in block.standard_name.lower() + block.long_name.lower() and block.units.lower().startswith("deg"):
+        doubt = "it is an angle, but is averaged and corrected as a plain number (prefer the components)"
+        block.guesses = [*block.guesses, doubt]
     if block.sources["statistic"] == "guess":
         block.guesses = [*block.guesses, f"by its name, each value is taken to be a {block.statistic} (data.statistic)"]
     if hints.member_in_name and not block.has_members:

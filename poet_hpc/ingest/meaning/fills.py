@@ -16,6 +16,7 @@ _USUAL_FILLS = np.unique(
     [*_OF_EITHER_SIGN, *np.negative(_OF_EITHER_SIGN), *_INTEGER_LIMITS, *_UNPACKED_LIMITS, *_OTHERS]
 )
 _FREEZING_SEA = (-2.2, -1.5)  # degC, the constant temperature of water under ice
+_FAR_FROM_ICE = 12.0  # degC; where no water is colder, that constant marks land
 
 
 def is_among(values: np.ndarray, fills: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -62,19 +63,22 @@ def always_missing(blocks: Sequence[Block]) -> np.ndarray:
 
 
 def placeholder(blocks: Sequence[Block]) -> tuple[float, np.ndarray] | None:
-    """The constant that a temperature holds where it has no value, as 0 over land, and the points at which it does.
+    """The constant that a field holds where it has no value, as 0 over land, and the points at which it does.
 
     Such points share one value, which stays while the others change. Where nothing changes, as in a single field,
     a sea temperature of 0 degC is taken for it if no other value comes near.
     """
-    to_celsius = conversion(blocks[0].units, "degC")
+    scale, offset = conversion(blocks[0].units, "degC") or (np.nan, np.nan)
     fields = np.array([field for field in sampled_fields(blocks, 8) if not np.isnan(field).all()])
-    if to_celsius is None or not fields.size:
+    if not fields.size:
         return None
     lowest, highest = np.fmin.reduce(fields), np.fmax.reduce(fields)
-    celsius, is_sea_temperature = lowest * to_celsius[0] + to_celsius[1], blocks[0].quantity.name == "sst"
+    celsius, is_sea_temperature = lowest * scale + offset, blocks[0].quantity.name == "sst"
     is_under_ice = (_FREEZING_SEA[0] < celsius) & (celsius < _FREEZING_SEA[1])
-    is_constant, is_changing = (lowest == highest) & ~is_under_ice, lowest < highest
+    is_changing = lowest < highest
+    if is_changing.any() and celsius[is_changing].min() > _FAR_FROM_ICE:
+        is_under_ice[:] = False
+    is_constant = (lowest == highest) & ~is_under_ice
     values, counts = np.unique(lowest[is_constant], return_counts=True)
     if not len(values):
         return None
@@ -82,7 +86,10 @@ def placeholder(blocks: Sequence[Block]) -> tuple[float, np.ndarray] | None:
     is_held = is_constant & (lowest == value)
     is_exception = is_changing.sum() > 9 * (is_constant & ~is_held).sum()
     if is_held.sum() > 1 and is_exception and np.mean(fields[:, is_changing] == value) < 0.25:
-        return (value, is_held) if is_sea_temperature or value == 0 else None
+        # Of an unknown quantity 0 may be a true value, unless all the others keep well away from it.
+        is_apart = lowest[is_changing].min() > 0.25 * highest[is_changing].max()
+        is_no_zero = value == 0 and (blocks[0].quantity.name or not np.isnan(scale) or is_apart)
+        return (value, is_held) if is_sea_temperature or is_no_zero else None
     is_zero = is_constant & (np.abs(celsius) < 0.02)
     others = celsius[~np.isnan(celsius) & ~is_zero]
     is_apart = is_zero.any() and others.size and others.min() > 5

@@ -73,6 +73,9 @@ def _product(block: Block, numbered: list[Block]) -> str:
         return block.derived
     if numbered[0].sources.get("members") == "setting":
         return "no member, as its name does not match data.member_in_name"
+    controls = (other for other in numbered if 0 in other.members)
+    if block.is_indexed_by_field and any(np.isin(block.start, other.start).all() for other in controls):
+        return "a forecast beside the ensemble, which has its own control"
     # A word that the members' files share, as in daily_mean_cf.nc, says nothing of the ensemble.
     words = {word for other in numbered[:20] for word in re.findall("[a-z]+", Path(other.source).stem.lower())}
     return _product_in(" ".join(set(re.findall("[a-z]+", Path(block.source).stem.lower())) - words))

@@ -181,6 +181,9 @@ def _spans_between_steps(
     if is_from_ncep and widths[0] < 6 * HOUR and not hints.stamp:
         reading.guesses.append("as is NCEP's custom, its steps are taken to cover 0-3, 0-6, 6-9 h ... (data.stamp)")
         return _bucket_begins(start, stamps, "6h"), stamps
+    if block.centre == "edzw" and block.statistic == "mean" and not hints.stamp:
+        reading.guesses.append("as is DWD's custom, each step is taken to be the mean since the start (data.stamp)")
+        return start, stamps
 
     likely = "end" if reading.is_sampled else _likely_stamp(blocks, steps, widths[0], hints)
     is_doubtful = not block.from_grib and (is_mean or widths[0] >= DAY)

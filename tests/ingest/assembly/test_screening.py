@@ -188,3 +188,24 @@ def test_a_missing_value_that_is_given_as_text(desk, declared):
     with netCDF4.Dataset(path, "a") as file:
         file["t2m"].setncattr("missing_value", declared)
     same(desk.read(path), by("latitude", [-5 if declared == "none" else np.nan, 1, 1, 1]))
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "typical", "constant", "is_placeholder"),
+    [
+        ("sst", "K", 295, 271.46, True),
+        ("t2m", "degF", 70, 0, True),
+        ("swh", "m", 2, 0, True),
+        ("salinity", "psu", 35, 0, True),
+        ("siconc", "%", 80, 0, False),
+        ("tp", "mm/day", 5, 0, False),
+    ],
+)
+def test_a_constant_is_a_placeholder_only_where_it_cannot_be_weather(
+    desk, name, units, typical, constant, is_placeholder
+):
+    truth = analyses(name, units, noisy(typical, len(DAYS)))
+    truth[name][:, 0, :2] = constant
+    observed = desk.observed(truth, desk.read(ensemble(name, units, typical), period="24h")).values
+    same(observed[..., 0, :2], np.nan if is_placeholder else constant)
+    same(observed[..., 1:, :], typical, 0.011 * typical)

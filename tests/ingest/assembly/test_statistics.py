@@ -105,3 +105,27 @@ def test_bounds_are_in_the_fields_units_and_reach_the_model(desk, name, units, a
 
 def test_the_config_can_bound_any_quantity(desk):
     assert desk.trained(ensemble("ozone", "DU", 300), bounds={"ozone": (0, 700)}).target_field.bounds == (0, 700)
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "stored", "attrs"),
+    [
+        ("DSWRF_surface", "W/m^2", [10, 20, 50, 60], {}),
+        ("ssr", "W m-2", [10, 20, 30, 40], {"GRIB_centre": "edzw", "GRIB_stepType": "avg"}),
+        ("sshf", "J m**-2", 10800 * np.cumsum([10, 30, 50, 70]), {}),
+        ("ACPCP_surface", "kg/m^2", np.array([10, 40, 50, 120]) / 8, {}),
+    ],
+)
+def test_fluxes_whose_spans_were_lost_in_a_conversion(desk, name, units, stored, attrs):
+    """Each is 10, 30, 50 and 70 in four spans of three hours."""
+    read = desk.read(
+        ensemble(name, units, by("lead", stored), [3, 6, 9, 12], **attrs),
+        period="6h",
+        accumulation="6h" if "CP" in name else None,
+    )
+    same(read, by("lead", [20, 60]))
+
+
+def test_a_direction_is_not_averaged_in_silence(desk, caplog):
+    desk.read(ensemble("wdir", "degrees", 350, standard_name="wind_from_direction"))
+    assert "it is an angle" in caplog.text

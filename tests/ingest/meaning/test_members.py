@@ -105,3 +105,9 @@ def test_members_that_only_their_files_names_tell_apart(desk):
     read = desk.read(desk.folder / "run", member_in_name=re.search("member_in_name: '(.*?)'", str(refusal.value))[1])
     assert read.member.values.tolist() == [0, 1, 2]
     same(read, by("member", [0, 1, 2]) + by("lead", [281, 282, 283]))
+
+
+@pytest.mark.parametrize(("numbers", "read"), [([0, 1], [280, 281]), ([1, 2], [290, 281, 282])])
+def test_a_single_forecast_in_grib_is_the_control_only_if_there_is_no_other(desk, numbers, read):
+    members = b"".join(ncep_message(280 + n, (0, 0), 24, 1, perturbationNumber=n) for n in numbers)
+    same(desk.read(members + ncep_message(290, (0, 0), 24, 0)), by("member", read))
