@@ -106,7 +106,7 @@ class Screen:
         """The table's usual range, narrowed to the field's bounds and, where it is too wide to tell, by a sample."""
         low, high = self.scale.usual(seconds)
         is_known = high.max() < BEYOND_ANY_FLOAT and (self.quantity.usual or self.quantity.is_water)
-        is_fahrenheit = self.quantity.units == "K" and conversion(block.units, "degF") == (1, 0)  # -99 is possible
+        is_fahrenheit = self.quantity.units == "K" and "f" in block.units.lower()  # in which -99 is possible
         if (is_fahrenheit or not is_known) and is_large_fill(stored_ends).any():
             sampled = np.reshape(self._once(usual_range, block), (2, 1, 1, 1)).clip(-BEYOND_ANY_FLOAT, BEYOND_ANY_FLOAT)
             sampled_low, sampled_high = self.scale.converted(block, sampled, seconds)

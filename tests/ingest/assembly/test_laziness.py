@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 from poet_hpc.config.reading import ReadOptions
+from poet_hpc.fields import units
 from poet_hpc.ingest import open_forecasts
 from poet_hpc.ingest.assembly import field_reader as values
 from poet_hpc.ingest.formats import arrays, netcdf
@@ -94,3 +95,9 @@ def test_a_team_shares_the_indexing(tmp_path):
 def test_the_options_load_no_array_library():
     code = "import sys, poet_hpc.config.reading; print({'numpy', 'xarray', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_file_in_the_usual_units_does_not_wait_for_the_registry_of_units(tmp_path, monkeypatch):
+    units.conversion.cache_clear()
+    monkeypatch.setattr(units, "_registry", lambda: pytest.fail("pint was loaded, which takes 0.3 s"))
+    assert np.isfinite(open_forecasts([saved(forecast(), tmp_path / "a.nc")]).t2m).all()
