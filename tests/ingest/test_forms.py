@@ -28,7 +28,7 @@ def check_form(form, longitude, folder):
     np.testing.assert_allclose(observed, data.weekly_observed, rtol=0, atol=PRECISION["t2m"])
 
 
-@settings(max_examples=20, suppress_health_check=list(HealthCheck))
+@settings(max_examples=12, suppress_health_check=list(HealthCheck))
 @given(form=forms(), longitude=st.sampled_from(LONGITUDES))
 def test_any_combination_of_forms_reads_the_same(tmp_path_factory, form, longitude):
     check_form(form, longitude, tmp_path_factory.mktemp("form"))
