@@ -169,7 +169,7 @@ class Screen:
         if self._absurd_share > (0.3 if may_be_flags else 0.01):
             raise self.scale.misfit(block, found, np.where(np.isnan(values), np.nan, stored), seconds)
         if not self.is_real_time:
-            named = np.float32([*self.hints.fills, *np.unique(stored[is_absurd])[:6]])
+            named = np.array([*self.hints.fills, *np.unique(stored[is_absurd])[:6]], np.float32)
             flags = ", ".join(np.format_float_positional(flag, trim="-") for flag in named)
             raise UserError(
                 f"{found} If it stands for a missing value, set {self.hints.key('fill_values')}: [{flags}]. "
