@@ -195,8 +195,8 @@ def meet_contract(
     for fault in faults:
         log.warning("%s It is taken for a member that failed, and is left out.", fault)
     for its in chosen.values():
-        if options.skip_incomplete or (is_real_time and may_have_empty_fields(its)):
-            mark_empty_fields(its)
+        if options.skip_incomplete or (is_real_time and may_have_empty_fields(its, plan.starts)):
+            mark_empty_fields(its, plan.starts)
     for known in hints.trained:
         _thin_steps(plan, known)
     listed, plan = plan.members, make_plan(chosen, options, hints, years)

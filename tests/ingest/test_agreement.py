@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import UserError
-from poet_hpc.ingest import report_repairs
+from poet_hpc.ingest import open_for_model, report_repairs
+from poet_hpc.ingest.meaning.layouts import _Reader
 from tests.ingest.desk import BASELINE, GRID, NETWORK, TODAY, by, ensemble, ncep_message, same
 
 DAILY = np.arange(24, 97, 24)
@@ -240,3 +242,13 @@ def test_a_contract_of_version_1_reads_as_it_did(desk):
 def test_one_late_day_is_corrected_alone(desk):
     contract = desk.trained(warming(), period="24h")
     same(desk.today(contract, warming([72])), 283)
+
+
+def test_only_the_chosen_years_are_searched_for_failed_members(desk, contract, monkeypatch):
+    both = warming(starts=("2019-03-10", *TODAY))
+    both.t2m[0, 0] = both.t2m[1, 2] = np.nan
+    files = [desk.file(both), desk.file(warming(starts=["2018-03-10"]).rename(t2m="tas"))]
+    touched, read = set(), _Reader.__call__
+    monkeypatch.setattr(_Reader, "__call__", lambda self, *part: touched.add(self.array.name) or read(self, *part))
+    opened = open_for_model(files, contract, NETWORK, ReadOptions(), years=[2020]).load()
+    assert (opened.member.values.tolist(), touched) == ([0, 1, 3], {"t2m"})

@@ -165,24 +165,31 @@ def _masks(blocks: list[Block]) -> dict[Grid, np.ndarray]:
     return {grid: always_missing([b for b in blocks if b.grid is grid]) for grid in {b.grid for b in blocks}}
 
 
-def may_have_empty_fields(blocks: list[Block]) -> bool:
+def _to_search(blocks: list[Block], starts: np.ndarray | None) -> dict[Block, np.ndarray]:
+    """The rows of these starts, or of all. GRIB leaves empty fields out, so it is not searched."""
+    chosen = {b: np.isin(b.start, b.start if starts is None else starts) for b in blocks if not b.is_indexed_by_field}
+    return {block: is_wanted for block, is_wanted in chosen.items() if is_wanted.any()}
+
+
+def may_have_empty_fields(blocks: list[Block], starts: np.ndarray) -> bool:
     """A quick look: a member that failed lacks its last step, and a step that failed is lacking in the first member."""
-    blocks = [block for block in blocks if not block.is_indexed_by_field]
-    if not blocks:
+    if not (blocks := list(wanted := _to_search(blocks, starts))):
         return False
-    last, first = max(np.max(b.end - b.start) for b in blocks), min(b.members.max() for b in blocks)
+    last, first = max(np.max((b.end - b.start)[wanted[b]]) for b in blocks), min(b.members.max() for b in blocks)
     masks = _masks(blocks)
     for block in blocks:
-        steps, columns = block.end - block.start, np.arange(len(block.members))
+        steps, columns = np.where(wanted[block], block.end - block.start, -1), np.arange(len(block.members))
         for rows, its in ((steps == last, columns), (steps > 0, columns[block.members <= first][:1])):
             if rows.any() and len(its) and not _has_values(block, np.flatnonzero(rows), its, masks[block.grid]).all():
                 return True
     return False
 
 
-def mark_empty_fields(blocks: list[Block]) -> None:
-    """Count fields of nothing but NaN and fills as absent. GRIB leaves such fields out, so it is not searched."""
-    blocks = [block for block in blocks if not block.is_indexed_by_field]
-    masks = _masks(blocks)
-    for block in blocks:
-        block.keep_only(_has_values(block, np.arange(len(block.end)), np.arange(len(block.members)), masks[block.grid]))
+def mark_empty_fields(blocks: list[Block], starts: np.ndarray | None = None) -> None:
+    """Count fields of nothing but NaN and fills as absent."""
+    wanted = _to_search(blocks, starts)
+    masks = _masks(list(wanted))
+    for block, is_wanted in wanted.items():
+        kept, columns = np.ones((len(block.end), len(block.members)), bool), np.arange(len(block.members))
+        kept[is_wanted] = _has_values(block, np.flatnonzero(is_wanted), columns, masks[block.grid])
+        block.keep_only(kept)
