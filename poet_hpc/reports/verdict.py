@@ -99,7 +99,8 @@ def _against_climatology(one: xr.Dataset) -> str:
     if np.isnan(skill):
         return ""
     low, high = one["acrps_skill_overall_interval"].values
-    doubt = ", which may be chance" if np.isnan(low) else ", which is within sampling error" * bool(low <= 0 <= high)
+    doubt = ", which is within sampling error" * bool(low <= 0 <= high)
+    doubt += ", on too few cases to be sure" * bool(np.isnan(low))
     return f"{abs(skill):.0%} {'better' if skill > 0 else 'worse'} than climatology{doubt}"
 
 

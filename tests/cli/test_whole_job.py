@@ -167,7 +167,7 @@ def test_real_files_reach_an_outlook_by_the_commands_that_each_one_proposes(
         return re.findall(r"poet-hpc (.*)", capsys.readouterr().out)
 
     command(f"inspect {raw} {observed} --write-config my.yaml")
-    command(f"{proposed()[-1]} model.kind=mbm data.members=4")
+    command(f"{proposed()[-1]} model.kind=mbm")
     predict, outlook = proposed()
     command(predict.replace("FORECAST", f"{raw} --years {year}"))
     command(outlook.replace("YEARS", f"1991-{year - 1}"))

@@ -10,7 +10,7 @@ from poet_hpc.config.years import parse_years
 from poet_hpc.reports import RAW
 from poet_hpc.workflows.run.job import VERIFICATION, folder_of
 
-WIDTH = 100
+BULLET = textwrap.TextWrapper(100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
 FEW_YEARS = 10
 
 
@@ -56,7 +56,7 @@ def conclude(config: Config, folds: int | None) -> list[str]:
         f"{how} {cases['years']}, with {cases['starts']} starts and {scored[kind]['members']} members:",
         *_table(summary),
         "",
-        *(textwrap.fill(finding, WIDTH, initial_indent="- ", subsequent_indent="  ") for finding in findings),
+        *(BULLET.fill(finding) for finding in findings),
         "",
         f"The report is {config.run_dir / VERIFICATION / 'report.html'}",
         f"The model{', fitted on all years,' * bool(folds)} is in {config.run_dir}, and the baselines "
