@@ -8,7 +8,7 @@ data:
   shards: demo/shards
   splits: {valid: 2012, test: 2013-2016}
 model:
-  kind: trajectory # the demo also trains kind: ensemble
+  kind: trajectory # the demo also trains kind: ensemble, with noise_channels: 0
 train:
   epochs: 15
   batch_size: 4

@@ -19,11 +19,12 @@ from poet_hpc.verification import read_history, verify_files
 
 log = logging.getLogger(__name__)
 
-SIZE = Size(years=range(2001, 2017), starts_per_year=12, members=9, grid=(16, 30))
+SIZE = Size(years=range(2001, 2017), starts_per_year=12, members=9, grid=(10, 18))
 REAL_TIME = "real-time"
 REAL_TIME_MEMBERS = 100
 MARK = ".poet-hpc-demo"
-KINDS = ("trajectory", "ensemble")
+# Like PoET, the ensemble transformer adds no noise. Making spread from the members alone leads it into the trap.
+KINDS = {"trajectory": [], "ensemble": ["model.noise_channels=0"]}
 PLACES = ("Oslo=60,11", "Nairobi=-1,37")
 
 
@@ -57,11 +58,15 @@ def run_demo(config_file: Path, out: Path) -> None:
         raise UserError("The demo runs as one process. Start it without a launcher.")
     if out.is_dir() and any(out.iterdir()) and not (out / MARK).exists():
         raise UserError(f"{out} already holds other files. Name a new folder with --out.")
-    write_text(out / MARK, "Everything in this folder is synthetic, and can be deleted.\n")
+    mark = f"Everything in this folder is synthetic, and can be deleted.\n{SIZE}\n"
+    if (out / MARK).exists() and (out / MARK).read_text() != mark:
+        raise UserError(f"{out} holds the demo of another version. Delete it, or name a new folder with --out.")
+    write_text(out / MARK, mark)
     out = out.resolve()
     paths = [*data_overrides(out / "data"), f"data.shards={out / 'shards'}"]
     configs = {
-        kind: load_config(config_file, [*paths, f"run_dir={out / kind}", f"model.kind={kind}"]) for kind in KINDS
+        kind: load_config(config_file, [*paths, f"run_dir={out / kind}", f"model.kind={kind}", *its])
+        for kind, its in KINDS.items()
     }
     data, small = configs["trajectory"].data, configs["trajectory"].train.members
     years, real_time = range(data.splits.test[0], data.splits.test[-1] + 1), out / "data" / REAL_TIME
@@ -106,6 +111,7 @@ def run_demo(config_file: Path, out: Path) -> None:
         label=label,
         places=PLACES,
     )
-    print(f"\nSynthetic test years {years[0]}-{years[-1]}; both models were trained on {small} members.\n")
+    print(f"\nSynthetic test years {years[0]}-{years[-1]}; both models were trained on {small} members.")
+    print("As in PoET, the ensemble transformer's members see each other, and it adds no noise to them.\n")
     _show_trap(summary["forecasts"], planet.best_acrps(years), small)
     print(f"\nThe report is {out / 'report' / 'report.html'}\nThe outlook is {out / 'outlook' / 'outlook.html'}")

@@ -58,6 +58,8 @@ def test_in_the_files_named(project, runs, refused, tmp_path):
     assert ".nc for NetCDF" in refused("predict", runs("bias"), raw, "--out", tmp_path / "out.grib")
     assert "at least 2 members" in refused("predict", runs("mbm"), raw, "--members", 1, "--out", tmp_path / "out.nc")
     assert "already holds other files" in refused("demo", "--out", project.folder)
+    (tmp_path / ".poet-hpc-demo").write_text("of other data")
+    assert "demo of another version" in refused("demo", "--out", tmp_path)
 
 
 def test_help_imports_nothing_heavy():
