@@ -8,8 +8,8 @@ import torch
 
 from poet_hpc.fields.contract import Schema
 
-# In grid points, summed over images. A CPU is fastest when a chunk's activations stay in its cache.
-CPU_CHUNK_POINTS = 1 << 16
+# In grid points, summed over images. Each chunk has fixed costs, but on a CPU a larger one would only take memory.
+CPU_CHUNK_POINTS = 200_000
 GPU_CHUNK_POINTS = 1 << 21
 CPU_GRAPH_POINTS = 600_000
 GRAPH_BYTES_PER_POINT = 3000  # float32 activations kept for the backward pass, with room to work

@@ -19,7 +19,8 @@ def _mixing(patches: Tensor, length: int) -> Tensor:
 
     A = softmax(K Q' / sqrt(patches)) has rows that sum to one, so V + A (V - mean V) is (I + A - 1 / length) V.
     """
-    queries, keys = patches.relu().float().unflatten(0, (-1, length)).permute(2, 0, 1, 3).chunk(2)
+    by_head = patches.relu().unflatten(0, (-1, length)).permute(2, 0, 1, 3).contiguous().float()
+    queries, keys = by_head.chunk(2)
     likeness = keys @ queries.mT / keys.shape[-1] ** 0.5
     weights = likeness.movedim(-1, 0).softmax(0).movedim(0, -1)  # a short last axis is not vectorised
     return weights + (torch.eye(length, device=weights.device) - 1 / length)
@@ -52,7 +53,7 @@ class Attention(nn.Module):
         # The weight's layout decides that of its gradient's product, which the other way is six times as slow.
         weight = self.out.weight.flatten(1).T.to(dtype).contiguous()
         update = torch.addmm(cast(Tensor, self.out.bias).to(dtype), mixed.T, weight)
-        return (images + update.view(images.shape)).relu_()
+        return update.add_(images.reshape(update.shape)).relu_().view(images.shape)
 
     def _projections(self, images: Tensor) -> tuple[Tensor, Tensor]:
         """The values (head, image x point), and the queries and keys (image, 2 x head, patch) before their ReLU."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from poet_hpc.models.network import winograd
+from poet_hpc.models.network import onednn, winograd
 
 # Multiplications of a direct convolution, below which Winograd's many calls cost more than they save.
 WINOGRAD_FROM = 80_000_000
@@ -26,13 +26,7 @@ class _JoinAndWrap(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, halo: int, *parts: Tensor) -> Tensor:
         ctx.halo, ctx.channels = halo, [part.shape[-1] for part in parts]
-        count, height, width, _ = parts[0].shape
-        padded = parts[0].new_empty(count, height, width + 2 * halo, sum(ctx.channels))
-        for place, part in zip(padded[:, :, halo:-halo].split(ctx.channels, dim=-1), parts, strict=True):
-            place.copy_(part)
-        padded[:, :, :halo] = padded[:, :, width : width + halo]
-        padded[:, :, -halo:] = padded[:, :, halo : 2 * halo]
-        return padded
+        return onednn.joined(parts, halo)
 
     @staticmethod
     def backward(ctx: Any, padded: Tensor) -> tuple[Tensor | None, ...]:
@@ -53,14 +47,6 @@ def _joined(parts: Sequence[Tensor], halo: int = 0) -> Tensor:
     if halo:
         images = images[:, :, torch.arange(-halo, width + halo, device=images.device) % width]
     return images.contiguous()
-
-
-def _has_onednn(images: Tensor) -> bool:
-    """Whether oneDNN, the CPU's library of convolutions, serves this type here. A compiler gets the plain form."""
-    if not (images.is_cpu and torch.backends.mkldnn.is_available()) or torch.compiler.is_compiling():
-        return False
-    is_bfloat16 = images.dtype == torch.bfloat16
-    return torch.ops.mkldnn._is_mkldnn_bf16_supported() if is_bfloat16 else images.dtype == torch.float32
 
 
 def _taps(length: int, size: int, wraps: bool) -> Tensor:
@@ -95,30 +81,26 @@ class EarthConv(nn.Conv2d):
         return output.relu_().view(*images.shape[:3], -1)
 
     def directly(self, images: Tensor) -> Tensor:
-        """By oneDNN or cuDNN. On a global grid this uses up a halo of longitudes on each side."""
+        """By torch's own convolution, as on a GPU. On a global grid this uses up a halo of longitudes on each side."""
         planes, weight, bias = images.permute(0, 3, 1, 2), self.weight.to(images.dtype), self.bias.to(images.dtype)
-        if _has_onednn(images) and not torch.is_grad_enabled():  # it applies the ReLU as it writes, but has no slope
-            fused = torch.ops.mkldnn._convolution_pointwise
-            return fused(planes, weight, bias, self.zeros, (1, 1), (1, 1), 1, "relu", [], "").permute(0, 2, 3, 1)
         return functional.conv2d(planes, weight, bias, padding=self.zeros).relu_().permute(0, 2, 3, 1)
 
     def suits_winograd(self, images: Tensor) -> bool:
         """Never in bfloat16: there it triples the rounding errors, and saves no time."""
         count, height, width, _ = images.shape
         is_large = count * height * width * self.weight.numel() >= WINOGRAD_FROM and min(height, width) >= WINOGRAD_SIDE
-        return is_large and images.dtype == torch.float32 and _has_onednn(images)
+        return is_large and images.dtype == torch.float32
 
 
-class _WinogradLayer(torch.autograd.Function):
-    """A layer whose backward pass is Winograd's. It keeps only its parts and output, which are kept anyway."""
+class _CpuLayer(torch.autograd.Function):
+    """A layer that keeps only its parts and output, which are kept anyway."""
 
     @staticmethod
     def forward(ctx: Any, layer: EarthConv, weight: Tensor, bias: Tensor, *parts: Tensor) -> Tensor:
-        if layer.halo > 1 and layer.in_channels >= WINOGRAD_FORWARD_CHANNELS:
-            output = winograd.convolve(parts, weight, bias, layer.is_global)
-        else:
-            output = layer.directly(_joined(parts, layer.wrapped)).detach()
-        ctx.is_global = layer.is_global
+        ctx.is_global, ctx.way = layer.is_global, winograd if layer.suits_winograd(parts[0]) else onednn
+        way = ctx.way if layer.halo > 1 and layer.in_channels >= WINOGRAD_FORWARD_CHANNELS else onednn
+        weight, bias = weight.to(parts[0].dtype), bias.to(parts[0].dtype)
+        output = way.convolve(parts, weight, bias, layer.is_global)
         ctx.save_for_backward(weight, output, *parts)
         return output
 
@@ -126,7 +108,7 @@ class _WinogradLayer(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
         weight, output, *parts = ctx.saved_tensors
-        return None, *winograd.slopes(parts, weight, ctx.is_global, output, slope, any(ctx.needs_input_grad[3:]))
+        return None, *ctx.way.slopes(parts, weight, ctx.is_global, output, slope, any(ctx.needs_input_grad[3:]))
 
 
 def convolve(layers: Sequence[EarthConv], *parts: Tensor) -> Tensor:
@@ -135,9 +117,9 @@ def convolve(layers: Sequence[EarthConv], *parts: Tensor) -> Tensor:
         images = _joined(parts)
         for layer in layers:
             images = layer.as_matrix(images)
-    elif layers[-1].suits_winograd(parts[0]):
+    elif onednn.serves(parts[0]) and layers[0].wrapped <= parts[0].shape[2]:
         for layer in layers:
-            images = _WinogradLayer.apply(layer, layer.weight, layer.bias, *parts)
+            images = _CpuLayer.apply(layer, layer.weight, layer.bias, *parts)
             parts = (images,)
     else:
         images = _joined(parts, sum(layer.wrapped for layer in layers))  # wrapped once, for all

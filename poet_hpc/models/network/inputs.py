@@ -1,7 +1,6 @@
 """From the planes that a model offers to one stack of channels."""
 
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -26,8 +25,8 @@ def stack_planes(planes: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
     """Planes (..., channel, latitude, longitude) side by side, each broadcast to the other axes of the first."""
     *images, _, height, width = planes[0].shape
     channels = [plane.shape[-3] for plane in planes]
-    # Channels last in memory, as the convolutions want them.
-    stack = planes[0].new_empty(*images, height, width, sum(channels), dtype=dtype).movedim(-1, -3)
-    for plane, end in zip(planes, accumulate(channels), strict=True):
-        stack[..., end - plane.shape[-3] : end, :, :] = plane
-    return stack
+    stack = planes[0].new_empty(*images, sum(channels), height, width, dtype=dtype)
+    for place, plane in zip(stack.split(channels, dim=-3), planes, strict=True):
+        place.copy_(plane)
+    # Channels last in memory, as the convolutions want them. One transposition of all is quicker than one of each.
+    return stack.movedim(-3, -1).contiguous().movedim(-1, -3)

@@ -1,5 +1,6 @@
 """Between the U-Net's levels, on grids of any size. Images are (image, latitude, longitude, channel)."""
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -7,6 +8,9 @@ from torch.nn import functional
 def halve(images: Tensor) -> Tensor:
     """2 x 2 max pool, rounding down; an axis of one point stays as it is."""
     window = [min(2, length) for length in images.shape[1:3]]
+    if not images.requires_grad and min(window) == 2:  # torch's pool also notes where each maximum lay, at 4x the time
+        rows = torch.maximum(images[:, :-1:2], images[:, 1::2])
+        return torch.maximum(rows[:, :, :-1:2], rows[:, :, 1::2])
     pooled = functional.max_pool2d(images.permute(0, 3, 1, 2), window).permute(0, 2, 3, 1)
     # Going back, this reshaping makes the slope contiguous. The pool takes five times as long over any other layout.
     return pooled.flatten().view(pooled.shape)

@@ -23,6 +23,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.nn.grad import conv2d_weight
 
+from poet_hpc.models.network.onednn import wrap
+
 # Interpolation points beside infinity, by their number with it. These pairs of reciprocals round least.
 POINTS = {
     6: (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2),
@@ -65,11 +67,6 @@ class _Tiling:
         for place, part in zip(room.split(channels, dim=-1), parts, strict=True):
             place.copy_(part)
         return canvas
-
-    def wrap(self, canvas: Tensor) -> None:
-        halo = self.halo
-        canvas[:, :, :halo] = canvas[:, :, -2 * halo : -halo]
-        canvas[:, :, -halo:] = canvas[:, :, halo : 2 * halo]
 
     def to_points(self, matrix: Tensor, canvas: Tensor) -> Tensor:
         """The matrix times each tile of the canvas, as (point, tile x image, longitude, channel)."""
@@ -126,7 +123,7 @@ def convolve(parts: Sequence[Tensor], weight: Tensor, bias: Tensor, is_global: b
     tiling = _tiling(parts[0].shape[1], weight.shape[-1])
     canvas = tiling.paint(parts, tiling.halo)
     if is_global:
-        tiling.wrap(canvas)
+        wrap(canvas, tiling.halo)
     convolved = tiling.filter(tiling.to_points(tiling.b, canvas), weight, parts[0])
     row = bias.repeat(convolved.shape[2], 1)  # a whole row, so that the sum is vectorised
     return torch.add(convolved, row, out=convolved.new_empty(convolved.shape)).relu_()
@@ -145,7 +142,7 @@ def slopes(
     torch.ops.aten.threshold_backward(slope, output, 0, grad_input=room)  # back through the ReLU
     bias_slope = canvas.flatten(0, 1).sum(0).sum(0)
     if is_global:
-        tiling.wrap(canvas)
+        wrap(canvas, tiling.halo)
     points = tiling.to_points(tiling.b, canvas)
 
     at_points = _correlate(points, tiling.to_points(tiling.a, tiling.paint(parts, 0)), tiling.size)

@@ -7,18 +7,19 @@ quantiles at fixed normal scores. Where values pile up at a bound, the quantiles
 after interpolation: so the share at the bound changes smoothly from class to class.
 """
 
-import math
-
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
+from torch.nn import functional
 
 from poet_hpc.models.statistics.bounds import Range
+from poet_hpc.models.statistics.lookup import interval, looked_up
 
 LARGEST_SCORE = 4.0
 KNOTS = 81
 SCORES = np.linspace(-LARGEST_SCORE, LARGEST_SCORE, KNOTS)
+ROW = 128  # a bisection halves rows of this length, in which NaN follows the knots
 MOST_CLASSES = 16
 CASES_IN_CLASS = 600
 CASES_IN_TAIL = 8
@@ -76,20 +77,23 @@ class Distribution:
     """The climate's distribution at each cell, given its mean position there."""
 
     def __init__(self, span: Range, means: Tensor, table: Tensor, normal: Tensor) -> None:
-        self._span, self._table, self._normal = span, table.flatten(), normal
-        above = torch.searchsorted(means, normal.contiguous()).clamp_(1, len(means) - 1)
-        self._row = (above - 1) * KNOTS
-        self._blend = ((normal - means[above - 1]) / (means[above] - means[above - 1]).clamp(min=1e-12)).clamp(0, 1)
+        self._span, self._normal = span, normal
+        self._table = functional.pad(table, (0, ROW - KNOTS), value=torch.nan).flatten()
+        below = interval(means, normal)
+        self._row = below * ROW
+        self._blend = ((normal - looked_up(means, below)) / looked_up(means.diff().clamp(min=1e-12), below)).clamp(0, 1)
 
-    def _at(self, knot: Tensor) -> Tensor:
-        place = self._row + knot
-        return torch.lerp(self._table.take(place), self._table.take(place + KNOTS), self._blend)
+    def _at(self, place: Tensor, further: int = 0) -> Tensor:
+        """The quantile so many knots `further` than a `place`, which is a cell's row plus a knot."""
+        lower, upper = (looked_up(self._table[first:], place) for first in (further, further + ROW))
+        return lower.lerp_(upper, self._blend)
 
     def position(self, scores: Tensor) -> Tensor:
         """The position whose normal score is given. It is differentiable, and never beyond a bound."""
         place = (scores + LARGEST_SCORE) * ((KNOTS - 1) / (2 * LARGEST_SCORE))
-        knot = place.detach().nan_to_num().clamp(0, KNOTS - 2).long()
-        return self._span.absolute(torch.lerp(self._at(knot), self._at(knot + 1), place - knot), self._normal)
+        knot = place.detach().nan_to_num().clamp_(0, KNOTS - 2).floor_()
+        below = self._row + knot.int()
+        return self._span.absolute(torch.lerp(self._at(below), self._at(below, 1), place - knot), self._normal)
 
     def scores(self, positions: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         """Normal scores, and the excess of any position beyond the table's ends.
@@ -98,11 +102,12 @@ class Distribution:
         are the standard normal numbers that decide where.
         """
         relative = self._span.relative(positions, self._normal)
-        knot = torch.zeros_like(relative, dtype=torch.long)
-        for power in reversed(range(math.ceil(math.log2(KNOTS - 1)))):
-            further = (knot + 2**power).clamp_(max=KNOTS - 2)
-            knot = torch.where(self._at(further) <= relative, further, knot)
-        below, above = self._at(knot), self._at(knot + 1)
+        is_below = torch.zeros_like(relative, dtype=torch.int32, memory_format=torch.contiguous_format)
+        place = is_below + self._row
+        for step in (2**power for power in reversed(range(ROW.bit_length() - 1))):
+            place.add_(torch.le(self._at(place, step), relative, out=is_below), alpha=step)
+        knot = (place - self._row).clamp_(max=KNOTS - 2)
+        below, above = (self._at(self._row + knot, further) for further in (0, 1))
         share = (relative - below) / (above - below).clamp(min=1e-12)
         scores = (knot + share.clamp(0, 1)) * (2 * LARGEST_SCORE / (KNOTS - 1)) - LARGEST_SCORE
         nearest = self._span.absolute(torch.minimum(torch.maximum(relative, below), above), self._normal)

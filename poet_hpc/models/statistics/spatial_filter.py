@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from poet_hpc.fields.contract import Schema
 from poet_hpc.models.statistics.bounds import within_bounds
+from poet_hpc.models.statistics.lookup import interval, looked_up
 
 REACH = 3  # grid points to each side
 SIDE = 2 * REACH + 1
@@ -46,14 +47,15 @@ class SpatialFilter(nn.Module):
         self.filters, self.bends = bool(self.weights.any()), bool(self.curve.any())
 
     def _weighted_sums(self, maps: Tensor) -> Tensor:
-        padded = maps.index_select(-2, self.rows).index_select(-1, self.columns)
-        neighbours = padded.unfold(-2, maps.shape[-2], 1).unfold(-2, maps.shape[-1], 1)
-        # Tap by tap: a convolution of one channel is slower, and a GPU would round it to TF32.
-        sums = torch.zeros_like(maps)
-        for weights, row in zip(self.weights, neighbours.unbind(-4), strict=True):
-            for weight, neighbour in zip(weights, row.unbind(-3), strict=True):
-                sums.addcmul_(neighbour, weight)
-        return sums
+        padded = maps.index_select(-2, self.rows)[..., self.columns]
+        # Tap by tap: a convolution of one channel is slower, and a GPU would round it to TF32. With all rows laid end
+        # to end, a tap's neighbours are one stretch of memory.
+        flat, width = padded.flatten(), padded.shape[-1]
+        sums = torch.zeros_like(flat)
+        reached = sums[: len(flat) - (SIDE - 1) * (width + 1)]
+        for tap, weight in enumerate(self.weights.flatten()):
+            reached.addcmul_(flat.narrow(0, tap // SIDE * width + tap % SIDE, len(reached)), weight)
+        return sums.view(padded.shape)[..., : maps.shape[-2], : maps.shape[-1]]
 
     def _change(self, maps: Tensor) -> Tensor:
         """The sum of weight x (neighbour - x) over the neighbours that are not missing."""
@@ -66,9 +68,10 @@ class SpatialFilter(nn.Module):
     def _bent(self, values: Tensor) -> Tensor:
         """Above the last knot, the last correction goes on as a constant."""
         ours, theirs = self.curve
-        above = torch.searchsorted(ours, values.contiguous()).clamp_(1, len(ours) - 1)
-        share = (values - ours[above - 1]) / (ours[above] - ours[above - 1]).clamp(min=1e-30)
-        return torch.lerp(theirs[above - 1], theirs[above], share.clamp(0, 1)) + (values - ours[-1]).clamp(min=0)
+        below = interval(ours, values)
+        share = (values - looked_up(ours, below)) / looked_up(ours.diff().clamp(min=1e-30), below)
+        between = torch.lerp(looked_up(theirs, below), looked_up(theirs[1:], below), share.clamp_(0, 1))
+        return between + (values - ours[-1]).clamp_(min=0)
 
     def forward(self, values: Tensor, usual: Tensor) -> Tensor:
         """`values` (..., lead, latitude, longitude) are in physical units, and `usual` is at the same leads."""

@@ -2,8 +2,14 @@ import numpy as np
 import pytest
 import torch
 
-from poet_hpc.models.network import convolution
+from poet_hpc.models.network import convolution, onednn
 from poet_hpc.models.network.convolution import EarthConv, convolve
+
+
+@pytest.fixture
+def without_onednn(monkeypatch):
+    """The way that a GPU takes."""
+    monkeypatch.setattr(onednn, "serves", lambda images: False)
 
 
 @pytest.fixture
@@ -25,24 +31,41 @@ def by_definition(layer, images):
     return total.relu()
 
 
-def check(grid, size, is_global):
-    """Returns the name of the output's last operation."""
+def way_of(output):
+    return output.grad_fn.way.__name__.split(".")[-1] if hasattr(output.grad_fn, "way") else "torch"
+
+
+def check(grid, size, is_global, is_first_layer=False):
+    """Returns the way that the slopes took."""
     torch.manual_seed(0)
     layers = [EarthConv(5, 4, size, grid, is_global), EarthConv(4, 3, size, grid, is_global)]
-    parts = [torch.randn(2, *grid, channels, requires_grad=True) for channels in (2, 3)]
+    parts = [torch.randn(2, *grid, channels, requires_grad=not is_first_layer) for channels in (2, 3)]
     ours, exact = convolve(layers, *parts), by_definition(layers[1], by_definition(layers[0], torch.cat(parts, -1)))
-    slope, sources = torch.randn_like(ours), [*parts, *layers[0].parameters(), *layers[1].parameters()]
+    slope, sources = torch.randn_like(ours), [*layers[0].parameters(), *layers[1].parameters()]
+    sources += [] if is_first_layer else parts
     slopes = [torch.autograd.grad(output, sources, slope.to(output.dtype)) for output in (ours, exact)]
     for mine, theirs in [(ours, exact.float()), *zip(*slopes, strict=True)]:
         torch.testing.assert_close(mine, theirs, atol=1e-5 * theirs.abs().max().item(), rtol=0)
-    return ours.grad_fn.name()
+    return way_of(ours)
 
 
 @pytest.mark.parametrize("is_global", [True, False])
 @pytest.mark.parametrize("size", [3, 5])
 @pytest.mark.parametrize("grid", [(1, 1), (2, 2), (1, 7), (4, 5), (30, 1), (14, 3), (2, 15), (7, 9)])
 def test_small_convolutions_and_their_slopes_follow_the_definition(grid, size, is_global):
-    assert "Winograd" not in check(grid, size, is_global)
+    assert check(grid, size, is_global) != "winograd"
+
+
+@pytest.mark.parametrize("is_global", [True, False])
+def test_a_first_layer_gives_the_slopes_of_its_weights_alone(is_global):
+    assert check((7, 9), 5, is_global, is_first_layer=True) == "onednn"
+
+
+@pytest.mark.parametrize("is_global", [True, False])
+@pytest.mark.parametrize("grid", [(14, 3), (7, 9)])
+@pytest.mark.usefixtures("without_onednn")
+def test_torchs_own_convolution_follows_the_definition(grid, is_global):
+    assert check(grid, 5, is_global) == "torch"
 
 
 @pytest.mark.parametrize("is_global", [True, False])
@@ -50,14 +73,14 @@ def test_small_convolutions_and_their_slopes_follow_the_definition(grid, size, i
 @pytest.mark.parametrize("grid", [(6, 6), (7, 9), (8, 12), (17, 7), (25, 10)])
 @pytest.mark.usefixtures("winograd")
 def test_winograd_and_its_slopes_follow_the_definition(grid, size, is_global):
-    assert "Winograd" in check(grid, size, is_global)
+    assert check(grid, size, is_global) == "winograd"
 
 
 @pytest.mark.parametrize("capability", ["AVX2", "AVX512"])
 @pytest.mark.usefixtures("winograd")
 def test_each_kind_of_processor_gets_the_same_slopes(capability, monkeypatch):
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
-    assert "Winograd" in check((17, 7), 5, True)
+    assert check((17, 7), 5, True) == "winograd"
 
 
 @pytest.mark.parametrize("is_global", [True, False])
@@ -78,4 +101,4 @@ def test_not_even_rounding_passes_between_images():
 @pytest.mark.usefixtures("winograd")
 def test_a_gpu_gets_the_librarys_convolution():
     layer = EarthConv(3, 4, 5, (7, 9), True).to("meta")
-    assert "Winograd" not in convolve([layer], torch.empty(3, 7, 9, 3, device="meta")).grad_fn.name()
+    assert way_of(convolve([layer], torch.empty(3, 7, 9, 3, device="meta"))) == "torch"

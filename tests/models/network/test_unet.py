@@ -96,6 +96,14 @@ def test_only_a_global_grid_joins_its_ends(is_global):
     assert bool(inputs.grad[..., -1].any()) == is_global
 
 
+@pytest.mark.parametrize("grid", [(9, 13), (8, 12), (1, 7)])
+def test_the_output_is_the_same_without_slopes(grid):
+    network, inputs = busy_network(2, grid, True), torch.randn(2, 3, 2, *grid)
+    with torch.inference_mode():
+        predicted = network(inputs)
+    torch.testing.assert_close(predicted, network(inputs))
+
+
 def test_bfloat16_gives_float32_that_is_close():
     network, inputs = busy_network(3, (13, 24), True), torch.randn(1, 4, 3, 13, 24)
     exact, rough = network(inputs), network(inputs.bfloat16())
