@@ -77,7 +77,9 @@ class AnomalyTransformer(Transformer):
         assert self.noise
         correlation = torch.tanh(self.lead_correlation.atanh() + NOISE_PACE * self.noise_memory)
         fields = self.noise(batch.noise[..., self.climate.knots :], correlation, batch.leads)
-        size = (batch.at_leads(self.noise_size) ** 2 + widened * self.climate.extra_error(batch)).sqrt()
+        variance = batch.at_leads(self.noise_size) ** 2 + widened * self.climate.extra_error(batch)
+        # The normals fit their own years too well. Training must not unlearn the noise that other years need.
+        size = (variance - self.is_learning * (1 - 1 / self.inflation[2])).clamp(min=0).sqrt()
         fitted = size[:, :, :, None] * self.noise_shares[:, None, None]
         amplitudes = from_network + (fitted + NOISE_PACE * self.noise_amplitude[:, None, None])
         return (amplitudes * torch.stack(fields, dim=3)).sum(3)

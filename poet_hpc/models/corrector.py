@@ -21,6 +21,7 @@ class Corrector(nn.Module):
         super().__init__()
         self.spec = spec
         self.knots = 0  # the random numbers that a member needs at each lead
+        self.is_learning = False  # whether the starts at hand are those that gradients are taken on
 
     def draw_noise(self, seed: Sequence[int], init_times: np.ndarray, member_ids: np.ndarray) -> np.ndarray:
         return draw_white(seed, init_times, member_ids, (len(self.spec.data.leads), self.knots))

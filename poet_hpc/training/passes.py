@@ -115,6 +115,7 @@ class Passes:
         def add_gradients(output: Tensor, slope: Tensor) -> None:
             torch._foreach_add_(gradients, torch.autograd.grad(output, parameters, slope))
 
+        model.is_learning = True
         for round_ in rounds:
             with torch.no_grad():
                 outputs = [model(feed.batch()) for _ in range(round_.recomputed)]
@@ -130,6 +131,7 @@ class Passes:
                 add_gradients(outputs.pop(), slope)
             for slope in slopes[: round_.recomputed]:
                 add_gradients(model(feed.batch()), slope)
+        model.is_learning = False
         return total, gradients
 
     @torch.no_grad()
