@@ -65,12 +65,11 @@ def test_files_for_other_tools_go_back_into_verify(project, runs, hundred, tmp_p
     np.testing.assert_allclose(files, arrays, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("kind", "ranks", "members"), [("trajectory", 3, 100), ("trajectory", 3, 1), ("ensemble", 4, 100)]
-)
+@pytest.mark.parametrize(("kind", "ranks", "members"), [("trajectory", 2, 1), ("ensemble", 2, 100)])
 def test_ranks_give_the_file_of_one_process_even_if_some_have_no_work(
     project, stirred, hundred, tmp_path, kind, ranks, members
 ):
+    """One member is work for one rank. The test of a full disk shares out the members of a trajectory model."""
     arguments = [stirred(kind), project.real_time, "--members", members, "--out", tmp_path / "a b.nc"]
     assert f"on {ranks} rank(s)" in run(ROOT / "launch" / "predict.sh", "-n", ranks, *arguments)
     expected = load_model(stirred(kind)).apply(hundred.isel(member=slice(members)))
