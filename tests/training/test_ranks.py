@@ -81,6 +81,7 @@ def test_chunks_and_recomputation_give_the_gradient_of_plain_autograd(project, k
         units, ids = fields[:, None], ids[:, :1]
     else:
         units, ids, leads = fields.transpose(0, 1)[:, :, None], ids.T, leads[:1].T
+    model.is_learning = True
     output = model(
         model.make_batch(units, shards.init_times[[5] * len(units)], shards.periods[5][leads], ids, leads, [7])
     )
