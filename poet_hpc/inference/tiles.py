@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from itertools import product
+from math import ceil
 
 from poet_hpc.models import ModelSpec
 
 VALUES_IN_TILE = 1 << 22
+FIELDS_AT_ONCE = 4  # so many input fields count as one, since each read of a field has a fixed cost
 MAX_STARTS = 32
 MAX_MEMBERS = 10
 
@@ -16,7 +18,7 @@ Tile = tuple[slice, slice, slice]
 def tile_shape(spec: ModelSpec, sizes: Sequence[int], ranks: int) -> tuple[int, int, int]:
     """Independent members are spread over the ranks; coupled ones stay together, and their starts are spread."""
     starts, members, leads = sizes[:3]
-    images = VALUES_IN_TILE // (len(spec.data.fields) * spec.data.points)
+    images = VALUES_IN_TILE // (ceil(len(spec.data.fields) / FIELDS_AT_ONCE) * spec.data.points)
     if not spec.model.traits.mixes_members:
         members = max(1, min(images // leads, members // ranks, MAX_MEMBERS))
     elif images < members * leads:

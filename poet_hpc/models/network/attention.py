@@ -9,8 +9,8 @@ from torch.utils.checkpoint import checkpoint
 
 HEADS = 8
 STRIDE = 3
-# From so many values in a float32 image, the backward pass computes the layer norm again. At 1% of the time, that
-# saves a tenth of the memory that activations take.
+# From so many values in a float32 image, the backward pass computes the block's inner steps again. At 2% of the time,
+# that saves a fifth of the memory that activations take.
 RECOMPUTED_FROM = 1 << 15
 
 
@@ -43,17 +43,20 @@ class Attention(nn.Module):
 
     def forward(self, images: Tensor, length: int) -> Tensor:
         """Images are (sequences x length, latitude, longitude, channel), and so is the result."""
-        dtype = images.dtype
-        if images.requires_grad and dtype == torch.float32 and images[0].numel() >= RECOMPUTED_FROM:
-            values, patches = checkpoint(self._projections, images, use_reentrant=False, preserve_rng_state=False)
+        if images.requires_grad and images.dtype == torch.float32 and images[0].numel() >= RECOMPUTED_FROM:
+            update = checkpoint(self._update, images, length, use_reentrant=False, preserve_rng_state=False)
         else:
-            values, patches = self._projections(images)
+            update = self._update(images, length)
+        return update.add_(images.reshape(update.shape)).relu_().view(images.shape)
+
+    def _update(self, images: Tensor, length: int) -> Tensor:
+        """What the block adds, as (image x point, channel)."""
+        dtype, (values, patches) = images.dtype, self._projections(images)
         mixing = _mixing(patches, length).to(dtype)
         mixed = (mixing @ values.view(*mixing.shape[:3], -1)).view(HEADS, -1)
         # The weight's layout decides that of its gradient's product, which the other way is six times as slow.
         weight = self.out.weight.flatten(1).T.to(dtype).contiguous()
-        update = torch.addmm(cast(Tensor, self.out.bias).to(dtype), mixed.T, weight)
-        return update.add_(images.reshape(update.shape)).relu_().view(images.shape)
+        return torch.addmm(cast(Tensor, self.out.bias).to(dtype), mixed.T, weight)
 
     def _projections(self, images: Tensor) -> tuple[Tensor, Tensor]:
         """The values (head, image x point), and the queries and keys (image, 2 x head, patch) before their ReLU."""

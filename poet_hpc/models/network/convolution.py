@@ -16,8 +16,7 @@ from poet_hpc.models.network import onednn, winograd
 # Multiplications of a direct convolution, below which Winograd's many calls cost more than they save.
 WINOGRAD_FROM = 80_000_000
 WINOGRAD_SIDE = 6  # on a shorter side, most of a tile is margin
-# Going forward, a direct convolution is near the processor's limit. Only a 5 x 5 one of so many channels is beaten.
-WINOGRAD_FORWARD_CHANNELS = 20
+WINOGRAD_OUTPUTS = 32  # with fewer, the transforms of a 3 x 3 convolution cost more than they save
 
 
 class _JoinAndWrap(torch.autograd.Function):
@@ -89,7 +88,8 @@ class EarthConv(nn.Conv2d):
         """Never in bfloat16: there it triples the rounding errors, and saves no time."""
         count, height, width, _ = images.shape
         is_large = count * height * width * self.weight.numel() >= WINOGRAD_FROM and min(height, width) >= WINOGRAD_SIDE
-        return is_large and images.dtype == torch.float32
+        is_costly = self.halo > 1 or self.out_channels >= WINOGRAD_OUTPUTS
+        return is_large and is_costly and images.dtype == torch.float32
 
 
 class _CpuLayer(torch.autograd.Function):
@@ -98,9 +98,8 @@ class _CpuLayer(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, layer: EarthConv, weight: Tensor, bias: Tensor, *parts: Tensor) -> Tensor:
         ctx.is_global, ctx.way = layer.is_global, winograd if layer.suits_winograd(parts[0]) else onednn
-        way = ctx.way if layer.halo > 1 and layer.in_channels >= WINOGRAD_FORWARD_CHANNELS else onednn
         weight, bias = weight.to(parts[0].dtype), bias.to(parts[0].dtype)
-        output = way.convolve(parts, weight, bias, layer.is_global)
+        output = ctx.way.convolve(parts, weight, bias, layer.is_global)
         ctx.save_for_backward(weight, output, *parts)
         return output
 

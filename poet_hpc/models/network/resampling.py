@@ -1,19 +1,35 @@
 """Between the U-Net's levels, on grids of any size. Images are (image, latitude, longitude, channel)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 
+class _Halve(torch.autograd.Function):
+    """Where each maximum lay is found only going back: it takes twice the output's memory, and most of the time."""
+
+    @staticmethod
+    def forward(ctx: Any, images: Tensor) -> Tensor:
+        ctx.save_for_backward(images)
+        rows = torch.maximum(images[:, :-1:2], images[:, 1::2]) if images.shape[1] > 1 else images
+        return torch.maximum(rows[:, :, :-1:2], rows[:, :, 1::2]) if images.shape[2] > 1 else rows.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, slope: Tensor) -> Tensor:
+        # The pool takes five times as long over a slope that is not contiguous.
+        planes, of_planes = (each.permute(0, 3, 1, 2) for each in (*ctx.saved_tensors, slope.contiguous()))
+        window = [min(2, length) for length in planes.shape[2:]]
+        _, places = functional.max_pool2d(planes, window, return_indices=True)
+        back = torch.ops.aten.max_pool2d_with_indices_backward
+        return back(of_planes, planes, window, window, 0, 1, False, places).permute(0, 2, 3, 1)
+
+
 def halve(images: Tensor) -> Tensor:
     """2 x 2 max pool, rounding down; an axis of one point stays as it is."""
-    window = [min(2, length) for length in images.shape[1:3]]
-    if not images.requires_grad and min(window) == 2:  # torch's pool also notes where each maximum lay, at 4x the time
-        rows = torch.maximum(images[:, :-1:2], images[:, 1::2])
-        return torch.maximum(rows[:, :, :-1:2], rows[:, :, 1::2])
-    pooled = functional.max_pool2d(images.permute(0, 3, 1, 2), window).permute(0, 2, 3, 1)
-    # Going back, this reshaping makes the slope contiguous. The pool takes five times as long over any other layout.
-    return pooled.flatten().view(pooled.shape)
+    return _Halve.apply(images)
 
 
 class Upsample(nn.ConvTranspose2d):

@@ -13,8 +13,8 @@ Images are (image, latitude, longitude, channel). A canvas is (latitude, image, 
 that one of its rows is a single long vector, and transforming a tile is a matrix product.
 """
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
+from functools import cache, reduce
 from math import ceil
 
 import numpy as np
@@ -34,6 +34,8 @@ POINTS = {
 # For so few outputs, oneDNN sums a kernel's slope 1.4 times as fast as matrix products do with AVX-512. With AVX2 it
 # takes three times as long.
 FEW_OUTPUTS = 16
+# The transforms take several times the memory of their images, so they get only about so many values at a time.
+VALUES_AT_ONCE = 1 << 20
 
 
 class _Tiling:
@@ -118,15 +120,20 @@ def _correlate(wide: Tensor, narrow: Tensor, size: int) -> Tensor:
     return total.unflatten(-1, (size, outputs))
 
 
+def _groups(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """The same few images of each, in turn. The first is the layer's output."""
+    count = ceil(tensors[0].numel() / VALUES_AT_ONCE)
+    return zip(*(tensor.chunk(count) for tensor in tensors), strict=True)
+
+
 def convolve(parts: Sequence[Tensor], weight: Tensor, bias: Tensor, is_global: bool) -> Tensor:
     """ReLU(convolution + bias) of the parts' channels side by side. Autograd cannot follow it: see `slopes`."""
-    tiling = _tiling(parts[0].shape[1], weight.shape[-1])
-    canvas = tiling.paint(parts, tiling.halo)
-    if is_global:
-        wrap(canvas, tiling.halo)
-    convolved = tiling.filter(tiling.to_points(tiling.b, canvas), weight, parts[0])
-    row = bias.repeat(convolved.shape[2], 1)  # a whole row, so that the sum is vectorised
-    return torch.add(convolved, row, out=convolved.new_empty(convolved.shape)).relu_()
+    tiling, output = _tiling(parts[0].shape[1], weight.shape[-1]), parts[0].new_empty(*parts[0].shape[:3], len(weight))
+    row = bias.repeat(output.shape[2], 1)  # a whole row, so that the sum is vectorised
+    for place, *its_parts in _groups(output, *parts):
+        canvas = wrap(tiling.paint(its_parts, tiling.halo), tiling.halo * is_global)
+        torch.add(tiling.filter(tiling.to_points(tiling.b, canvas), weight, place), row, out=place).relu_()
+    return output
 
 
 def slopes(
@@ -137,17 +144,18 @@ def slopes(
     The input's slope is the output's, convolved with the kernel turned round. That convolution's B' x also gives the
     weight's slope, in which the parts play the role of y.
     """
-    tiling = _tiling(output.shape[1], weight.shape[-1])
-    canvas, room = tiling.canvas(output, len(weight), tiling.halo)
-    torch.ops.aten.threshold_backward(slope, output, 0, grad_input=room)  # back through the ReLU
-    bias_slope = canvas.flatten(0, 1).sum(0).sum(0)
-    if is_global:
-        wrap(canvas, tiling.halo)
-    points = tiling.to_points(tiling.b, canvas)
-
-    at_points = _correlate(points, tiling.to_points(tiling.a, tiling.paint(parts, 0)), tiling.size)
-    weight_slope = torch.tensordot(tiling.g.T, at_points, 1).flip(0, 2).permute(3, 1, 0, 2).contiguous()
-    if not of_parts:
-        return weight_slope, bias_slope, *[None] * len(parts)
-    input_slope = tiling.filter(points, weight.transpose(0, 1).flip(2, 3), output)
-    return weight_slope, bias_slope, *input_slope.split([part.shape[-1] for part in parts], dim=-1)
+    tiling, turned = _tiling(output.shape[1], weight.shape[-1]), weight.transpose(0, 1).flip(2, 3)
+    part_slopes = [part.new_empty(part.shape) for part in parts] if of_parts else []
+    bias_slopes, at_points = [], []
+    for its_output, its_slope, *others in _groups(output, slope, *parts, *part_slopes):
+        canvas, room = tiling.canvas(its_output, len(weight), tiling.halo)
+        torch.ops.aten.threshold_backward(its_slope, its_output, 0, grad_input=room)  # back through the ReLU
+        bias_slopes.append(canvas.flatten(0, 1).sum(0).sum(0))
+        points = tiling.to_points(tiling.b, wrap(canvas, tiling.halo * is_global))
+        its_parts, places = others[: len(parts)], others[len(parts) :]
+        at_points.append(_correlate(points, tiling.to_points(tiling.a, tiling.paint(its_parts, 0)), tiling.size))
+        if of_parts:
+            found = tiling.filter(points, turned, its_output).split([part.shape[-1] for part in parts], dim=-1)
+            torch._foreach_copy_(places, found)
+    weight_slope = torch.tensordot(tiling.g.T, reduce(torch.add, at_points), 1).flip(0, 2).permute(3, 1, 0, 2)
+    return weight_slope.contiguous(), reduce(torch.add, bias_slopes), *(part_slopes or [None] * len(parts))

@@ -14,9 +14,9 @@ def without_onednn(monkeypatch):
 
 @pytest.fixture
 def winograd(monkeypatch):
-    """At any size, and forward as well as backward."""
+    """At any size."""
     monkeypatch.setattr(convolution, "WINOGRAD_FROM", 0)
-    monkeypatch.setattr(convolution, "WINOGRAD_FORWARD_CHANNELS", 0)
+    monkeypatch.setattr(convolution, "WINOGRAD_OUTPUTS", 0)
 
 
 def by_definition(layer, images):
@@ -74,6 +74,13 @@ def test_torchs_own_convolution_follows_the_definition(grid, is_global):
 @pytest.mark.usefixtures("winograd")
 def test_winograd_and_its_slopes_follow_the_definition(grid, size, is_global):
     assert check(grid, size, is_global) == "winograd"
+
+
+@pytest.mark.parametrize("is_first_layer", [True, False])
+@pytest.mark.usefixtures("winograd")
+def test_winograd_may_take_the_images_one_by_one(is_first_layer, monkeypatch):
+    monkeypatch.setattr("poet_hpc.models.network.winograd.VALUES_AT_ONCE", 1)
+    assert check((7, 9), 5, True, is_first_layer) == "winograd"
 
 
 @pytest.mark.parametrize("capability", ["AVX2", "AVX512"])

@@ -64,7 +64,7 @@ def test_output_loss_and_gradients_equal_the_papers_equations(grid, is_global):
         torch.testing.assert_close(mine, theirs, atol=2e-5 * theirs.abs().max().item(), rtol=0)
 
 
-def test_computing_the_layer_norm_again_keeps_less_and_changes_no_gradient(monkeypatch):
+def test_computing_attention_again_keeps_less_and_changes_no_gradient(monkeypatch):
     network, inputs, gradients, kept = busy_network(3, (13, 19), True), torch.randn(1, 4, 3, 13, 19), [], []
     for least in (0, np.inf):
         monkeypatch.setattr(attention, "RECOMPUTED_FROM", least)
