@@ -79,17 +79,18 @@ class Bench:
         places = f"data.shards={self.shards(config, baseline)}", f"run_dir={self.out / 'runs' / str(next(self._runs))}"
         return Contender([lap, config, *places, "wandb.mode=disabled", *overrides], self._version(baseline), ranks)
 
-    @cached_property
-    def model(self) -> Path:
-        """The default model after an epoch on a few members."""
-        run = self.out / "runs" / "model"
-        whole_command(self.training("paper", "train.epochs=1", "train.members=2", f"run_dir={run}"))
+    def model(self, kind: str) -> Path:
+        """After an epoch on a few members."""
+        run = self.out / "runs" / kind
+        if not run.exists():
+            settings = f"model.kind={kind}", "train.epochs=1", "train.members=2", f"run_dir={run}"
+            whole_command(self.training("paper", *settings))
         return run
 
-    def predict(self, members: int, ranks: int = 1, years: str = "2001-2006") -> Lap:
+    def predict(self, members: int, ranks: int = 1, years: str = "2001-2006", kind: str = "trajectory") -> Lap:
         files = dataset(self.out, "large").with_name("reforecasts")
         choice = ["--members", members, "--years", years, "--out", self.out / "runs" / f"{next(self._runs)}.nc"]
-        return whole_command(Contender(["predict", self.model, files, *choice], ranks=ranks))
+        return whole_command(Contender(["predict", self.model(kind), files, *choice], ranks=ranks))
 
     @cached_property
     def predicting_alone(self) -> Lap:
@@ -108,7 +109,8 @@ def steps(bench: Bench) -> Rows:
         for name, form in (("paper's model", PAPER_FORM), ("default model", ()))
         for precision in bench.precisions
     }
-    others = bench.peers("other_step")
+    others, fastest = bench.peers("other_step"), bench.precisions[-1]
+    others[f"context model, {fastest}"] = bench.training("paper", "train.batch_size=1", "model.kind=context")
     for precision in bench.precisions if bench.baseline else ():
         settings = "train.batch_size=1", f"train.precision={precision}"
         others[f"baseline, {precision}"] = bench.training("paper", *settings, baseline=True)
@@ -119,6 +121,8 @@ def steps(bench: Bench) -> Rows:
     for name in ours:
         for peer in bench.peers(""):
             yield f"training step, {name}, against {peer}", laps[peer].seconds / laps[name].seconds, "x as fast"
+    ratio = laps[f"context model, {fastest}"].seconds / laps[f"default model, {fastest}"].seconds
+    yield "training step, context model, over the default model", ratio, "x time"
     for precision, rate in bench.limits.items():
         reached = 9 * TRAINING_GFLOP / laps[f"paper's model, {precision}"].seconds
         yield f"training step, paper's model, {precision}, share of the limit", 100 * reached / rate, "%"
@@ -141,6 +145,7 @@ def region(bench: Bench) -> Rows:
 
 def prediction(bench: Bench) -> Rows:
     """Our whole command, from files to file, with the peer's bare forward pass before and after it."""
+    bench.model("trajectory")
     with ExitStack() as stack:
         peers = {name: stack.enter_context(running(each, 4)) for name, each in bench.peers("other_forward").items()}
         laps = {name: [lap(), lap()] for name, lap in peers.items()}
@@ -173,6 +178,10 @@ def memory(bench: Bench) -> Rows:
     yield "peak memory of training, 100 members against 9", peaks[1] / peaks[0], "x"
     small = bench.predict(9, years="2003").peak_gb
     yield "peak memory of prediction, 100 members against 9", bench.predicting_alone.peak_gb / small, "x"
+    for members in (9, 50, 100):  # it holds some members while it sums the rest, and computes those again
+        both = bench.predict(members, years="2003", kind="context")
+        yield f"predicting 2 starts of {members} members, context model", both.clock, "s"
+        yield f"predicting 2 starts of {members} members, context model, peak memory", both.peak_gb, "GB"
 
 
 def loader(bench: Bench) -> Rows:

@@ -158,4 +158,5 @@ def slopes(
             found = tiling.filter(points, turned, its_output).split([part.shape[-1] for part in parts], dim=-1)
             torch._foreach_copy_(places, found)
     weight_slope = torch.tensordot(tiling.g.T, reduce(torch.add, at_points), 1).flip(0, 2).permute(3, 1, 0, 2)
-    return weight_slope.contiguous(), reduce(torch.add, bias_slopes), *(part_slopes or [None] * len(parts))
+    unwanted = [None] * (len(parts) - len(part_slopes))
+    return weight_slope.contiguous(), reduce(torch.add, bias_slopes), *part_slopes, *unwanted
