@@ -102,21 +102,28 @@ class ShardSet:
         return (*members.shape, leads.shape[1], *self._image)
 
     def read_fields(self, starts: np.ndarray, members: np.ndarray, leads: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        """Fill `codes` for `starts` (unit), `members` (unit, member) and consecutive `leads` (unit, lead).
+        """Fill contiguous `codes` for `starts` (unit), `members` (unit, member) and consecutive `leads` (unit, lead).
 
         Returns the (scale, offset) of each map.
         """
-        packing = np.empty((*codes.shape[:-2], 2), np.float32)
-        count = leads.shape[1]
-        for unit, (start, wanted, lead) in enumerate(
-            zip(starts.tolist(), members.tolist(), leads[:, 0].tolist(), strict=True)
-        ):
+        count, runs = (
+            leads.shape[1],
+            list[list[int]](),
+        )  # each run is a shard, its first image and the one after its last
+        for start, wanted, lead in zip(starts.tolist(), members.tolist(), leads[:, 0].tolist(), strict=True):
             number, row = self._places[start]
-            for position, member in enumerate(wanted):
+            for member in wanted:
                 first = (row * len(self.member_ids) + member) * len(self.schema.leads) + lead
-                self._read_images(number, "fields", first, codes[unit, position])
-                packing[unit, position] = self._index(number).packing[first : first + count]
-        return packing
+                if runs and runs[-1][::2] == [number, first]:  # neighbours in a shard take one read
+                    runs[-1][2] += count
+                else:
+                    runs.append([number, first, first + count])
+        unread = codes.reshape(-1, *self._image)
+        for number, first, last in runs:
+            self._read_images(number, "fields", first, unread[: last - first])
+            unread = unread[last - first :]
+        packing = np.concatenate([self._index(number).packing[first:last] for number, first, last in runs])
+        return packing.reshape(*codes.shape[:-2], 2)
 
     def read_observations(self, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
         observed = np.empty((*leads.shape, *self.schema.grid), "<f4")

@@ -15,7 +15,7 @@ from poet_hpc.parallel.plan import Round, Units
 from poet_hpc.parallel.prefetch import Prefetcher
 from poet_hpc.shards import MISSING, ShardSet
 
-READ_AHEAD = 4
+READ_AHEAD = 3
 
 # A round, and the seed of its noise.
 Job = tuple[Round, Sequence[int]]

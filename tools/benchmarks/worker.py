@@ -151,26 +151,30 @@ def multiply(watch: Stopwatch, library: str) -> None:
     watch.repeat(lambda: matrix @ matrix, flop / 1e9)
 
 
-def _trajectories(folder: str) -> tuple[Any, list[Any], int]:
-    """Shards, the trajectories of their training years, and the bytes of one."""
+def _chunks(folder: str) -> tuple[Any, list[Any], int]:
+    """Shards, their training years in the chunks that a CPU takes, and the bytes of one chunk."""
     import numpy as np
+    import torch
 
+    from poet_hpc.parallel.hardware import units_per_chunk
     from poet_hpc.parallel.plan import Layout, Planner
     from poet_hpc.shards.reader import ShardSet
 
     shards = ShardSet(Path(folder))
-    rounds = Planner(Layout(), LEADS, True, 1, MEMBERS).rounds(shards.splits["train"], np.arange(MEMBERS))
-    size = 2 * LEADS * len(shards.schema.fields) * shards.schema.points
+    at_once = units_per_chunk(torch.device("cpu"), LEADS * shards.schema.points)
+    assert MEMBERS % at_once == 0, "the chunks must be of one size"
+    rounds = Planner(Layout(), LEADS, True, at_once, MEMBERS).rounds(shards.splits["train"], np.arange(MEMBERS))
+    size = 2 * at_once * LEADS * len(shards.schema.fields) * shards.schema.points
     return shards, [chunk for round_ in rounds for chunk in round_.chunks], size
 
 
 def loader(watch: Stopwatch, folder: str, read: str) -> None:
-    """Seconds a GB from shard bytes to tensors, with as many trajectories in hand as training reads ahead."""
+    """Seconds a GB from shard bytes to tensors, with as many chunks in hand as training reads ahead."""
     from poet_hpc.parallel.hardware import tune_process
     from poet_hpc.training.feed import READ_AHEAD, read_packed
 
     tune_process(1)
-    shards, chunks, size = _trajectories(folder)
+    shards, chunks, size = _chunks(folder)
     if read == "later":
         watch.repeat(lambda: deque(map(partial(read_packed, shards), chunks), READ_AHEAD), len(chunks) * size / 1e9)
     while True:
@@ -187,7 +191,7 @@ def raw_read(watch: Stopwatch, folder: str) -> None:
     """Seconds a GB of bare system calls, into one buffer."""
     import h5py
 
-    _, _, size = _trajectories(folder)
+    _, _, size = _chunks(folder)
     buffer, places = bytearray(size), []
     for path in sorted(Path(folder).glob("train-*.h5")):
         with h5py.File(path) as shard:
