@@ -2,7 +2,8 @@
 
     python tools/experiment.py CONFIG [KEY=VALUE...] --out DIR [--forecasts LARGE_ENSEMBLE] [--slurm [--flag=--nodes=2]]
 
-The linear baselines and an audit of each transformer come with it. A rerun continues.
+As in the demo, the ensemble transformer adds no noise. The linear baselines and an audit of each transformer come
+with it. A rerun continues.
 """
 
 import shlex
@@ -20,6 +21,7 @@ from poet_hpc.config.run import Config, load_config
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
 from poet_hpc.workflows import Job, submit_jobs
+from poet_hpc.workflows.demo import KINDS
 
 SMALL, FULL = 3, 9
 
@@ -37,7 +39,7 @@ def run_here(jobs: list[Job]) -> None:
 
 
 def plan(config: Config, arguments: list[object], forecasts: list[str], out: Path) -> list[Job]:
-    models = {f"{kind}-{size}": (kind, size) for kind, size in product(("trajectory", "ensemble"), (FULL, SMALL))}
+    models = {f"{kind}-{size}": (kind, size) for kind, size in product(KINDS, (FULL, SMALL))}
     models |= {kind: (kind, FULL) for kind in ("bias", "mbm")}
     if not config.data.splits.test:
         raise UserError("data.splits.test is empty, so there are no years to predict and verify. Give it some.")
@@ -46,9 +48,8 @@ def plan(config: Config, arguments: list[object], forecasts: list[str], out: Pat
     jobs, scored, runs = [Job("pack", "pack", arguments, on_gpus=False)], {}, []
     for name, (kind, size) in models.items():
         run, is_network = out / name, name != kind
-        jobs.append(
-            Job(name, "train", [*arguments, f"model.kind={kind}", f"train.members={size}", f"run_dir={run}"], ["pack"])
-        )
+        settings = [f"model.kind={kind}", f"train.members={size}", f"run_dir={run}", *KINDS.get(kind, ())]
+        jobs.append(Job(name, "train", [*arguments, *settings], ["pack"]))
         for members in ("all", FULL) if is_network else ("all",):
             file, selection = out / f"{name}-on-{members}.nc", [] if members == "all" else ["--members", members]
             jobs.append(Job(file.stem, "predict", [run, *forecasts, *years, *selection, "--out", file], [name]))
