@@ -22,7 +22,10 @@ def _show_version(asked: bool) -> None:
 
 
 @app.callback()
-def _root(version: bool = typer.Option(False, "--version", help="Show the version.", callback=_show_version)) -> None:
+def _root(
+    version: bool = typer.Option(False, "--version", help="Show the version.", callback=_show_version),
+    local_rank: int = typer.Option(0, "--local_rank", hidden=True),  # the deepspeed launcher puts it before the command
+) -> None:
     """Correct ensemble weather forecasts with a U-Net transformer: inspect, run, predict, outlook."""
 
 

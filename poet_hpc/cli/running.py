@@ -29,7 +29,6 @@ def run(
     folds: Folds = None,
     past_only: PastOnly = False,
     step: Annotated[str | None, typer.Option(metavar="NAME", help="Do only this step, as a Slurm job does.")] = None,
-    local_rank: Annotated[int, typer.Option("--local_rank", hidden=True)] = 0,  # the deepspeed launcher adds it
 ) -> None:
     """Do the whole job: pack, train, fit baselines, predict, audit and verify. A rerun redoes only what has changed."""
     signals.listen()  # before the slow imports, so that an early signal is not fatal

@@ -114,7 +114,8 @@ def test_a_killed_run_and_two_ranks_give_what_one_whole_run_gives(small, redone,
     expected = xr.load_dataset("whole/prediction.nc")
     quick = {"patches": {"poet_hpc.reports.write_report": do_nothing}}
 
-    finish_all(start_ranks(2, poet, "run", "config.yaml", *longer, "run_dir=ranks", "data.shards=theirs", **quick))
+    command = ["--local_rank=0", "run", "config.yaml"]  # as the deepspeed launcher words it
+    finish_all(start_ranks(2, poet, *command, *longer, "run_dir=ranks", "data.shards=theirs", **quick))
     xr.testing.assert_allclose(xr.load_dataset("ranks/prediction.nc"), expected, atol=1e-2, rtol=0)
 
     killed = Forked(poet, "run", "config.yaml", *longer)
