@@ -8,6 +8,7 @@ from poet_hpc.models.statistics.climatology import Modes
 from poet_hpc.models.transformer import Transformer, log_transformed
 
 LEAST_DEVIATION = 0.05  # as a share of the field's usual one
+MOST_SUMMED_APART = 1 << 23
 
 
 def fit_overall(model: Transformer, data: TrainingData) -> None:
@@ -28,8 +29,8 @@ def fit_overall(model: Transformer, data: TrainingData) -> None:
 def fit_climatologies(model: Transformer, data: TrainingData, mode_weights: np.ndarray) -> None:
     """A climatology of each field, point and lead, whose modes are shrunk by the same weights as the target's.
 
-    At a fine grid this is by far the model's largest part, so it is summed where it will stay, and in float32. That
-    is exact enough because the mean is taken out first.
+    At a fine grid this is by far the model's largest part, so it is then summed where it will stay, and in float32.
+    That is exact enough because the mean is taken out first.
     """
     schema, modes = model.spec.data, Modes.of(model.spec.calendar, data.init_times, with_wandering=False)
     table = model.field_mean  # (lead, term, field, latitude, longitude)
@@ -44,6 +45,7 @@ def fit_climatologies(model: Transformer, data: TrainingData, mode_weights: np.n
     mean = data.total(mean).div_(data.total(count).clamp_(min=1)).add_(centre).float()
 
     products, squares = table[:, : len(modes.groups)], torch.zeros_like(model.field_std, dtype=torch.float64)
+    products = products.double() if products.numel() <= MOST_SUMMED_APART else products
     for start in data.starts():
         total = torch.zeros_like(mean)
         for block in start.members:
@@ -56,8 +58,8 @@ def fit_climatologies(model: Transformer, data: TrainingData, mode_weights: np.n
     squares = data.total(squares)
     weights = torch.tensor(np.where(modes.groups > 0, mode_weights, 0)).float()
     of_terms = torch.tensor(modes.of_terms[: table.shape[1]]).float() * weights
-    for lead, its_mean in zip(table, mean, strict=True):
-        coefficients = data.total(lead)[: len(weights)]
+    for lead, its_products, its_mean in zip(table, products, mean, strict=True):
+        coefficients = data.total(its_products).float()
         for weight, coefficient in zip(weights.tolist(), coefficients, strict=True):
             squares.addcmul_(coefficient, coefficient, value=-data.members * weight * (2 - weight))
         lead.copy_(torch.tensordot(of_terms, coefficients, 1))
