@@ -176,12 +176,11 @@ def memory(bench: Bench) -> Rows:
         with running(bench.training("large", "train.batch_size=1", f"train.members={members}"), 1) as lap:
             peaks.append(lap().peak_gb)
     yield "peak memory of training, 100 members against 9", peaks[1] / peaks[0], "x"
-    small = bench.predict(9, years="2003").peak_gb
+    small = bench.predict(9).peak_gb
     yield "peak memory of prediction, 100 members against 9", bench.predicting_alone.peak_gb / small, "x"
     for members in (9, 50, 100):  # it holds some members while it sums the rest, and computes those again
-        both = bench.predict(members, years="2003", kind="context")
-        yield f"predicting 2 starts of {members} members, context model", both.clock, "s"
-        yield f"predicting 2 starts of {members} members, context model, peak memory", both.peak_gb, "GB"
+        peak = bench.predict(members, years="2003", kind="context").peak_gb
+        yield f"peak memory of prediction, context model, 2 starts of {members} members", peak, "GB"
 
 
 def loader(bench: Bench) -> Rows:
@@ -222,7 +221,7 @@ def score(bench: Bench) -> Rows:
     yield "aCRPS of 100 members against the faster library", faster / laps["ours"].seconds, "x as fast"
 
 
-PARTS = {part.__name__: part for part in (limit, steps, region, prediction, scaling, loader, score, memory, packing)}
+PARTS = {part.__name__: part for part in (limit, steps, region, prediction, scaling, loader, score, packing, memory)}
 
 
 def main(
