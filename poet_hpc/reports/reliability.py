@@ -54,18 +54,19 @@ def dispersion_of(one: xr.Dataset, basis: str = "values") -> str:
 def checks(one: xr.Dataset) -> dict[str, Check]:
     """All but spread/error at points, by name. Those that cannot be made are left out."""
     values, blocks = one.sel(basis="values"), one.attrs["blocks"]
-    # Student's t allows for the intervals from few blocks being too narrow.
-    widening = stdtrit(blocks - 1, (1 + CONFIDENCE) / 2) / 1.96 * np.sqrt(blocks / max(blocks - 1, 1))
 
-    def state(value: float, bounds: np.ndarray, allowed: tuple[float, float]) -> State:
-        """For a value whose ideal is 0."""
+    def state(value: float, bounds: np.ndarray, allowed: tuple[float, float], worst_of: int) -> State:
+        """For a value whose ideal is 0. The worst of many values must stand out further (Bonferroni)."""
         if allowed[0] <= value <= allowed[1] or bounds[0] <= 0 <= bounds[1]:
             return "passed"
+        # Student's t allows for the intervals from few blocks being too narrow.
+        t = stdtrit(blocks - 1, 1 - (1 - CONFIDENCE) / (2 * worst_of))
+        widening = t / 1.96 * np.sqrt(blocks / max(blocks - 1, 1))
         low, high = value + (bounds - value) * widening
         return "failed" if low > 0 or high < 0 else "doubtful"
 
     return {
-        name: Check(state(value, bounds, allowed), flaw)
+        name: Check(state(value, bounds, allowed, one.sizes["lead"] if name == "leads" else 1), flaw)
         for name, value, bounds, allowed, flaw in _departures(values)
         if not np.isnan(value)
     }

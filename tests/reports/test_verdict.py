@@ -3,7 +3,8 @@ import re
 import numpy as np
 import pytest
 
-from poet_hpc.reports.verdict import Contest, judge
+from poet_hpc.reports.reliability import checks
+from poet_hpc.reports.verdict import Contest, judge, whole_grid
 from poet_hpc.verification.scoring import score
 from tests.verification.ensembles import World, as_rain, start_dates
 
@@ -124,6 +125,16 @@ def test_too_many_dry_weeks_are_named():
     verdict = judge(score({"good": rain, "dry": rain.where(rain > 0.3, 0)}, as_rain(world.observations)))
     assert verdict.findings["good"][1].startswith("It is reliable")
     assert re.match(r"It is not reliable: 4\d\.\d% of its values are dry, against 4", verdict.findings["dry"][1])
+
+
+@pytest.mark.parametrize(("leads", "state"), [(2, "failed"), (60, "doubtful")])
+def test_the_worst_of_many_leads_must_stand_out_further(leads, state):
+    world = World(start_dates(6), leads=leads)
+    one = whole_grid(score({"good": world.ensemble(5)}, world.observations)).sel(forecast="good")
+    standard_error = np.log(1.5) / 4
+    one["spread_error"][:, 0] = 1.5
+    one["spread_error_interval"][:, 0] = 1.5 * np.exp(np.array([-1.96, 1.96]) * standard_error)
+    assert checks(one)["leads"].state == state
 
 
 def test_chance_seldom_fails_a_reliable_forecast_on_a_short_record():
