@@ -16,6 +16,7 @@ from poet_hpc.models.network import onednn, winograd
 # Multiplications of a direct convolution, below which Winograd's many calls cost more than they save.
 WINOGRAD_FROM = 80_000_000
 WINOGRAD_SIDE = 6  # on a shorter side, most of a tile is margin
+WINOGRAD_VALUES = 1 << 21  # in one image; beyond, its temporaries are mapped afresh, and it takes twice as long
 WINOGRAD_OUTPUTS = 32  # with fewer, the transforms of a 3 x 3 convolution cost more than they save
 
 
@@ -89,7 +90,8 @@ class EarthConv(nn.Conv2d):
         count, height, width, _ = images.shape
         is_large = count * height * width * self.weight.numel() >= WINOGRAD_FROM and min(height, width) >= WINOGRAD_SIDE
         is_costly = self.halo > 1 or self.out_channels >= WINOGRAD_OUTPUTS
-        return is_large and is_costly and images.dtype == torch.float32
+        fits = height * width * max(self.in_channels, self.out_channels) <= WINOGRAD_VALUES
+        return is_large and is_costly and fits and images.dtype == torch.float32
 
 
 class _CpuLayer(torch.autograd.Function):

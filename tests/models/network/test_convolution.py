@@ -83,6 +83,14 @@ def test_winograd_may_take_the_images_one_by_one(is_first_layer, monkeypatch):
     assert check((7, 9), 5, True, is_first_layer) == "winograd"
 
 
+def test_winograd_takes_the_papers_grid_but_not_a_quarter_of_a_degree():
+    def suits(*grid):
+        return EarthConv(16, 16, 5, grid, True).suits_winograd(torch.empty(2, *grid, 16, device="meta"))
+
+    assert suits(73, 144)
+    assert not suits(721, 1440)
+
+
 @pytest.mark.parametrize("capability", ["AVX2", "AVX512"])
 @pytest.mark.usefixtures("winograd")
 def test_each_kind_of_processor_gets_the_same_slopes(capability, monkeypatch):
