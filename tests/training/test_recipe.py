@@ -10,7 +10,8 @@ from poet_hpc.training.checkpoints import Progress
 from poet_hpc.training.loop import after_epoch
 from poet_hpc.training.metrics import has_drifted
 from poet_hpc.training.schedule import epoch_steps
-from tests.support import TINY, Project, history
+from tests.support import TINY, Project, history, one_process
+from tools import worlds
 
 
 def test_the_learning_rate_follows_torchs_reduce_on_plateau():
@@ -39,12 +40,23 @@ def validation_scores(project, model):
     return poet_hpc.score(model.apply(raw), observed, raw=raw, target="t2m").sel(basis="values", region="global")
 
 
-def test_the_default_model_keeps_its_linear_start_unless_an_epoch_beats_it(project, runs):
-    run = runs("trajectory", "train.learning_rate=0.01", "train.epochs=4")
-    model = poet_hpc.load_model(run)
-    acrps = validation_scores(project, model).acrps_overall.sel(forecast="forecast").item()
+def test_the_default_model_keeps_its_linear_start_unless_an_epoch_clearly_beats_it(project, runs):
+    start = poet_hpc.load_model(runs("trajectory", "train.learning_rate=1e-9", "train.epochs=1"))
+    model = poet_hpc.load_model(runs("trajectory", "train.learning_rate=0.01", "train.epochs=4"))
+    acrps, of_start = (
+        validation_scores(project, its).acrps_overall.sel(forecast="forecast").item() for its in (model, start)
+    )
     assert acrps == pytest.approx(model.spec.provenance["valid_acrps"], rel=1e-4)
-    assert acrps < min(line["valid/acrps"] for line in history(run)) * (1 + 1e-4)
+    assert acrps < of_start * (1 + 1e-3)
+
+
+@pytest.mark.parametrize(("world", "is_kept"), [("changing spread and bias", True), ("all of the signal", False)])
+def test_what_is_learned_is_kept_where_the_linear_start_leaves_a_fault(tmp_path, world, is_kept):
+    record = worlds.sample(worlds.WORLDS[world], range(2003, 2015), 4, seed=0)
+    for content, name in zip(record, ("forecasts.nc", "observations.nc"), strict=True):
+        content.to_netcdf(tmp_path / name)
+    model = worlds.trained(tmp_path, "trajectory", 4, seed=0, epochs=2, world=one_process())
+    assert (model.spec.kept["network"] > 0.5) == is_kept
 
 
 @pytest.mark.parametrize("kind", ["trajectory", "ensemble", "bias", "mbm"])
