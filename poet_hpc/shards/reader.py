@@ -106,10 +106,8 @@ class ShardSet:
 
         Returns the (scale, offset) of each map.
         """
-        count, runs = (
-            leads.shape[1],
-            list[list[int]](),
-        )  # each run is a shard, its first image and the one after its last
+        count = leads.shape[1]
+        runs: list[list[int]] = []  # each is a shard, its first image and the one after its last
         for start, wanted, lead in zip(starts.tolist(), members.tolist(), leads[:, 0].tolist(), strict=True):
             number, row = self._places[start]
             for member in wanted:

@@ -174,9 +174,8 @@ def read_dates(array: Array, where: str, like: Array | None = None, shift: float
         elif " since " in units:
             coded = xr.Variable("time", values.ravel() * 1.0 if values.dtype.kind == "f" else values.ravel())
             coded = coded.astype(float) if values.dtype == np.float32 else coded
-            units = re.sub(
-                r"(?<=since )\d{1,3}(?=-\d\d?-\d\d?\b)", lambda year: year[0].zfill(4), units
-            )  # NCEP's 1-1-1
+            short_year = r"(?<=since )\d{1,3}(?=-\d\d?-\d\d?\b)"  # as in NCEP's 1-1-1
+            units = re.sub(short_year, lambda year: year[0].zfill(4), units)
             coded.attrs = {"units": units, "calendar": calendar.lower() or "standard"}
             dates = xr.coders.CFDatetimeCoder().decode(coded).values.astype("datetime64[ms]")
             seconds = to_seconds(dates + np.timedelta64(500, "ms")).reshape(values.shape)
