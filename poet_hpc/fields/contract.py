@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from poet_hpc.fields.description import Description
+from poet_hpc.fields.places import Places
 
 # Precipitation enters the network as log(x + eps) - log(eps), with eps this share of its training mean,
 # which makes the transform the same in any units.
@@ -45,6 +46,11 @@ class Schema(BaseModel, frozen=True):
     longitude: list[float]
     is_global: bool
     read_options: dict[str, Any] = {}
+    observed_places: Places | None = None  # if results are given there, and not on the forecast's grid
+
+    @property
+    def places(self) -> Places:
+        return self.observed_places or Places(latitude=self.latitude, longitude=self.longitude)
 
     @property
     def names(self) -> list[str]:
