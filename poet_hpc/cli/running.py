@@ -1,6 +1,6 @@
 """The commands that do the whole job."""
 
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -47,7 +47,7 @@ def run(
 
     # The ranks of torchrun and deepspeed have no MPI, so all that may train talk through torch.
     team = world().team if identify().size > 1 and on_gpus else join_team()
-    ranks = workflows.Ranks(team, world, partial(signals.stopping_at_once, team.rank))
+    ranks = workflows.Ranks(team, world)
     workflows.run_steps(settings, folds, past_only, ranks, step)
     if team.rank == 0 and step in (None, steps[-1].name):
         print("", *workflows.conclude(settings, folds), sep="\n")

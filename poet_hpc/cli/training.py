@@ -38,7 +38,7 @@ def train(
 
     world = join_world(settings.train.group_size)
     if pack:
-        with signals.stopping_at_once(world.rank):
+        with signals.stopping_at_once(world.rank, "packing", lambda: workflows.finished_shards(settings.data)):
             workflows.pack_if_missing(settings.data, world.team)
     training.train(settings, world)
 

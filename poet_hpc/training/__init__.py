@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from poet_hpc.training.passes import Passes
     from poet_hpc.training.preparation import describe_model, fresh_model, make_planner
     from poet_hpc.training.run_directory import contradictions
-    from poet_hpc.training.signals import Stopped
+    from poet_hpc.training.signals import Stopped, note_progress, stopping_at_once
     from poet_hpc.training.tracking import describe_wandb, log_verification
     from poet_hpc.training.trainer import train
 else:

@@ -67,7 +67,7 @@ class Loop:
         if progress.epochs:
             self._publish(tracker, new_best=True)
         while progress.epochs < settings.epochs:
-            speed = self._train_epoch()
+            speed = self._train_epoch(tracker)
             loss = self._checked_losses().sum().item()
             valid = self.passes.validate(self.model, self.validated)
             self._close_epoch(metrics.score_line(progress.epochs + 1, loss, valid, raw) | speed, valid)
@@ -76,8 +76,11 @@ class Loop:
             if progress.epochs < settings.epochs and (number := self.world.largest(signals.received())[0]):
                 raise signals.Stopped(number)
 
-    def step(self, number: int, step: Step, rounds: list[Round], feed: Feed) -> None:
-        """The epoch's step of that `number`. Nothing here makes the host wait for the device."""
+    def step(self, number: int, step: Step, rounds: list[Round], feed: Feed) -> tuple[Tensor, list[Tensor]]:
+        """The epoch's step of that `number`. Nothing here makes the host wait for the device.
+
+        Returns this rank's parts of the batch's loss, in the target's units, and of the gradient.
+        """
         shards = self.passes.shards
         # Gradients are those of the standardised loss, so that Adam behaves alike in any units.
         divisor = shards.schema.target_field.std * (float(shards.observed_weight[step.starts].sum()) or 1)
@@ -87,37 +90,27 @@ class Loop:
         self.losses[number] = torch.where(finite, loss * (divisor / self.epoch_weight), torch.nan)
         self.engine.step([torch.where(finite, gradient, 0.0) for gradient in gradients], self.progress.learning_rate)
         self.progress.steps += 1
+        return loss * shards.schema.target_field.std, gradients
 
-    def _train_epoch(self) -> dict[str, float]:
+    def _train_epoch(self, tracker: Tracker) -> dict[str, float]:
         settings, progress, shards = self.config.train, self.progress, self.passes.shards
         members, epoch = self.model.spec.training_members, progress.epochs + 1
         steps = epoch_steps(self.starts, self.packed, members, settings.batch_size, settings.seed, epoch)
         done = progress.steps - progress.epochs * self.steps_per_epoch
         plans = [(step, self.passes.planner.rounds(step.starts, step.members)) for step in steps[done:]]
         jobs = ((round_, step.noise_seed) for step, rounds in plans for round_ in rounds)
-        started, self.world.seconds_waited = time.perf_counter(), 0.0
 
         with Feed(shards, self.model, self.world.device, jobs, twice=True) as feed:
+            meter = metrics.StepMeter(self.world, feed.prefetcher, tracker.log_step)
             for number, (step, rounds) in enumerate(track(plans, f"Epoch {epoch}", len(plans)), done):
-                self.step(number, step, rounds, feed)
-                if number + 1 < self.steps_per_epoch:
-                    self._save_if_due()
+                is_last = number + 1 == self.steps_per_epoch
+                loss, gradients = self.step(number, step, rounds, feed)
+                meter.add(progress, loss, gradients, members * len(step.starts), is_last)
+                if not is_last:
+                    self._save_if_due(meter)
+        return {"train/learning_rate": progress.learning_rate} | meter.epoch_speed()
 
-        memory, data_ms, peer_ms = self.world.largest(
-            metrics.peak_megabytes(self.world.device),
-            round(1000 * feed.prefetcher.seconds_waited),
-            round(1000 * self.world.seconds_waited),
-        )
-        seconds = time.perf_counter() - started
-        return {
-            "train/learning_rate": progress.learning_rate,
-            "speed/trajectories_per_second": members * sum(len(step.starts) for step, _ in plans) / seconds,
-            "speed/data_wait_share": data_ms / 1000 / seconds,
-            "speed/peer_wait_share": peer_ms / 1000 / seconds,
-            "speed/peak_memory_mb": memory,
-        }
-
-    def _save_if_due(self) -> None:
+    def _save_if_due(self, meter: metrics.StepMeter) -> None:
         settings = self.config.train
         overdue = time.monotonic() - self.saved_at > 60 * settings.checkpoint_minutes
         number, overdue_anywhere = self.world.largest(signals.received(), overdue)
@@ -126,6 +119,7 @@ class Loop:
             or overdue_anywhere
             or (settings.checkpoint_steps and self.progress.steps % settings.checkpoint_steps == 0)
         ):
+            meter.flush()
             self._save()
         if number:
             raise signals.Stopped(number)
@@ -166,6 +160,7 @@ class Loop:
         }
         checkpoint = Checkpoint(self.model.spec, self.progress, tensors)
         self.world.on_first(lambda: write_checkpoint(self.config.run_dir / run_directory.CHECKPOINTS, checkpoint))
+        signals.note_progress()
         self.saved_at = time.monotonic()
 
     def best_spec(self) -> ModelSpec:

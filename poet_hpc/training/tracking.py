@@ -125,6 +125,8 @@ class Tracker:
             # Offline segments each count steps from zero, so the epoch is the axis.
             run.define_metric("epoch")
             run.define_metric("*", step_metric="epoch")
+            run.define_metric("step")
+            run.define_metric("step/*", step_metric="step")
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
@@ -145,6 +147,11 @@ class Tracker:
                 self._state["epoch"] = epoch
                 write_json(self._state_file, self._state)
                 self._run.log(line | maps)
+
+    def log_step(self, row: dict[str, float]) -> None:
+        if self._run:
+            with self._guarded():
+                self._run.log(row)
 
     def warn(self, title: str, text: str) -> None:
         log.warning("%s: %s", title, text)
@@ -167,9 +174,12 @@ class Tracker:
         return self
 
     def __exit__(self, error_type: type | None, *_: object) -> None:
+        self.close(exit_code=1 if error_type else 0)
+
+    def close(self, exit_code: int = 0) -> None:
         def finish(run: Any) -> None:
             with self._guarded():
-                run.finish(exit_code=1 if error_type else 0)
+                run.finish(exit_code=exit_code)
 
         if self._run:
             # The timeout of W&B's own is no help if its service was signalled with the job.

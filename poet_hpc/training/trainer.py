@@ -78,8 +78,9 @@ def _resume(config: Config, spec: ModelSpec, world: World) -> Checkpoint | None:
 
 def _finish_baseline(config: Config, model: Corrector, passes: Passes, tracker: Tracker) -> None:
     members = model.spec.training_members
-    valid, raw = passes.validate(model, members), passes.validate(model, members, model.raw)
-    fitted = passes.validate(model, members, split="train").metrics()["acrps"]
+    with signals.stopping_at_once(passes.world.rank, "validating", before_exit=tracker.close):
+        valid, raw = passes.validate(model, members), passes.validate(model, members, model.raw)
+        fitted = passes.validate(model, members, split="train").metrics()["acrps"]
     line = metrics.score_line(1, fitted, valid, raw)
     log.info("Fitted %s: %s", model.spec.model.kind, metrics.describe(line, model.spec.data.target_field.units))
     passes.confirm_reads()
@@ -89,12 +90,13 @@ def _finish_baseline(config: Config, model: Corrector, passes: Passes, tracker: 
         tracker.mirror([line], (valid, raw))
 
 
-def _finish_network(config: Config, loop: Loop) -> None:
+def _finish_network(config: Config, loop: Loop, tracker: Tracker) -> None:
     model, progress, world = loop.model, loop.progress, loop.world
     model.spec = loop.best_spec()
     if isinstance(model, ContextTransformer):
         model.load_state_dict(loop.best.weights, strict=False)
-        model.spec = model.spec.keeping(calibrate_context(model, loop.passes.shards, world))
+        with signals.stopping_at_once(world.rank, "calibrating", before_exit=tracker.close):
+            model.spec = model.spec.keeping(calibrate_context(model, loop.passes.shards, world))
         loop.passes.confirm_reads()
         world.on_first(lambda: write_model(config.run_dir / FILE_NAME, model.spec, model.state_dict()))
     if world.rank == 0:
@@ -123,7 +125,7 @@ def train(config: Config, world: World) -> None:
             model = build_model(resumed.spec).to(world.device)
             model.load_state_dict(resumed.tensors["model"])
         else:
-            with signals.stopping_at_once(world.rank):
+            with signals.stopping_at_once(world.rank, "fitting statistics"):
                 model = fresh_model(config, spec, shards, world)
         if isinstance(model, Transformer):
             model.precision = hardware.choose_precision(config.train.precision, world.device, spec.data, training=True)
@@ -137,7 +139,7 @@ def train(config: Config, world: World) -> None:
         try:
             if loop:
                 loop.run(tracker)
-                _finish_network(config, loop)
+                _finish_network(config, loop, tracker)
             else:
                 _finish_baseline(config, model, passes, tracker)
         except signals.Stopped as error:

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from poet_hpc.workflows.demo import run_demo
     from poet_hpc.workflows.own_files import describe_ours
     from poet_hpc.workflows.run.conclusion import conclude, read_summary
+    from poet_hpc.workflows.run.packing import finished_shards
     from poet_hpc.workflows.run.steps import find_step, list_steps, run_steps
     from poet_hpc.workflows.run.tasks import Ranks
     from poet_hpc.workflows.selftest.command import run_selftest

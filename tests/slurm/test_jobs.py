@@ -88,7 +88,7 @@ def test_a_job_that_cannot_work_says_why_once_and_does_not_queue_for_gpus(cluste
 
 def test_a_task_of_an_array_requeues_itself_alone(cluster, project):
     """The last task to start has the array's own number as its job id."""
-    requeue = "from poet_hpc.training.signals import *; requeue_if_warned(Stopped(signal.SIGUSR1))"
+    requeue = "from poet_hpc.training.signals import *; note_progress(); requeue_if_warned(Stopped(signal.SIGUSR1))"
     last = f"[[ $SLURM_JOB_ID == $SLURM_ARRAY_JOB_ID ]] && {sys.executable} -c '{requeue}'"
     stand_in_for_python(cluster, f"{last}; sleep 300")
     array = cluster.sbatch("--array=1-2", "slurm/run.sh", project.config)

@@ -65,10 +65,12 @@ def warned_meanwhile(*_):
     pytest.fail("the work went on")
 
 
-@pytest.mark.parametrize("work", ["shards.packer.write_shard", "training.trainer.fresh_model"])
-def test_the_warning_does_not_wait_for_packing_or_fitting_to_end(project, tmp_path, work):
+@pytest.mark.parametrize(
+    "work", ["shards.packer.write_shard", "training.trainer.fresh_model", "training.trainer.calibrate_context"]
+)
+def test_the_warning_does_not_wait_for_packing_fitting_or_calibration_to_end(project, tmp_path, work):
     shards = [f"data.shards={tmp_path / 'new'}"] if "shard" in work else []
-    command = [*training(project, tmp_path / "run", *shards), "--pack"]
+    command = [*training(project, tmp_path / "run", *shards, "model.kind=context", "train.epochs=1"), "--pack"]
     assert "Stopped by SIGUSR1" in finish(Forked(poet, *command, patches={f"poet_hpc.{work}": warned_meanwhile}), 75)
 
 

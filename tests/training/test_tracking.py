@@ -53,6 +53,8 @@ def test_one_offline_run_mirrors_the_record_across_a_restart_and_fills_the_dashb
     assert len({record.run.run_id for record in found if record.HasField("run")}) == 1
     assert all(record.run.resume for record in found if record.HasField("run"))
     assert len(list(folder.glob("wandb/offline-run-*"))) == 2
+    assert [row["step"] for row in rows if "step/loss" in row][-1] == 21
+    rows = [row for row in rows if "valid/acrps" in row]
     for row, line in zip(rows, history(folder), strict=True):
         assert {key: row[key] for key in line} == pytest.approx(line)
     (artifact,) = [record.artifact for record in found if record.HasField("artifact")]
@@ -74,7 +76,7 @@ def test_a_dead_server_does_not_stop_training(project, tmp_path):
     }
     command = ["train", project.config, f"run_dir={tmp_path}", "wandb.mode=auto", "train.members=2"]
     assert "W&B cannot be reached" in finish(Forked(poet, *command, **options))
-    assert [row["epoch"] for row in logged(tmp_path)[1]] == [1, 2]
+    assert [row["epoch"] for row in logged(tmp_path)[1] if "valid/acrps" in row] == [1, 2]
 
 
 def test_a_verification_can_be_logged(project, tmp_path):

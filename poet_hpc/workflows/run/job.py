@@ -13,8 +13,9 @@ from poet_hpc.config.run import Config
 from poet_hpc.config.training import WandbConfig
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
+from poet_hpc.training import stopping_at_once
 from poet_hpc.workflows.run.folds import Fold, final_splits, make_folds
-from poet_hpc.workflows.run.packing import find_shards, pack_for_run
+from poet_hpc.workflows.run.packing import find_shards, finished_shards, pack_for_run
 from poet_hpc.workflows.run.tasks import Ranks, Tasks
 
 PREDICTION, CROSSVALIDATED = "prediction.nc", "crossvalidated.nc"
@@ -81,7 +82,7 @@ class WholeJob:
                 )
 
     def pack(self) -> None:
-        with self._ranks.interruptible():
+        with stopping_at_once(self._team.rank, "packing", lambda: finished_shards(self._config.data)):
             pack_for_run(self._config.data, bool(self._count), self._run_dir, self._tasks.records, self._team)
         if self._count:  # a record that cannot be folded fails here, before any fold has waited for a GPU
             self._refuse_donor_that_saw([year for fold in self._folds for year in fold.years])

@@ -1,5 +1,6 @@
 """The shards of a run. None that hold other data are touched until new ones are whole, and then only the run's own."""
 
+import glob
 import logging
 from pathlib import Path
 
@@ -17,6 +18,13 @@ def is_packed(folder: Path) -> bool:
     if not (folder / shards.MANIFEST).exists():
         return False
     return all((folder / shard.file).exists() for shard in shards.read_manifest(folder).shards)
+
+
+def finished_shards(data: DataConfig) -> set[Path]:
+    """The whole files in `data.shards`, and in the folders beside it where a run may pack."""
+    folder = data.shards.resolve()
+    folders = [folder, *folder.parent.glob(f"{glob.escape(folder.name)}-{'[0-9a-f]' * 8}")]
+    return {path for folder in folders for path in folder.glob("[!.]*.h5")}
 
 
 def find_shards(data: DataConfig, all_years: bool) -> tuple[Path, list[str]]:

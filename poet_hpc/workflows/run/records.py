@@ -13,6 +13,7 @@ from urllib.parse import quote
 from poet_hpc.errors import some_of
 from poet_hpc.files import fingerprint, write_json
 from poet_hpc.parallel.mpi import Team
+from poet_hpc.training import note_progress
 
 log = logging.getLogger(__name__)
 
@@ -96,3 +97,4 @@ class Records:
             return
         action()
         self._team.on_first(lambda: self.write(outputs[0], {"key": key, "outputs": states()}))
+        note_progress()

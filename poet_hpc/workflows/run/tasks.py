@@ -3,7 +3,6 @@
 import gc
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -34,8 +33,6 @@ FEWEST_AUDITED_MEMBERS = 3
 class Ranks:
     team: Team
     world: Callable[[], "World"]  # called only when there is something to compute, since torch is slow to import
-    # Surrounds work that has no checkpoints, and so need not wait when it is asked to stop.
-    interruptible: Callable[[], AbstractContextManager[None]] = nullcontext
 
 
 def _obstacle(config: Config) -> str | None:
@@ -63,6 +60,11 @@ def _obstacle(config: Config) -> str | None:
     return None
 
 
+def _finished_parts(out: Path) -> set[Path]:
+    """What an unfinished prediction has saved beside its output."""
+    return set(out.with_name(f".{out.name}.parts").glob("part-*.npy"))
+
+
 class Tasks:
     """All ranks call these together."""
 
@@ -81,8 +83,12 @@ class Tasks:
         return [self._forecast_files, fingerprint(observed)]
 
     def _do(self, title: str, outputs: Sequence[Path], inputs: Callable[[], Any], action: Callable[[], object]) -> None:
-        with self._ranks.interruptible():
-            self.records.do(title, outputs, lambda: [__version__, inputs()], action)
+        def stoppable_action() -> None:
+            work = title[0].lower() + title[1:]
+            with training.stopping_at_once(self._team.rank, work, lambda: _finished_parts(outputs[0])):
+                action()
+
+        self.records.do(title, outputs, lambda: [__version__, inputs()], stoppable_action)
 
     def train(self, config: Config) -> None:
         """A model that cannot be continued is moved to RUN_DIR/earlier/."""
@@ -103,9 +109,8 @@ class Tasks:
                     self.records.set_aside((folder / name for name in FILES_OF_TRAINING), why)
 
         def action() -> None:
-            with nullcontext() if is_network else self._ranks.interruptible():
-                self._team.on_first(make_way)
-                training.train(config, self._ranks.world())
+            self._team.on_first(make_way)
+            training.train(config, self._ranks.world())
             gc.collect()  # DeepSpeed's engine is in a reference cycle, and would keep its memory on the GPU
 
         title = f"{'Training' if is_network else 'Fitting'} {config.model.kind}"
