@@ -105,7 +105,8 @@ def audit(
     loaded, overrides = load_model(model), settings or []
     chosen = None if years is None else parse_years(years)
     inputs = loaded.open_forecasts(forecasts, years=chosen, members=members, overrides=overrides, team=team)
-    observations = open_observations(obs, inputs[loaded.target], loaded.read_options(overrides), team=team)
+    options, places = loaded.read_options(overrides), loaded.spec.data.observed_places
+    observations = open_observations(obs, inputs[loaded.target], options, places=places, team=team)
     traits = loaded.spec.model.traits
     result = run_audit(
         loaded.apply,

@@ -2,7 +2,7 @@
 
 from itertools import combinations
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -48,6 +48,9 @@ class DataConfig(ReadOptions):
     observations: OneOrMany[str] = Field(min_length=1, description="Observation files, folders or patterns.")
     target: str = Field(description="The field to correct, such as `t2m`.")
     inputs: OneOrMany[str] = Field([], description="Forecast fields that the network sees; the target always is one.")
+    places: Literal["forecasts", "observations"] = Field(
+        "forecasts", description="Whose grid results are given on. `observations` downscales to their finer grid."
+    )
     static: StaticFiles = StaticFiles()
     members: int | None = Field(None, ge=1, description="Pack only the first so many members; by default all.")
     shards: Location = Field(Path("work/shards"), description="The folder that `pack` fills and `train` reads.")

@@ -59,6 +59,7 @@ class Description(BaseModel, frozen=True):
     start_hours: tuple[float, ...] = ()  # the times of day, in UTC, at which its forecasts start
     bounds: Bounds = NO_BOUNDS
     may_be_missing: bool = False  # as sea temperature is over land, so that missing points are no news
+    own_spacing: float = 0.0  # of its files' grid in degrees, if it was brought from that to the target's grid
     sources: dict[str, Source] = {}  # of the facts above
     storage: tuple[Storage, ...] = ()
 

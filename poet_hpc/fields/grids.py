@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from poet_hpc.errors import UserError
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 REGRID_IT = "Regrid it to a regular latitude-longitude grid, for example with `cdo remapcon`."
 TOLERANCE = 1.5e-3  # GRIB 1 stores thousandths of a degree
+SAME_SPACING = 1.01  # spacings within this ratio differ only by rounding
 
 
 def is_global(longitude: ArrayLike) -> bool:
@@ -47,6 +51,9 @@ class Grid:
         axes = self.ordered.latitude, self.ordered.longitude
         return max((float(np.median(np.abs(np.diff(axis)))) for axis in axes if len(axis) > 1), default=0.0)
 
+    def is_finer_than(self, other: "Grid") -> bool:
+        return 0 < SAME_SPACING * self.spacing < other.spacing
+
     @cached_property
     def ordered(self) -> "Grid":
         """North to south, and eastward: from Greenwich if global, or else from a western edge in -180..180."""
@@ -63,7 +70,7 @@ class Grid:
         )
 
 
-def grid_of(data: xr.Dataset | xr.DataArray) -> Grid:
+def grid_of(data: "xr.Dataset | xr.DataArray") -> Grid:
     return Grid(*(np.atleast_1d(data[axis].values).astype(float) for axis in ("latitude", "longitude")))
 
 

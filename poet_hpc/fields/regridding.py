@@ -1,4 +1,4 @@
-"""Getting from a file's grid to another: by picking its points, or by averaging over areas."""
+"""Getting from a file's grid to another: by picking its points, by averaging over areas, or by interpolating."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ import numpy as np
 from poet_hpc.errors import UserError
 from poet_hpc.fields.grids import TOLERANCE, Grid, is_global
 from poet_hpc.fields.limits import require_within_limit
+from poet_hpc.fields.places import linear_weights
 
 
 def coarsened(grid: Grid, spacing: float) -> Grid:
@@ -59,7 +60,7 @@ def _window(chosen: np.ndarray) -> Window:
 
 
 def regridded(values: np.ndarray, rows: Window, columns: Window) -> np.ndarray:
-    """Area means over the last two axes. A cell is missing if more than half of its area is."""
+    """Weighted means over the last two axes. A point is missing if more than half of its weight is."""
     if rows.weights is None or columns.weights is None:
         return values
     missing = np.isnan(values)
@@ -142,3 +143,40 @@ def conserving(stored: Grid, wanted: Grid) -> GridMap | None:
         placed[:, positions] = normalize_overlap(shares).T
         weights.append(placed)
     return GridMap(weights[0][as_asked.latitude], weights[1][as_asked.longitude])
+
+
+def _near(longitude: np.ndarray, grid: Grid) -> np.ndarray:
+    """The same meridians, within half a turn of the middle of an ordered grid."""
+    middle = (grid.longitude[0] + grid.longitude[-1]) / 2
+    return (longitude - middle + 180) % 360 - 180 + middle
+
+
+def _is_within_reach(axis: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    step = np.abs(np.diff(axis)).max(initial=0)
+    return np.abs(wanted - wanted.clip(axis.min(), axis.max())) <= step + TOLERANCE
+
+
+def reached_part(stored: Grid, wanted: Grid) -> Grid:
+    """The points of the wanted grid that lie among the stored points, or up to one step beyond the outermost."""
+    own = stored.ordered
+    rows = _is_within_reach(own.latitude, wanted.latitude)
+    columns = _is_within_reach(own.longitude, _near(wanted.longitude, own))
+    return Grid(wanted.latitude[rows], wanted.longitude[columns])
+
+
+def interpolating(stored: Grid, wanted: Grid) -> GridMap | None:
+    """The bilinear map, if every wanted point is within reach. Beyond the outermost points their values go on."""
+    if reached_part(stored, wanted).shape != wanted.shape:
+        return None
+    own = stored.ordered
+    order = picking(stored, own)
+    assert order is not None
+
+    def matrix(positions: np.ndarray, weights: np.ndarray, stored_positions: np.ndarray, size: int) -> np.ndarray:
+        placed = np.zeros((positions.shape[1], size), np.float32)
+        np.add.at(placed, (np.arange(len(placed)), stored_positions[positions]), weights)
+        return placed
+
+    rows = linear_weights(own.latitude, wanted.latitude)
+    columns = linear_weights(own.longitude, _near(wanted.longitude, own), is_global(own.longitude))
+    return GridMap(matrix(*rows, order.latitude, stored.shape[0]), matrix(*columns, order.longitude, stored.shape[1]))

@@ -44,6 +44,7 @@ def what_it_is(field: Description) -> str:
         statistic + _mark(field, "statistic") + (f", from {steps_in_words(field)}" if field.sample_hours else ""),
         " and ".join(limits) + _mark(field, "bounds") if limits else "",
         f"starts at {hours_in_words(field.start_hours)}" if field.start_hours else "",
+        f"regridded from a spacing of {field.own_spacing:.3g} degrees" if field.own_spacing else "",
         "may be missing at points" if field.may_be_missing else "",
     ]
     return "; ".join(filter(None, facts))

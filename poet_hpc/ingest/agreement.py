@@ -1,7 +1,7 @@
 """Forecasts for a model: the one place where new files are compared with the contract that training left."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,13 +13,13 @@ from poet_hpc.fields.contract import InputField, Schema
 from poet_hpc.fields.description import WIDEST_FAIR_SAMPLING, Description
 from poet_hpc.fields.durations import HOUR
 from poet_hpc.fields.forecast_arrays import description_of
-from poet_hpc.fields.grids import Grid
+from poet_hpc.fields.grids import SAME_SPACING, Grid
 from poet_hpc.fields.periods import Period, date_text
-from poet_hpc.fields.regridding import GridMap, conserving, covered_part, picking
+from poet_hpc.fields.regridding import GridMap, conserving, covered_part, picking, reached_part
 from poet_hpc.fields.wording import hours_in_words, steps_in_words
 from poet_hpc.ingest.assembly.describing import describe
 from poet_hpc.ingest.assembly.gaps import has_steps, mark_empty_fields, may_have_empty_fields, numbers, what_it_holds
-from poet_hpc.ingest.assembly.grid_maps import one_on_each_grid, refuse_regions
+from poet_hpc.ingest.assembly.grid_maps import Maps, one_on_each_grid, refuse_regions, resampling
 from poet_hpc.ingest.assembly.plan import Plan, make_plan, without_gaps
 from poet_hpc.ingest.blocks import Block, Contents, Team, sources_of
 from poet_hpc.ingest.catalogue import lines, scan, select
@@ -45,37 +45,64 @@ def _refusal(blocks: Iterable[Block], problem: str, model: str, files: str, reme
     return UserError(f"{sources_of(blocks)}: {problem}.\n  the model: {model}\n  the files: {files}\n{remedy}")
 
 
-def _agree_on_grid(
-    blocks: list[Block], contract: Schema, needs: Needs, is_regridded: bool
-) -> tuple[Grid, dict[Grid, GridMap]]:
-    """The model's points that the files cover. A finer grid is averaged onto them, and a coarser one refused."""
+def _own_spacing(field: InputField) -> float:
+    return field.description.own_spacing if field.description else 0.0
+
+
+def _common_area(chosen: Mapping[str, list[Block]], contract: Schema, needs: Needs) -> Grid:
+    """The model's points that the files of every field cover."""
     whole = grid = Grid(np.array(contract.latitude), np.array(contract.longitude))
-    for block in one_on_each_grid(blocks):
-        grid = covered_part(block.grid, grid)
-        if 0 in grid.shape or (needs.all_points and grid.shape != whole.shape):
-            refuse_regions(blocks)
-            remedy = "Give files that cover the model's area."
-            remedy += " A network needs all of it; a baseline such as `bias` takes any part." * (0 not in grid.shape)
-            problem = f"the grid of {block.name} does not cover the model's"
-            raise _refusal([block], problem, str(whole), str(block.grid), remedy)
-    if grid.shape != whole.shape:
-        grid = grid.ordered
-        log.warning("%s: only a part of the model's area is there, and is corrected: %s.", sources_of(blocks), grid)
-    maps = {}
-    for block in one_on_each_grid(blocks):
-        found = picking(block.grid, grid)
-        if found is None or (is_regridded and block.grid.ordered.shape != grid.shape):
-            is_fine_enough = is_regridded or block.grid.spacing <= 1.01 * whole.spacing
-            if not (is_fine_enough and (found := conserving(block.grid, grid))):
-                problem, remedy = (
-                    f"the grid of {block.name} differs from the model's",
-                    "Retrieve it on the model's grid.",
-                )
-                raise _refusal([block], f"{problem}, and is coarser", str(whole), str(block.grid), remedy)
-            if not is_regridded:
-                log.warning("%s: %s is averaged onto the model's grid, from %s.", block.source, block.name, block.grid)
-        maps[block.grid] = found
-    return grid, maps
+    takes_any_part = not (needs.all_points or contract.observed_places)
+    for field in contract.fields:
+        for block in one_on_each_grid(chosen[field.name]):
+            is_interpolated = _own_spacing(field) and not block.grid.is_finer_than(whole)
+            grid = (reached_part if is_interpolated else covered_part)(block.grid, grid)
+            if 0 in grid.shape or not (takes_any_part or grid.shape == whole.shape):
+                refuse_regions(chosen[field.name])
+                remedy = "Give files that cover the model's area."
+                if 0 not in grid.shape and not contract.observed_places:
+                    remedy += " A network needs all of it; a baseline such as `bias` takes any part."
+                problem = f"the grid of {block.name} does not cover the model's"
+                raise _refusal([block], problem, str(whole), str(block.grid), remedy)
+    if grid.shape == whole.shape:
+        return whole
+    sources = sources_of(block for blocks in chosen.values() for block in blocks)
+    log.warning("%s: only a part of the model's area is there, and is corrected: %s.", sources, grid.ordered)
+    return grid.ordered
+
+
+def _as_resampled_in_training(block: Block, grid: Grid, spacing: float) -> GridMap:
+    """For an input that came on a grid of its own, of this `spacing`."""
+    if block.grid.spacing > SAME_SPACING * max(spacing, grid.spacing):
+        problem = f"the grid of {block.name} is coarser than that of training"
+        trained = f"a spacing of {spacing:.3g} degrees"
+        raise _refusal([block], problem, trained, str(block.grid), "Retrieve it on the grid that training had.")
+    is_as_trained = 1 / SAME_SPACING <= block.grid.spacing / spacing <= SAME_SPACING
+    if not (is_as_trained or block.is_own):
+        text = "%s: %s has a spacing of %.3g degrees; training had %.3g. Its detail may differ a little."
+        log.warning(text, block.source, block.name, block.grid.spacing, spacing)
+    return resampling(block, grid, [block])
+
+
+def _agree_on_grid(block: Block, grid: Grid, contract: Schema, is_regridded: bool) -> GridMap:
+    """A grid that lacks the model's points is averaged onto them if it is finer, and refused if it is coarser."""
+    picked = picking(block.grid, grid)
+    if picked and not (is_regridded and block.grid.ordered.shape != grid.shape):
+        return picked
+    whole = Grid(np.array(contract.latitude), np.array(contract.longitude))
+    is_fine_enough = is_regridded or block.grid.spacing <= SAME_SPACING * whole.spacing
+    if not (is_fine_enough and (averaged := conserving(block.grid, grid))):
+        problem = f"the grid of {block.name} differs from the model's, and is coarser"
+        raise _refusal([block], problem, str(whole), str(block.grid), "Retrieve it on the model's grid.")
+    if not is_regridded:
+        log.warning("%s: %s is averaged onto the model's grid, from %s.", block.source, block.name, block.grid)
+    return averaged
+
+
+def _maps(blocks: list[Block], field: InputField, grid: Grid, contract: Schema, is_regridded: bool) -> Maps:
+    if spacing := _own_spacing(field):
+        return {block.grid: _as_resampled_in_training(block, grid, spacing) for block in one_on_each_grid(blocks)}
+    return {block.grid: _agree_on_grid(block, grid, contract, is_regridded) for block in one_on_each_grid(blocks)}
 
 
 def _thin_steps(plan: Plan, known: Description) -> None:
@@ -184,7 +211,10 @@ def meet_contract(
     """Compare files with a model's contract: convert what can be, say so, and refuse the rest with both sides."""
     chosen, faults = select(contents, contract.names, hints), contents.faults
     blocks = [block for its in chosen.values() for block in its]
-    grid, maps = _agree_on_grid(blocks, contract, needs, is_regridded=bool(options.grid))
+    grid = _common_area(chosen, contract, needs)
+    maps = {
+        field.name: _maps(chosen[field.name], field, grid, contract, bool(options.grid)) for field in contract.fields
+    }
     if foreign := sorted(set(options.leads or ()) - set(contract.leads)):
         raise UserError(f"data.leads: the model has no lead {foreign[0]:g}. Choose from {some_of(contract.leads, 12)}.")
     options = options.model_copy(update={"period": contract.period, "leads": options.leads or contract.leads})

@@ -56,6 +56,13 @@ def _unit_lines(survey: Survey) -> list[str]:
     return lines
 
 
+def _places_line(survey: Survey) -> list[str]:
+    line = _line("places", "observations", "gives results on the observations' finer grid")
+    if survey.needs_observed_places:
+        return [line]
+    return [f"  # {line.lstrip()}"] if survey.has_finer_observations else []
+
+
 def next_step(survey: Survey, config: str) -> str:
     """What to do with the config that was just written."""
     settings = [
@@ -94,13 +101,11 @@ def starter_config(survey: Survey, paths: list[str], options: ReadOptions) -> st
         *([_line("static", static)] if static else []),
         *(_line(key, value, comments.get(key, "")) for key, value in reading.items()),
         *_unit_lines(survey),
+        *_places_line(survey),
         _line("shards", "work/shards"),
         _splits(years),
         "model:",
         _line("kind", "trajectory", " | ".join(KINDS)),
-        "train:",
-        _line("epochs", 60),
-        _line("batch_size", 8),
         "run_dir: work/run",
     ]
     return "\n".join(lines) + "\n"

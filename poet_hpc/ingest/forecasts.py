@@ -11,11 +11,10 @@ from poet_hpc.fields.durations import DAY
 from poet_hpc.fields.forecast_arrays import PERIOD_START, description_of
 from poet_hpc.fields.grids import Grid, grid_of
 from poet_hpc.fields.periods import Period, to_dates
-from poet_hpc.fields.regridding import GridMap
 from poet_hpc.ingest.assembly.describing import describe
 from poet_hpc.ingest.assembly.field_reader import FieldReader
 from poet_hpc.ingest.assembly.gaps import absent_starts, mark_empty_fields
-from poet_hpc.ingest.assembly.grid_maps import forecast_maps
+from poet_hpc.ingest.assembly.grid_maps import Maps, forecast_maps, has_points_of
 from poet_hpc.ingest.assembly.lazy_variable import lazy_variable
 from poet_hpc.ingest.assembly.plan import Plan, guesses_about, make_plan, without_gaps
 from poet_hpc.ingest.blocks import Team, sources_of
@@ -31,7 +30,7 @@ def one_form(
     plan: Plan,
     described: Mapping[str, Description],
     grid: Grid,
-    maps: Mapping[Grid, GridMap],
+    maps: Mapping[str, Maps],
     hints: Hints,
     is_real_time: bool = False,
 ) -> xr.Dataset:
@@ -39,8 +38,7 @@ def one_form(
     begin, end = plan.period.bounds(plan.starts, plan.leads)
     variables = {}
     for name, series in plan.fields.items():
-        its_maps = {block.grid: maps[block.grid] for block in series.blocks}
-        reader = FieldReader(series, described[name], its_maps, hints, is_real_time)
+        reader = FieldReader(series, described[name], maps[name], hints, is_real_time)
         variables[name] = lazy_variable(reader, plan.starts, plan.members, begin, end, grid)
         if len(plan.members) == 1 and series.repeats_steps:
             # Members that nothing numbers would clash only later, after the caller has counted one.
@@ -58,6 +56,15 @@ def one_form(
     dataset = xr.Dataset(variables, coords, {"period": str(plan.period), "sources": sources_of(plan.blocks)})
     dataset.set_close(close_files)
     return dataset
+
+
+def with_own_spacings(described: Mapping[str, Description], plan: Plan, grid: Grid) -> dict[str, Description]:
+    """Note which fields come on another grid, so that a model can ask the same of later forecasts."""
+    noted = dict(described)
+    for name, series in plan.fields.items():
+        if not has_points_of(stored := series.blocks[0].grid, grid):
+            noted[name] = described[name].model_copy(update={"own_spacing": stored.spacing})
+    return noted
 
 
 def log_doubts(plan: Plan, years: Sequence[int] | None) -> None:
@@ -81,6 +88,7 @@ def open_forecasts(
     fields: Sequence[str] | None = None,
     options: ReadOptions = DEFAULTS,
     *,
+    target: str | None = None,
     years: Iterable[int] | None = None,
     members: int | None = None,
     like: xr.Dataset | None = None,
@@ -89,8 +97,9 @@ def open_forecasts(
     """Open files, patterns, folders or xarray objects as one lazy Dataset. `description_of` tells what a field is.
 
     `fields` defaults to all that are found, `years` selects by start, and `members` takes the first so many.
-    With `like`, the result has its leads, period, grid, units and statistics. Gaps raise a UserError here; bad values
-    are met when they are read. The processes of a `team`, which must all make this call, share the work of indexing.
+    All are brought to the grid of the `target`, by default the first. With `like`, the result has its leads, period,
+    grid, units and statistics. Gaps raise a UserError here; bad values are met when they are read. The processes of a
+    `team`, which must all make this call, share the work of indexing.
     """
     hints, years = Hints.for_forecasts(options), None if years is None else list(years)
     contents = scan(sources, hints, unnamed=fields[0] if fields else "value", years=years, team=team)
@@ -100,8 +109,7 @@ def open_forecasts(
         for refusal in contents.refusals.values():
             log.warning("Not read: %s", refusal)
     chosen = select(contents, fields, hints)
-    blocks = [block for its in chosen.values() for block in its]
-    grid, maps = forecast_maps(blocks, options.grid, None if like is None else grid_of(like))
+    grid, maps = forecast_maps(chosen, target or fields[0], options.grid, None if like is None else grid_of(like))
     if like is not None:
         options = options.model_copy(update={"period": like.attrs["period"], "leads": like["lead"].values.tolist()})
     if options.skip_incomplete:
@@ -113,6 +121,8 @@ def open_forecasts(
         name: describe(name, series, plan.period, plan.starts, options, patterns.get(name))
         for name, series in plan.fields.items()
     }
+    if like is None and not options.grid:
+        described = with_own_spacings(described, plan, grid)
     log_doubts(plan, years)
     plan = without_gaps(plan, options.skip_incomplete)
     for field in described.values() if like is None else ():

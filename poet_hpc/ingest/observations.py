@@ -1,8 +1,9 @@
-"""Observations, on a forecast's periods and grid."""
+"""Observations of a forecast's periods, on its grid or at other places."""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -12,8 +13,10 @@ from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.forecast_arrays import description_of
-from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.grids import Grid, grid_of
 from poet_hpc.fields.periods import Period, date_text, to_seconds, year_of
+from poet_hpc.fields.places import Places
+from poet_hpc.fields.regridding import reached_part
 from poet_hpc.fields.units import conversion, per_second
 from poet_hpc.fields.wording import hours_in_words
 from poet_hpc.ingest.assembly.field_reader import FieldReader
@@ -130,8 +133,24 @@ def _prepare(block: Block, wanted: Description) -> None:
         block.statistic = "total"  # of a quantity that is not in the table, whose forecasts are totals too
 
 
-def match_observations(blocks: Sequence[Block], forecast: xr.DataArray, hints: Hints) -> Match:
-    wanted, grid = description_of(forecast), grid_of(forecast)
+def own_grid(blocks: Sequence[Block], forecast: xr.DataArray) -> Grid:
+    """The part of the observations' grid that the forecast can serve."""
+    stored, grid = blocks[0].grid.ordered, grid_of(forecast)
+    served = reached_part(grid, stored)
+    if 0 in served.shape:
+        raise UserError(
+            f"{blocks[0].source}: its grid ({stored}) has no point in or near the forecast's ({grid}). "
+            "Give observations of the forecast's area."
+        )
+    if served.shape != stored.shape:
+        rows, columns = np.subtract(stored.shape, served.shape)
+        text = "%s: %d row(s) and %d column(s) lie more than a grid step outside the forecast's area, and are left out."
+        log.info(text, sources_of(blocks), rows, columns)
+    return served.ordered
+
+
+def match_observations(blocks: Sequence[Block], forecast: xr.DataArray, hints: Hints, grid: Grid) -> Match:
+    wanted = description_of(forecast)
     for block in blocks:
         _prepare(block, wanted)
     starts = to_seconds(forecast["init_time"].values)
@@ -157,15 +176,25 @@ def match_observations(blocks: Sequence[Block], forecast: xr.DataArray, hints: H
     variable = lazy_variable(reader, starts[keep], np.zeros(1, np.int64), begin[keep], end[keep], grid).isel(member=0)
     coords = {key: coord.variable for key, coord in forecast.coords.items() if "member" not in (key, *coord.dims)}
     coords = {key: coord.isel(init_time=keep, missing_dims="ignore") for key, coord in coords.items()}
+    for axis in ("latitude", "longitude"):
+        coords[axis] = xr.Variable(axis, getattr(grid, axis), forecast[axis].attrs)
     observed = xr.DataArray(variable, coords, name=forecast.name, attrs=variable.attrs)
     observed.encoding = variable.encoding | {"labels": {block.label for block in blocks}}
     return Match(observed, guesses_about({wanted.name: series}), gap)
 
 
 def open_observations(
-    sources: Sources, forecast: xr.DataArray, options: ReadOptions = DEFAULTS, *, team: Team | None = None
+    sources: Sources,
+    forecast: xr.DataArray,
+    options: ReadOptions = DEFAULTS,
+    *,
+    places: Places | Literal["own"] | None = None,
+    team: Team | None = None,
 ) -> xr.DataArray:
-    """The lazy observations that verify a field of `open_forecasts`: its statistic, on its periods and grid.
+    """The lazy observations that verify a field of `open_forecasts`: its statistic, on its periods.
+
+    They lie on the forecast's grid; or at `places`, such as a model's `observed_places`; or with "own", on as much of
+    their own grid as the forecast can serve.
 
     They are (init_time, lead, latitude, longitude), in the forecast's units. A period is NaN where any of its steps
     is. With `skip_incomplete`, starts that are not covered are left out. A `team` shares the work of indexing.
@@ -176,7 +205,14 @@ def open_observations(
         contents = scan(sources, hints, unnamed=name, years=years.tolist(), team=team)
     except NoSuchYearsError:
         contents = scan(sources, hints, unnamed=name, team=team)  # to say what they do cover
-    match = match_observations(select(contents, [name], hints)[name], forecast, hints)
+    blocks = select(contents, [name], hints)[name]
+    if isinstance(places, Places):
+        grid = places.grid
+    elif places == "own":
+        grid = own_grid(blocks, forecast)
+    else:
+        grid = grid_of(forecast)
+    match = match_observations(blocks, forecast, hints, grid)
     for guess in match.guesses:
         log.warning("%s", guess)
     if match.gap and not options.skip_incomplete:

@@ -9,9 +9,10 @@ import xarray as xr
 from poet_hpc.config.reading import DEFAULTS, ReadOptions
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.durations import DAY
-from poet_hpc.fields.grids import is_global
+from poet_hpc.fields.grids import Grid, grid_of, is_global
 from poet_hpc.fields.names import kind_of
 from poet_hpc.fields.periods import Period, date_text, month_of, month_start
+from poet_hpc.fields.regridding import covered_part
 from poet_hpc.fields.wording import in_words
 from poet_hpc.ingest.assembly.describing import default_units, describe
 from poet_hpc.ingest.assembly.gaps import absent_starts, mark_empty_fields, what_it_holds
@@ -26,8 +27,10 @@ from poet_hpc.ingest.forecasts import one_form
 from poet_hpc.ingest.formats.sources import Sources
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.wind import components_of
-from poet_hpc.ingest.observations import match_observations
+from poet_hpc.ingest.observations import match_observations, own_grid
 from poet_hpc.ingest.static import is_mask
+
+CLEARLY_FINER = 1.4  # the ratio of spacings at which a grid has twice as many points
 
 
 @dataclass
@@ -40,6 +43,8 @@ class Survey:
     target: str = ""  # the field that is most likely to be corrected
     misfits: dict[str, dict[str, list[str]]] = field(default_factory=dict)  # by key and field, units that would fit
     lacks_observations: bool = False  # for some of the starts
+    has_finer_observations: bool = False
+    needs_observed_places: bool = False  # results belong on the observations' grid
     lines: list[str] = field(default_factory=list)
 
     def add(self, label: str, *texts: str) -> None:
@@ -143,7 +148,10 @@ def _describe_meaning(survey: Survey, plan: Plan, options: ReadOptions) -> None:
         return
     try:
         complete, hints = replace(plan, starts=plan.starts[is_complete]), Hints.for_forecasts(options)
-        grid, maps = forecast_maps(plan.blocks, options.grid, None)
+        fields = {name: series.blocks for name, series in plan.fields.items()}
+        grid, maps = forecast_maps(
+            fields, survey.target if survey.target in fields else next(iter(fields)), options.grid
+        )
         if not survey.observations and all(block.is_indexed_by_field for block in plan.blocks):
             return  # the units of GRIB are those of its tables, and its index alone is quicker to read
         survey.opened = one_form(complete, described, grid, maps, hints)
@@ -194,15 +202,28 @@ def _likely_target(survey: Survey) -> str:
     return max(names, key=lambda name: (kind_of(name) in observed, name == "t2m"))
 
 
+def _choose_places(survey: Survey, blocks: list[Block], forecast: xr.DataArray) -> Grid:
+    """An ensemble is corrected on its own grid, if finer observations cover that. A single forecast is downscaled."""
+    grid, observed = grid_of(forecast), blocks[0].grid
+    survey.has_finer_observations = 0 < CLEARLY_FINER * observed.spacing <= grid.spacing
+    is_covered = covered_part(observed, grid).shape == grid.shape
+    survey.needs_observed_places = survey.has_finer_observations and (forecast.sizes["member"] == 1 or not is_covered)
+    if not survey.needs_observed_places:
+        return grid
+    served = own_grid(blocks, forecast)
+    survey.add("places", f"with data.places: observations, results are given on {served}")
+    return served
+
+
 def _match(survey: Survey, hints: Hints) -> None:
     """Meet the observations with the forecasts, as `pack` will."""
     if survey.opened is None or survey.target not in survey.opened:
         return
     try:
-        blocks = select(
-            Contents(survey.observations, sources=[sources_of(survey.observations)]), [survey.target], hints
-        )
-        match = match_observations(blocks[survey.target], survey.opened[survey.target], hints)
+        contents = Contents(survey.observations, sources=[sources_of(survey.observations)])
+        blocks = select(contents, [survey.target], hints)[survey.target]
+        forecast = survey.opened[survey.target]
+        match = match_observations(blocks, forecast, hints, _choose_places(survey, blocks, forecast))
     except UserError as error:
         survey.add("PROBLEM", str(error))
         return

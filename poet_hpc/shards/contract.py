@@ -9,7 +9,8 @@ from poet_hpc.config.data import DataConfig
 from poet_hpc.config.reading import IF_LABELLED
 from poet_hpc.fields.contract import InputField, Schema
 from poet_hpc.fields.forecast_arrays import description_of
-from poet_hpc.fields.grids import is_global
+from poet_hpc.fields.grids import grid_of, is_global
+from poet_hpc.fields.places import Places
 from poet_hpc.fields.wording import hours_in_words
 
 log = logging.getLogger(__name__)
@@ -23,6 +24,14 @@ def _read_options(config: DataConfig, observations: xr.DataArray | None) -> dict
         if name not in ("lead", "level") and IF_LABELLED not in units:
             options["observation_units"][name] = f"{units}{IF_LABELLED}'{next(iter(labels))}'"
     return options
+
+
+def _observed_places(forecasts: xr.Dataset, observations: xr.DataArray | None) -> Places | None:
+    """None if the observations lie on the forecast's grid."""
+    if observations is None:
+        return None
+    places = Places.of(grid_of(observations))
+    return None if places.gathering(grid_of(forecasts)) is None else places
 
 
 def contract_of(forecasts: xr.Dataset, config: DataConfig, observations: xr.DataArray | None = None) -> Schema:
@@ -52,4 +61,5 @@ def contract_of(forecasts: xr.Dataset, config: DataConfig, observations: xr.Data
         longitude=forecasts.longitude.values.tolist(),
         is_global=is_global(forecasts.longitude.values),
         read_options=_read_options(config, observations),
+        observed_places=_observed_places(forecasts, observations),
     )

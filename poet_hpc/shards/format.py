@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from poet_hpc.errors import UserError, require_known_version
 from poet_hpc.fields.contract import Schema
 
-FORMAT_VERSION = 2  # version 1 has no descriptions of its fields
+FORMAT_VERSION = 3  # version 1 has no descriptions of its fields, and 2 no places apart from the forecast's grid
 MANIFEST = "manifest.json"
 STATIC = "static.h5"
 TABLES = ("packing", "field_checksums", "observation_checksums")

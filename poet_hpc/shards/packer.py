@@ -73,6 +73,8 @@ def _claim(folder: Path, plan: dict[str, Any]) -> None:
 def _cut_into_shards(times: dict[str, np.ndarray], members: int, schema: Schema) -> dict[str, tuple[str, np.ndarray]]:
     """From the start times of each split, the split and start times of each file."""
     bytes_in_start = 2 * members * len(schema.leads) * len(schema.fields) * schema.points
+    if schema.observed_places:
+        bytes_in_start += 4 * len(schema.leads) * schema.observed_places.count
     size = min(max(1, SHARD_BYTES // bytes_in_start), MAX_STARTS_IN_SHARD)
     work = {}
     for split, starts in times.items():
@@ -109,16 +111,20 @@ def pack(config: DataConfig, team: Team = ALONE, all_years: bool = False) -> Man
     begun = team.on_first(lambda: read_plan(config.shards))
     all_years = all_years or bool(begun and "splits" not in begun["recipe"])
     options = config.read_options
-    opened = ingest.open_forecasts(config.forecasts, config.field_names, options, members=config.members, team=team)
-    if opened.sizes["member"] < 2:
-        raise UserError(
-            "Training needs at least 2 members, and there is only one. See data.forecasts and data.members."
-        )
+    opened = ingest.open_forecasts(
+        config.forecasts, config.field_names, options, target=config.target, members=config.members, team=team
+    )
     splits = {"train": np.arange(opened.sizes["init_time"])} if all_years else split_starts(opened, config.splits)
     packed = [split for split in ("train", "valid") if split in splits]
     counts = {name: len(positions) for name, positions in splits.items()}
     used = opened.isel(init_time=np.sort(np.concatenate([splits[split] for split in packed])))
-    observations = ingest.open_observations(config.observations, used[config.target], options, team=team)
+    observations = ingest.open_observations(
+        config.observations,
+        used[config.target],
+        options,
+        places="own" if config.places == "observations" else None,
+        team=team,
+    )
     schema = contract_of(opened, config, observations)
     static = _static_fields(config, opened, schema)
 

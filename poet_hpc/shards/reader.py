@@ -63,6 +63,7 @@ class ShardSet:
         self.splits["fit"] = self.splits["train"]  # the starts that statistics are fitted on
         self.fingerprint = self.manifest.fingerprint
         self._image = (len(self.schema.fields), *self.schema.grid)
+        self._observed_map = self.schema.places.shape
         self._paths = [folder / shard.file for shard in shards]
         self._index = lru_cache(maxsize=None)(self._read_index)
         self._file = lru_cache(OPEN_FILES)(lambda number: FileIO(self._paths[number]))
@@ -124,7 +125,7 @@ class ShardSet:
         return packing.reshape(*codes.shape[:-2], 2)
 
     def read_observations(self, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
-        observed = np.empty((*leads.shape, *self.schema.grid), "<f4")
+        observed = np.empty((*leads.shape, *self._observed_map), "<f4")
         for start, lead, images in zip(starts.tolist(), leads[:, 0].tolist(), observed, strict=True):
             number, row = self._places[start]
             self._read_images(number, "observations", row * len(self.schema.leads) + lead, images)

@@ -10,6 +10,7 @@ import xarray as xr
 from poet_hpc.errors import UserError
 from poet_hpc.fields.contract import Schema
 from poet_hpc.fields.forecast_arrays import periods_of, stacked_fields
+from poet_hpc.fields.grids import grid_of
 from poet_hpc.files import atomic
 from poet_hpc.shards.format import FORMAT_VERSION, TABLES, Shard, checksum, encode, image_checksums
 
@@ -28,11 +29,15 @@ def _sums(values: np.ndarray) -> np.ndarray:
 def write_shard(path: Path, split: str, forecasts: xr.Dataset, observations: xr.DataArray, schema: Schema) -> None:
     """Store forecasts (start, member, lead, field, latitude, longitude) as 16-bit codes, and observations as float32.
 
-    Where any member lacks the target, the observation is stored as missing, so that the point is never scored.
+    Observations lie at the schema's places. One is stored as missing if any member lacks the target at a point that
+    it is gathered from, so that it is never scored.
     """
     starts, members, leads = (forecasts.sizes[dim] for dim in ("init_time", "member", "lead"))
     trajectories_at_once = max(1, VALUES_AT_ONCE // (leads * len(schema.fields) * schema.points))
-    starts_at_once, members_at_once = max(1, trajectories_at_once // members), min(trajectories_at_once, members)
+    members_at_once = min(trajectories_at_once, members)
+    places = schema.places
+    starts_at_once = max(1, min(trajectories_at_once // members, VALUES_AT_ONCE // (leads * places.count)))
+    gathering = places.gathering(grid_of(forecasts))
     packing = np.empty((starts, members, leads, len(schema.fields), 2), "<f4")
     field_checksums = np.empty((starts, members, leads), "<u8")
     observation_checksums = np.empty((starts, leads), "<u8")
@@ -43,7 +48,7 @@ def write_shard(path: Path, split: str, forecasts: xr.Dataset, observations: xr.
     aligned = {"alignment_threshold": 1 << 16, "alignment_interval": 4096}
     with atomic(path) as draft, draft.open("w+b") as handle, h5py.File(handle, "w", **aligned) as file:
         stored = file.create_dataset("fields", (*packing.shape[:-1], *schema.grid), "<i2")
-        stored_observations = file.create_dataset("observations", (starts, leads, *schema.grid), "<f4")
+        stored_observations = file.create_dataset("observations", (starts, leads, *places.shape), "<f4")
         for first_start in range(0, starts, starts_at_once):
             dates = slice(first_start, first_start + starts_at_once)
             observed = np.array(observations.isel(init_time=dates).values, "<f4", order="C")
@@ -54,9 +59,12 @@ def write_shard(path: Path, split: str, forecasts: xr.Dataset, observations: xr.
                 stored[block], field_checksums[block] = codes, image_checksums(codes, 3)
                 sums[dates] += [_sums(of_start) for of_start in values]
                 lacks_a_member = np.isnan(values[:, :, :, schema.target_index]).any(axis=1)
+                if gathering:
+                    at_corners = lacks_a_member.reshape(*observed.shape[:2], -1)[..., gathering.points]
+                    lacks_a_member = at_corners.any(axis=2).reshape(observed.shape)
                 observed[lacks_a_member] = np.nan
             stored_observations[dates], observation_checksums[dates] = observed, image_checksums(observed, 2)
-            weight[dates] = (~np.isnan(observed) * schema.area_weights().astype(np.float64)).sum(axis=(2, 3))
+            weight[dates] = (~np.isnan(observed) * places.weights().astype(np.float64)).sum(axis=(2, 3))
 
         tables = packing, field_checksums, observation_checksums
         for name, table in zip(TABLES, tables, strict=True):

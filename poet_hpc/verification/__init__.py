@@ -10,7 +10,7 @@ from poet_hpc.lazy import on_first_use
 if TYPE_CHECKING:
     from poet_hpc.verification.folders import labelled, read_history
     from poet_hpc.verification.inputs import open_ensemble, provenance, read_options
-    from poet_hpc.verification.size_audit import audit
+    from poet_hpc.verification.size_audit import TooFewMembersError, audit
     from poet_hpc.verification.verify import RAW, score_sources, verify_files
 else:
     __getattr__ = on_first_use(__name__)

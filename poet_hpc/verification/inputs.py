@@ -64,6 +64,8 @@ def open_ensemble(
     """One forecast's target, with as many of the leads of `like` as it has."""
     if made_by:
         options = ReadOptions(**options.model_dump(include=SELECTING_KEYS))
+        if like is None and options.grid == read_options([made_by], ()).grid:
+            options = options.model_copy(update={"grid": None})  # it was applied to the model's input
     fields = [target] if target else None
     try:
         opened = ingest.open_forecasts(sources, fields, options, like=like, **selection)

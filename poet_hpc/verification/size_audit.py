@@ -25,6 +25,10 @@ VALUES_PER_CALL = 1 << 24
 MOST_PROBED_STARTS = 8
 
 
+class TooFewMembersError(UserError):
+    """There are no ensembles of different sizes to compare."""
+
+
 def audit(
     apply: Apply,
     forecasts: xr.Dataset,
@@ -45,7 +49,7 @@ def audit(
     """
     members = forecasts.sizes["member"]
     if members < SMALLEST:
-        raise UserError(f"An audit needs at least {SMALLEST} members, and the forecasts have {members}.")
+        raise TooFewMembersError(f"An audit needs at least {SMALLEST} members, and the forecasts have {members}.")
     if seed < 0:
         raise UserError(f"The seed is {seed}. Choose one that is not negative.")
     field = next(field for field in forecasts.values() if "member" in field.dims)

@@ -16,7 +16,6 @@ from tests.support import POET, run
         ("pack", "data.splits.test=2010", "overlap in 2010"),
         ("pack", "data.splits.valid=1950", "data.splits.valid (1950) is empty: the forecasts start in 2001-2011"),
         ("pack", "data.splits.valid=2001-2010", "training split is empty"),
-        ("pack", "data.members=1", "at least 2 members"),
         ("pack", "data.observations={observations}/200*.nc", "2010-01-01"),
         ("train", "train.members=1", "at least 2 members"),
         ("train", "train.members=10", "hold only 9 members"),

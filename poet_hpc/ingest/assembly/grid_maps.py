@@ -1,15 +1,19 @@
 """How the grid of each source leads to the one that is wanted."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 
+import numpy as np
+
 from poet_hpc.errors import UserError
-from poet_hpc.fields.grids import Grid
-from poet_hpc.fields.regridding import GridMap, coarsened, conserving, picking
+from poet_hpc.fields.grids import TOLERANCE, Grid
+from poet_hpc.fields.regridding import GridMap, coarsened, conserving, interpolating, picking
 from poet_hpc.ingest.blocks import Block
 
 log = logging.getLogger(__name__)
+
+Maps = dict[Grid, GridMap]  # from each grid that one field is stored on
 
 
 def refuse_regions(blocks: Sequence[Block]) -> None:
@@ -30,27 +34,73 @@ def one_on_each_grid(blocks: Sequence[Block]) -> list[Block]:
     return list({block.grid: block for block in reversed(blocks)}.values())
 
 
-def forecast_maps(
-    blocks: Sequence[Block], spacing: float | None, wanted: Grid | None
-) -> tuple[Grid, dict[Grid, GridMap]]:
-    """Forecasts are averaged onto another grid only if a `spacing` is set. Otherwise the wanted points are picked."""
-    grid = wanted or (coarsened(blocks[0].grid, spacing) if spacing else blocks[0].grid.ordered)
-    maps = {}
-    for block in one_on_each_grid(blocks):
-        found = picking(block.grid, grid)
-        is_same = found is not None and block.grid.ordered.shape == grid.shape
-        if spacing and not is_same:
-            found = conserving(block.grid, grid)
-        if found is None or not (is_same or spacing or wanted):
+def has_points_of(stored: Grid, wanted: Grid) -> bool:
+    """Whether the wanted grid is the stored one, or a region of it."""
+    return picking(stored, wanted) is not None and not stored.is_finer_than(wanted)
+
+
+def _checked(found: GridMap | None, block: Block, grid: Grid, blocks: Sequence[Block]) -> GridMap:
+    if found is None:
+        refuse_regions(blocks)
+        raise UserError(
+            f"{block.source}: the grid of {block.name} ({block.grid}) differs from the one that is needed ({grid}), "
+            "and does not cover it. Give files of a larger area."
+        )
+    return found
+
+
+def resampling(block: Block, grid: Grid, blocks: Sequence[Block]) -> GridMap:
+    """Area means of a finer grid, and bilinear interpolation of any other."""
+    if has_points_of(block.grid, grid):
+        return _checked(picking(block.grid, grid), block, grid, blocks)
+    is_finer = block.grid.is_finer_than(grid)
+    found = _checked((conserving if is_finer else interpolating)(block.grid, grid), block, grid, blocks)
+    how = "averaged conservatively" if is_finer else "interpolated bilinearly"
+    log.info("%s: %s is %s from its grid (%s) to %s.", block.source, block.name, how, block.grid, grid)
+    return found
+
+
+def _require_one_grid(blocks: Sequence[Block]) -> None:
+    first, *others = one_on_each_grid(blocks)[::-1]
+    for block in others:
+        if block.grid.ordered.shape != first.grid.ordered.shape or not picking(block.grid, first.grid):
             refuse_regions(blocks)
-            other = "is needed" if wanted or spacing else f"is that of {blocks[0].source}"
-            remedy = "Give files that cover it." if spacing else "Give files on one grid, or regrid with data.grid."
             raise UserError(
-                f"{block.source}: the grid of {block.name} ({block.grid}) differs from the one that {other} "
-                f"({grid}). {remedy}"
+                f"{block.source}: the grid of {block.name} ({block.grid}) differs from that of {first.source} "
+                f"({first.grid.ordered}). Give each field on one grid, or regrid with data.grid."
             )
-        maps[block.grid] = found
-    return grid, maps
+
+
+def _lies_on_multiples(grid: Grid, spacing: float) -> bool:
+    steps = np.concatenate([grid.latitude, np.diff(grid.longitude)]) / spacing
+    return bool(np.abs(steps - steps.round()).max() * spacing <= 2 * TOLERANCE)
+
+
+def _map(block: Block, grid: Grid, blocks: Sequence[Block], spacing: float | None, may_pick: bool) -> GridMap:
+    picked = picking(block.grid, grid)
+    if picked and (block.grid.ordered.shape == grid.shape or (may_pick and not spacing)):
+        return picked
+    if spacing and _lies_on_multiples(grid, spacing):  # as the places of a prediction need not
+        return _checked(conserving(block.grid, grid), block, grid, blocks)
+    return resampling(block, grid, blocks)
+
+
+def forecast_maps(
+    fields: Mapping[str, Sequence[Block]], target: str, spacing: float | None, wanted: Grid | None = None
+) -> tuple[Grid, dict[str, Maps]]:
+    """Each field's maps, and the grid they lead to: the `wanted` one, one of this `spacing`, or the target's."""
+    if wanted:
+        grid = wanted
+    elif spacing:
+        grid = coarsened(next(iter(fields.values()))[0].grid, spacing)
+    else:
+        grid = fields[target][0].grid.ordered
+        for blocks in fields.values():
+            _require_one_grid(blocks)
+    return grid, {
+        name: {block.grid: _map(block, grid, blocks, spacing, bool(wanted)) for block in one_on_each_grid(blocks)}
+        for name, blocks in fields.items()
+    }
 
 
 def map_onto(block: Block, grid: Grid, blocks: Sequence[Block]) -> GridMap:

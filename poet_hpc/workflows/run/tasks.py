@@ -26,7 +26,6 @@ MODEL = "model.safetensors"
 # The config goes last: while a model is in a folder, so is the config that made it.
 FILES_OF_TRAINING = ("checkpoints", MODEL, "metrics.jsonl", "curves.png", "wandb.json", "config.yaml")
 FILES_OF_VERIFICATION = ("summary.json", "report.html", "scores.nc", "scores.csv")
-FEWEST_AUDITED_MEMBERS = 3
 
 
 @dataclass(frozen=True)
@@ -132,21 +131,26 @@ class Tasks:
             self._ranks.world()
             model = inference.load_model(config.run_dir, precision=config.train.precision)
             forecasts = model.open_forecasts(self._data.forecasts, years=years, team=self._team)
-            if forecasts.sizes["member"] < FEWEST_AUDITED_MEMBERS:
-                log.warning("There is no audit, since that needs %d members.", FEWEST_AUDITED_MEMBERS)
-                self._team.on_first(lambda: self.records.set_aside(outputs, "An earlier audit no longer applies."))
-                return
-            observed = ingest.open_observations(self._data.observations, forecasts[model.target], model.read_options())
-            traits = config.model.traits
-            verification.audit(
-                model.apply,
-                forecasts,
-                observed,
-                out,
-                couples_members=traits.couples_members,
-                games_fair_scores=traits.games_fair_scores,
-                team=self._team,
+            observed = ingest.open_observations(
+                self._data.observations,
+                forecasts[model.target],
+                model.read_options(),
+                places=model.spec.data.observed_places,
             )
+            traits = config.model.traits
+            try:
+                verification.audit(
+                    model.apply,
+                    forecasts,
+                    observed,
+                    out,
+                    couples_members=traits.couples_members,
+                    games_fair_scores=traits.games_fair_scores,
+                    team=self._team,
+                )
+            except verification.TooFewMembersError as error:
+                log.warning("There is no audit. %s", error)
+                self._team.on_first(lambda: self.records.set_aside(outputs, "An earlier audit no longer applies."))
 
         def inputs() -> list[Any]:
             return [content_digest(config.run_dir / MODEL), self._scoring_files, years]

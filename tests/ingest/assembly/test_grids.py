@@ -75,9 +75,9 @@ def test_like_picks_points_and_a_grid_key_averages_them():
     assert averaged.t2m.std() < 0.6 * picked.t2m.std()
 
 
-def test_files_on_different_grids_ask_for_one():
+def test_files_of_one_field_on_different_grids_ask_for_one():
     with pytest.raises(UserError, match=r"differs.*data\.grid"):
-        open_forecasts([forecast(), forecast("t850", longitude=[0, 2.5, 5, 7.5, 10])])
+        open_forecasts([forecast(), forecast(starts=["2003-01-01"], longitude=[0, 2.5, 5, 7.5, 10])])
 
 
 def test_static_fields():
