@@ -20,6 +20,7 @@ from poet_hpc.config.training import WandbConfig
 from poet_hpc.errors import UserError
 from poet_hpc.fields.contract import Schema
 from poet_hpc.files import write_json
+from poet_hpc.models import ModelSpec
 from poet_hpc.training.passes import Scores
 
 log = logging.getLogger(__name__)
@@ -106,8 +107,8 @@ def _maps(schema: Schema, valid: Scores, raw: Scores) -> dict[str, Any]:
 class Tracker:
     """One W&B run for a run directory, across restarts. Only the first rank's is `active`."""
 
-    def __init__(self, config: Config, schema: Schema, active: bool) -> None:
-        self._config, self._schema, self._run = config, schema, None
+    def __init__(self, config: Config, spec: ModelSpec, active: bool) -> None:
+        self._config, self._schema, self._run = config, spec.data, None
         self._state_file = config.run_dir / STATE
         if not active or _mode(config.wandb) == "disabled":
             return
@@ -118,9 +119,8 @@ class Tracker:
             )
             write_json(self._state_file, self._state)
             name = config.wandb.name or config.run_dir.resolve().name
-            run = _start(
-                config.wandb, config.run_dir, id=self._state["id"], name=name, config=config.model_dump(mode="json")
-            )
+            facts = config.model_dump(mode="json") | {"kind": spec.model.kind, "members": spec.training_members}
+            run = _start(config.wandb, config.run_dir, id=self._state["id"], name=name, config=facts)
             self._run = run
             # Offline segments each count steps from zero, so the epoch is the axis.
             run.define_metric("epoch")

@@ -135,7 +135,7 @@ def train(config: Config, world: World) -> None:
         del resumed
 
         world.on_first(lambda: run_directory.claim(config))
-        tracker = stack.enter_context(Tracker(config, spec.data, active=world.rank == 0))
+        tracker = stack.enter_context(Tracker(config, spec, active=world.rank == 0))
         try:
             if loop:
                 loop.run(tracker)
