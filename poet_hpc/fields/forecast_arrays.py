@@ -1,11 +1,12 @@
 """The one xarray form of forecasts: to plain arrays, and to the CF layout of the files that we write."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from poet_hpc.errors import UserError
 from poet_hpc.fields.description import CELL_METHODS, Description, declared_bounds, declared_statistic
 from poet_hpc.fields.quantities import Bounds, quantity_of
 from poet_hpc.fields.units import bounds_in
@@ -14,6 +15,15 @@ DIMS = ("init_time", "member", "lead", "latitude", "longitude")
 PERIOD_START = "start of the verifying period"
 """The long name of `valid_time` in our own data. Unlike bounds, it stays with a variable taken from its Dataset."""
 TIME_ENCODING = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian", "dtype": "int64"}
+DRAWS = "poet_hpc_draws"
+"""The attribute that gives D, the corrected members for each raw one. Member m comes from raw member m // D."""
+
+
+def draws_of(attributes: Mapping[Any, Any]) -> int:
+    written = attributes.get(DRAWS, 1)
+    if not (str(written).isdecimal() and int(written) > 0):
+        raise UserError(f"The attribute {DRAWS} is '{written}'. It must be a whole number of at least 1.")
+    return int(written)
 
 
 def stacked_fields(forecasts: xr.Dataset, names: Sequence[str]) -> np.ndarray:

@@ -43,6 +43,7 @@ class Block:
     has_bounds: bool = False  # so `begin` is stated, not inferred from the leads
     is_own: bool = False  # from open_forecasts or a prediction
     has_members: bool = True  # False if nothing numbers them, so that it is taken for the control
+    draws: int = 1  # its members for each raw member, if it is a prediction
     derived: str = ""  # what it is, if it was computed from an ensemble and is no member
     centre: str = ""
     standard_name: str = ""

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 import xarray as xr
 
 from poet_hpc.config.reading import DEFAULTS, ReadOptions
+from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.durations import DAY
-from poet_hpc.fields.forecast_arrays import PERIOD_START, description_of
+from poet_hpc.fields.forecast_arrays import DRAWS, PERIOD_START, description_of
 from poet_hpc.fields.grids import Grid, grid_of
 from poet_hpc.fields.periods import Period, to_dates
 from poet_hpc.ingest.assembly.describing import describe
@@ -17,13 +18,23 @@ from poet_hpc.ingest.assembly.gaps import absent_starts, mark_empty_fields
 from poet_hpc.ingest.assembly.grid_maps import Maps, forecast_maps, has_points_of
 from poet_hpc.ingest.assembly.lazy_variable import lazy_variable
 from poet_hpc.ingest.assembly.plan import Plan, guesses_about, make_plan, without_gaps
-from poet_hpc.ingest.blocks import Team, sources_of
+from poet_hpc.ingest.blocks import Block, Team, sources_of
 from poet_hpc.ingest.catalogue import scan, select
 from poet_hpc.ingest.formats.netcdf import close_files
 from poet_hpc.ingest.formats.sources import Sources
 from poet_hpc.ingest.hints import Hints
 
 log = logging.getLogger(__name__)
+
+
+def _draws(blocks: Sequence[Block]) -> int:
+    draws, *others = sorted({block.draws for block in blocks})
+    if others:
+        raise UserError(
+            f"{sources_of(blocks)}: some have {draws} draw(s) for each raw member, and some {others[0]}. "
+            "Give predictions that were made with the same --draws."
+        )
+    return draws
 
 
 def one_form(
@@ -40,6 +51,8 @@ def one_form(
     for name, series in plan.fields.items():
         reader = FieldReader(series, described[name], maps[name], hints, is_real_time)
         variables[name] = lazy_variable(reader, plan.starts, plan.members, begin, end, grid)
+        if (draws := _draws(series.blocks)) > 1:
+            variables[name].attrs[DRAWS] = draws
         if len(plan.members) == 1 and series.repeats_steps:
             # Members that nothing numbers would clash only later, after the caller has counted one.
             variables[name][0, 0, 0].load()

@@ -83,7 +83,10 @@ def make_outlook(
     field = next(iter(forecasts.values()))
     field.attrs["period"] = forecasts.attrs["period"]
     if field.sizes["member"] < 2:
-        raise UserError(f"{forecasts.attrs['sources']} has one member, and chances need an ensemble. Add the others.")
+        raise UserError(
+            f"{forecasts.attrs['sources']} has one member, and chances need an ensemble. Add the others, or correct "
+            "it with a model that draws members, as the default one does."
+        )
     described, grid = description_of(field), grid_of(field)
     categories = choose_categories(quantiles, thresholds, described)
     period = Period.parse(forecasts.attrs["period"])

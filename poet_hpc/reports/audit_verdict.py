@@ -24,17 +24,21 @@ def judge_audit(
     couples_members: bool,
     games_fair_scores: bool,
 ) -> tuple[str, list[str]]:
-    """The outcome (independent, honest, unreliable or trap) and its sentences."""
+    """The outcome (independent, honest, unreliable or trap) and its sentences.
+
+    A single forecast has no direct tests, and its sizes count draws.
+    """
     dependence = _dependence(direct_tests, couples_members or games_fair_scores, units)
-    figures = _figures(by_size, units, blocks)
+    figures = _figures(by_size, "members" if direct_tests else "draws", units, blocks)
     if not dependence:
-        finding = (
-            "The model is independent of ensemble size: no member's output depends on the others, beyond rounding."
-        )
-        return "independent", [finding, *figures]
+        reason = "no member's output depends on the others, beyond rounding"
+        if not direct_tests:
+            reason = "a single forecast has no other member to depend on, and each draw is made on its own"
+        return "independent", [f"The model is independent of ensemble size: {reason}.", *figures]
     # Any model that takes the sampling noise out of the ensemble's mean gains some aCRPS from being given few members.
     # The trap is to buy that gain with too much spread. The plain CRPS is proper at each size, and must never gain.
-    flattery, spreads = _gain_from_fewer_members(by_size, "acrps", "aCRPS"), _wrong_spreads(by_size)
+    flattery = _gain_from_fewer_members(by_size, "acrps", "aCRPS")
+    spreads = _wrong_spreads(by_size, may_be_evenly_spaced=couples_members and not games_fair_scores)
     flaws = [*spreads.values(), *_gain_from_fewer_members(by_size, "crps", "plain CRPS")]
     # A kind that is calibrated in another way can be just as wide on unusual years, without gaming anything.
     if games_fair_scores or (flattery and "over-dispersive" in spreads and not couples_members):
@@ -57,6 +61,8 @@ def judge_audit(
 
 
 def _dependence(direct_tests: Mapping[str, Mapping[str, Any]], by_design: bool, units: str) -> str:
+    if not direct_tests:
+        return "The draws of this single forecast depend on each other by the model's design." if by_design else ""
     changing, adding = direct_tests["changing_one_member"], direct_tests["adding_members"]
     opening = "The model depends on ensemble size"
     if not changing["passed"]:
@@ -76,21 +82,27 @@ def _gain_from_fewer_members(by_size: BySize, metric: str, name: str) -> list[st
     return [f"its {name} is {share:.0%} lower with {best['members']} members than with {whole['members']}"]
 
 
-def _wrong_spreads(by_size: BySize) -> dict[str, str]:
+def _wrong_spreads(by_size: BySize, may_be_evenly_spaced: bool) -> dict[str, str]:
+    """Spread/error allows for the sampling error of N independent members, which evenly spaced ones do not have.
+
+    If those are reliable, it is therefore up to sqrt((N + 1) / (N - 1)).
+    """
     sizes: dict[str, list[str]] = {}
     for one in by_size:
         ratio, bounds = np.array(one["spread_error"], float), one["intervals"]["spread_error"] or [np.nan] * 2
-        if (word := dispersion(float(ratio), np.array(bounds))).endswith("dispersive"):
+        highest_ideal = np.sqrt((one["members"] + 1) / (one["members"] - 1)) if may_be_evenly_spaced else 1
+        ideal = np.clip(ratio, 1, highest_ideal)
+        if (word := dispersion(float(ratio / ideal), np.array(bounds) / ideal)).endswith("dispersive"):
             sizes.setdefault(word, []).append(str(one["members"]))
     return {word: f"it is {word} with {listed(found)} members" for word, found in sizes.items()}
 
 
-def _figures(by_size: BySize, units: str, blocks: int) -> list[str]:
+def _figures(by_size: BySize, what: str, units: str, blocks: int) -> list[str]:
     sentences = []
     for one in by_size:
         bounds = one["intervals"]["spread_error"]
         sentences.append(
-            f"With {one['members']} members: aCRPS {amount(one['acrps'], units)}, CRPS {amount(one['crps'], units)}, "
+            f"With {one['members']} {what}: aCRPS {amount(one['acrps'], units)}, CRPS {amount(one['crps'], units)}, "
             f"spread/error {number(one['spread_error'])}{f' ({span(bounds)})' if bounds else ''}."
         )
     if blocks < FEW_BLOCKS:

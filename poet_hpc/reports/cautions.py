@@ -76,6 +76,16 @@ def notes(scores: xr.Dataset) -> list[str]:
     found = []
     if folded := [f"'{label}'" for label in scores["forecast"].values[scores["cross_validated"].values]]:
         found.append(f"Cross-validated: each year of {listed(folded)} was corrected by a model that never saw it.")
+    if single := [f"'{label}'" for label in scores["forecast"].values[scores["members"].values == 1]]:
+        found.append(
+            f"One member is scored as a certain forecast: the aCRPS of {listed(single)} is its absolute error."
+        )
+    has_draws = (scores["independent_members"] < scores["members"]).values
+    if drawn := [f"'{label}'" for label in scores["forecast"].values[has_draws]]:
+        found.append(
+            f"There are several draws of each raw member in {listed(drawn)}. Fair scores pair only draws of different "
+            "raw members, and ranks are among one draw of each."
+        )
     valid, with_anomalies = scores["cases"].sum(["lead", "latitude", "longitude"]).values
     possible = scores.sizes["init_time"] * scores["cases"][0].size
     for what in ("start", "lead"):

@@ -106,13 +106,12 @@ def _against_climatology(one: xr.Dataset) -> str:
 
 def _skill(label: str, one: xr.Dataset, reference: xr.Dataset | None) -> str:
     units = one.attrs["target_units"]
-    fair = one["members"] > 1 and (reference is None or reference["members"] > 1)
-    metric, name = ("acrps", "aCRPS") if fair else ("crps", "CRPS")
-    value = float(one[f"{metric}_overall"])
+    value = float(one["acrps_overall"])
     if reference is None:
-        sentence = f"'{label}' has {'an' if fair else 'a'} {name} of {amount(value, units)}"
+        score = "a mean absolute error (the aCRPS of one member)" if one["members"] == 1 else "an aCRPS"
+        sentence = f"'{label}' has {score} of {amount(value, units)}"
         return ", ".join(filter(None, [sentence, _against_climatology(one)])) + "."
-    change, bounds = float(one[f"{metric}_overall_change"]), one[f"{metric}_overall_change_interval"].values
+    change, bounds = float(one["acrps_overall_change"]), one["acrps_overall_change_interval"].values
     phrase = {
         "better": "is better than",
         "worse": "is worse than",
@@ -122,7 +121,7 @@ def _skill(label: str, one: xr.Dataset, reference: xr.Dataset | None) -> str:
     before = value - change
     percent = f", {abs(change) / before:.0%} {'lower' if change < 0 else 'higher'}" if change and before > 0 else ""
     return (
-        f"'{label}' {phrase} '{one.attrs['reference']}': its {name} is {amount(value, units)} against "
+        f"'{label}' {phrase} '{one.attrs['reference']}': its aCRPS is {amount(value, units)} against "
         f"{amount(before, units)}{percent} ({_change(change, bounds, units)})."
     )
 
@@ -132,7 +131,7 @@ def _against_baselines(each: dict[str, xr.Dataset]) -> dict[str, list[Contest]]:
 
     aCRPS can flatter members that depend on each other. If either side has those, the plain CRPS must agree.
     """
-    each = {label: one.sel(basis="values") for label, one in each.items() if one["members"] > 1}
+    each = {label: one.sel(basis="values") for label, one in each.items()}
     kinds = {label: one["kind"].item() for label, one in each.items()}
     contests: dict[str, list[Contest]] = {}
     for label in (label for label, kind in kinds.items() if kind in NETWORKS):
@@ -145,7 +144,7 @@ def _against_baselines(each: dict[str, xr.Dataset]) -> dict[str, list[Contest]]:
             )
             pair, metrics = one.sel(versus=rival), {"aCRPS": "acrps"}
             is_coupled = KINDS[kind].couples_members or KINDS[kinds[label]].couples_members
-            if is_coupled and each[rival]["members"] == one["members"]:
+            if is_coupled and each[rival]["members"] == one["members"] > 1:
                 metrics[f"CRPS of {int(one['members'])} members"] = "crps"
             changes = {
                 name: (float(pair[f"{metric}_overall_versus"]), pair[f"{metric}_overall_versus_interval"].values)

@@ -43,7 +43,7 @@ def below_own_terciles(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarra
 def fair_brier(hits: np.ndarray, size: int | np.ndarray, happened: np.ndarray) -> np.ndarray:
     """(p - o)^2 - p (1 - p) / (N - 1), where p = hits / N (Ferro 2014). Summed over thresholds, it is the fair RPS."""
     probability = hits / size
-    return (probability - happened) ** 2 - probability * (1 - probability) / np.where(size > 1, size - 1, np.nan)
+    return (probability - happened) ** 2 - probability * (1 - probability) / (size - 1)
 
 
 def climatology_acrps(observed: np.ndarray, valid: np.ndarray) -> np.ndarray:

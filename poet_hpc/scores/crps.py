@@ -3,17 +3,29 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from poet_hpc.scores.pairs import Pairing
+
 # A block of this many float32 values stays in a core's cache from the subtraction to the last sum.
 BLOCK_VALUES = 1 << 16
 
 
-def ensemble_crps(members: np.ndarray, observation: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """aCRPS and CRPS at each point, for members along the first axis.
+def ensemble_crps(
+    members: np.ndarray, observation: ArrayLike, pairing: Pairing | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """aCRPS and CRPS at each point, for members along the first axis. By default the members are independent.
 
-    aCRPS = mean |x - y| - S / (N (N - 1)) and CRPS = mean |x - y| - S / N^2, where S, the sum of |x_k - x_l| over
-    pairs, is the sum of (2 i - N - 1) x_(i) over the sorted members. Both are NaN where a member or the observation
-    is, and the aCRPS of one member is NaN.
+    CRPS = mean |x - y| - mean |x_k - x_l| / 2 over all pairs, and aCRPS is the same over the fair pairs. For one
+    member both are its absolute error. They are NaN where a member or the observation is.
     """
+    pairing = pairing or Pairing.independent(len(members))
+    absolute, half_distance = _mean_distances(members, observation)
+    shortfall = pairing.shortfall(half_distance, lambda family: _mean_distances(members[family], observation)[1])
+    crps = absolute - half_distance
+    return crps - shortfall, crps
+
+
+def _mean_distances(members: np.ndarray, observation: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """mean |x - y|, and mean |x_k - x_l| / 2, which is the sum of (2 i - N - 1) x_(i) / N^2 over the sorted members."""
     size, shape = len(members), members.shape[1:]
     flat = members.reshape(size, -1)
     observed = np.broadcast_to(observation, shape).reshape(-1)
@@ -32,6 +44,4 @@ def ensemble_crps(members: np.ndarray, observation: ArrayLike) -> tuple[np.ndarr
         ordered.sort(axis=1)
         np.matmul(ordered, order_weights, out=pairs[part])
         np.matmul(np.abs(ordered, out=ordered), ones, out=absolute[part])
-    absolute /= size
-    adjusted = absolute - pairs / (size * (size - 1) or np.nan)
-    return adjusted.reshape(shape), (absolute - pairs / size**2).reshape(shape)
+    return (absolute / size).reshape(shape), (pairs / size**2).reshape(shape)

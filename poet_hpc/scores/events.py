@@ -13,6 +13,7 @@ from poet_hpc.scores.anomalies import MIN_YEARS, fair_brier
 from poet_hpc.scores.crps import ensemble_crps
 from poet_hpc.scores.limits import MOST_LIMITS, TERCILES, TRACE_MM_A_DAY, Threshold, read_quantile, read_threshold
 from poet_hpc.scores.metrics import ratio
+from poet_hpc.scores.pairs import Pairing
 from poet_hpc.scores.quantiles import other_years_quantile
 
 # Between two bounds, a value within this share of the range from one of them is at it. Packed files are no finer.
@@ -110,33 +111,36 @@ class Outcomes:
             climatology = (usual - self.happened) ** 2 * (years / (years + 1))
         self.climatology_brier = climatology * self.in_climate
 
-    def statistics(self, members: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarray]:
+    def statistics(self, members: np.ndarray, errors: np.ndarray, pairing: Pairing) -> dict[str, np.ndarray]:
         """EVENT_STATISTICS as (year, lead, point), zero where the case does not count.
 
         `members` are (year, member, lead, point), and `errors` are `StartDay.errors` of them. With p the share of N
         members in the event and o the observation's, the fair Brier score is (p - o)^2 - s (Ferro 2014), where s
-        estimates the sampling variance of p. Without ties, s = p (1 - p) / (N - 1).
+        estimates the sampling variance of p. For independent members without ties, s = p (1 - p) / (N - 1).
         """
-        chance, mean_square = (share * self.valid for share in self._share(members))
-        sampling_variance = (mean_square - chance**2) / (len(errors) - 1 or np.nan)
+        chance, scatter = self._share(members)
+        sampling_variance = pairing.shortfall(scatter, lambda family: self._share(members[:, family])[1]) * self.valid
+        chance *= self.valid
         brier = (chance - self.happened) ** 2 - sampling_variance
-        found = (self.valid, chance, self.happened, chance**2, sampling_variance, brier, self._tail_crps(errors))
+        tail_crps = self._tail_crps(errors, pairing)
+        found = (self.valid, chance, self.happened, chance**2, sampling_variance, brier, tail_crps)
         return dict(zip(EVENT_STATISTICS, (*found, brier * self.in_climate, self.climatology_brier), strict=True))
 
     def _share(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean over members of how much each is in the event (1, 0 or the tie's part), and of its square."""
+        """The mean and the variance over members of how much each is in the event: 1, 0 or the tie's part."""
         limit, size = self.limit[:, None], np.float32(members.shape[1])
         inside = (members > limit if self.event.is_above else members < limit).sum(axis=1, dtype=np.int16)
         tied = (members == limit).sum(axis=1, dtype=np.int16) * self.tie
-        return (inside + tied) / size, (inside + tied * self.tie) / size
+        share = (inside + tied) / size
+        return share, (inside + tied * self.tie) / size - share**2
 
-    def _tail_crps(self, errors: np.ndarray) -> np.ndarray:
+    def _tail_crps(self, errors: np.ndarray, pairing: Pairing) -> np.ndarray:
         """The aCRPS of max(x, limit), or of min for a lower tail: the threshold-weighted CRPS (Allen et al. 2023)."""
         if self.event.is_bound:  # there is nothing beyond it to weigh
             return np.full(self.valid.shape, np.nan, np.float32)
         clamp = np.maximum if self.event.is_above else np.minimum
         limit_error = np.where(self.valid, self.limit - self.observed, 0)
-        return ensemble_crps(clamp(errors, limit_error), clamp(limit_error, 0))[0] * self.valid
+        return ensemble_crps(clamp(errors, limit_error), clamp(limit_error, 0), pairing)[0] * self.valid
 
 
 def event_metrics(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

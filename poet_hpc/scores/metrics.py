@@ -43,16 +43,16 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
-def spread_error(variance: np.ndarray, squared_error: np.ndarray, size: np.ndarray | int) -> np.ndarray:
-    """sqrt((N + 1) / N x variance / squared error of the mean): 1 for a reliable ensemble of any size N.
+def spread_error(sums: Mapping[str, np.ndarray]) -> np.ndarray:
+    """sqrt((variance + sampling variance of the mean) / squared error of the mean): 1 for any reliable ensemble.
 
-    The factor allows for the sampling error of the mean of N members (Fortin et al. 2014).
+    For N independent members the numerator is (N + 1) / N x variance (Fortin et al. 2014).
     """
-    return np.sqrt((size + 1) / size * ratio(variance, squared_error))
+    return np.sqrt(ratio(sums["variance"] + sums["sampling_variance"], sums["squared_error"]))
 
 
-def metrics(sums: Mapping[str, np.ndarray], size: np.ndarray | int) -> dict[str, np.ndarray]:
-    """Every score that the given sums allow, for ensembles of `size` members.
+def metrics(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Every score that the given sums allow.
 
     The sums are weighted ones of `statistics.STATISTICS`, all of one shape. A skill is 1 - score / climatology's.
     """
@@ -62,7 +62,7 @@ def metrics(sums: Mapping[str, np.ndarray], size: np.ndarray | int) -> dict[str,
         "crps": ratio(sums["crps"], weight),
         "rmse": np.sqrt(ratio(sums["squared_error"], weight)),
         "spread": np.sqrt(ratio(sums["variance"], weight)),
-        "spread_error": spread_error(sums["variance"], sums["squared_error"], size),
+        "spread_error": spread_error(sums),
         "bias": ratio(sums["error"], weight),
     }
     if "rps" in sums:

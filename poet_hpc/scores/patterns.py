@@ -6,9 +6,12 @@ valid. Each function gives sums over the grid, so that the parts of a grid can b
 
 import numpy as np
 
+from poet_hpc.scores.pairs import Pairing
+
 BOX_SIDE = 7  # points
 VARIOGRAM_LAGS = (1, 4)  # points to the east
 GRID = (-2, -1)
+SPREAD_STATISTICS = ("weight", "variance", "sampling_variance", "squared_error")
 
 
 def box_shape(rows: int, columns: int) -> tuple[int, int]:
@@ -16,17 +19,10 @@ def box_shape(rows: int, columns: int) -> tuple[int, int]:
     return min(BOX_SIDE, max(1, rows // 2)), min(BOX_SIDE, max(1, columns // 2))
 
 
-def mean_and_variance(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The variance is unbiased, and NaN for one member."""
-    mean = members.mean(axis=0)
-    deviations = members - mean
-    return mean, np.einsum("m...,m...->...", deviations, deviations) / (len(members) - 1 or np.nan)
-
-
-def spread_sums(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weight, the ensemble's variance and the squared error of its mean, on a new first axis."""
-    mean, variance = mean_and_variance(errors)
-    return np.stack([(weights * values).sum(axis=GRID) for values in (1, variance, mean**2)])
+def spread_sums(errors: np.ndarray, weights: np.ndarray, pairing: Pairing) -> np.ndarray:
+    """SPREAD_STATISTICS on a new first axis. The error and the sampling variance are those of the ensemble's mean."""
+    mean, variance, sampling_variance = pairing.moments(errors)
+    return np.stack([(weights * values).sum(axis=GRID) for values in (1, variance, sampling_variance, mean**2)])
 
 
 def steps(errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +43,7 @@ def box_means(errors: np.ndarray, weights: np.ndarray, shape: tuple[int, int]) -
     return box_sums(errors * weights.astype(errors.dtype)) / np.where(box_weights > 0, box_weights, 1), box_weights
 
 
-def variogram_sums(errors: np.ndarray, observed: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def variogram_sums(errors: np.ndarray, observed: np.ndarray, weights: np.ndarray, pairing: Pairing) -> np.ndarray:
     """The weight and the fair variogram score of all pairs of points VARIOGRAM_LAGS apart, on a new first axis.
 
     With g = |x_i - x_j|^0.5, a pair scores (mean of the members' g - the observation's g)^2 (Scheuerer and Hamill
@@ -58,8 +54,8 @@ def variogram_sums(errors: np.ndarray, observed: np.ndarray, weights: np.ndarray
         observed_step = observed[..., lag:] - observed[..., :-lag]
         roots = errors[..., lag:] - errors[..., :-lag]
         roots += observed_step
-        mean, variance = mean_and_variance(np.sqrt(np.abs(roots, out=roots), out=roots))
-        score = (mean - np.sqrt(np.abs(observed_step))) ** 2 - variance / len(errors)
+        mean, _, sampling_variance = pairing.moments(np.sqrt(np.abs(roots, out=roots), out=roots))
+        score = (mean - np.sqrt(np.abs(observed_step))) ** 2 - sampling_variance
         pair_weights = _pair_weights(weights, lag)
         sums += pair_weights.sum(axis=GRID), (pair_weights * score).sum(axis=GRID)
     return sums
@@ -79,16 +75,16 @@ def squared_distances(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return squares[..., :, None] + squares[..., None, :] - 2 * products
 
 
-def fair_energy(mean_squared_distances: np.ndarray) -> np.ndarray:
-    """mean ||x_k - y|| - sum of ||x_k - x_l|| / (2 N (N - 1)) (Gneiting and Raftery 2007, made fair as aCRPS is).
+def fair_energy(mean_squared_distances: np.ndarray, pairing: Pairing) -> np.ndarray:
+    """mean ||x_k - y|| - mean ||x_k - x_l|| / 2 over the fair pairs (Gneiting and Raftery 2007, made fair as aCRPS is).
 
     Give it the `squared_distances` of the whole grid over their weight. The norm is then a root mean square, so the
     score is in the field's units, and on a grid of one point it is aCRPS.
     """
     distances = np.sqrt(np.maximum(mean_squared_distances, 0))
-    size = distances.shape[-1] - 1
-    between_members = distances[..., :-1, :-1].sum(axis=GRID) / (size * (size - 1) or np.nan)
-    return distances[..., -1, :-1].mean(axis=-1) - between_members / 2
+    of_all = distances[..., :-1, :-1].mean(axis=GRID)
+    shortfall = pairing.shortfall(of_all, lambda family: distances[..., family[:, None], family].mean(axis=GRID))
+    return distances[..., -1, :-1].mean(axis=-1) - (of_all + shortfall) / 2
 
 
 def _pair_weights(weights: np.ndarray, lag: int) -> np.ndarray:

@@ -11,10 +11,10 @@ from poet_hpc.scores.anomalies import (
     terciles,
 )
 from poet_hpc.scores.crps import ensemble_crps
-from poet_hpc.scores.patterns import mean_and_variance
+from poet_hpc.scores.pairs import Pairing
 
 BASES = ("values", "anomalies")
-ERROR_STATISTICS = ("weight", "acrps", "crps", "error", "squared_error", "variance")
+ERROR_STATISTICS = ("weight", "acrps", "crps", "error", "squared_error", "variance", "sampling_variance")
 # Counted only where there are enough years for a climate.
 SKILL_STATISTICS = (
     *("climate_weight", "acrps_in_climate", "climatology_acrps", "rps", "climatology_rps"),
@@ -23,15 +23,26 @@ SKILL_STATISTICS = (
 STATISTICS = ERROR_STATISTICS + SKILL_STATISTICS
 
 
-def error_statistics(errors: np.ndarray, valid: np.ndarray) -> dict[str, np.ndarray]:
+def error_statistics(errors: np.ndarray, valid: np.ndarray, pairing: Pairing) -> dict[str, np.ndarray]:
     """ERROR_STATISTICS of each case, from members minus observation: members first, and zero where not valid.
 
-    The error and its square are those of the ensemble's mean, and the variance is the unbiased one of its members.
+    The error, its square and the sampling variance are those of the ensemble's mean.
     """
-    acrps, crps = ensemble_crps(errors, np.float32(0))
-    mean, variance = mean_and_variance(errors)
+    acrps, crps = ensemble_crps(errors, np.float32(0), pairing)
+    mean, variance, sampling_variance = pairing.moments(errors)
     squared = mean.astype(float) ** 2
-    return dict(zip(ERROR_STATISTICS, (valid, acrps, crps, mean, squared, variance), strict=True))
+    return dict(zip(ERROR_STATISTICS, (valid, acrps, crps, mean, squared, variance, sampling_variance), strict=True))
+
+
+def _fair_brier_of_members(hits: np.ndarray, happened: np.ndarray, pairing: Pairing) -> np.ndarray:
+    """`hits` tell whether each member is in the event, as (year, member, lead, point)."""
+
+    def chance_and_scatter(hits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chance = hits.sum(axis=1, dtype=np.int32) / hits.shape[1]
+        return chance, chance * (1 - chance)
+
+    chance, scatter = chance_and_scatter(hits)
+    return (chance - happened) ** 2 - pairing.shortfall(scatter, lambda family: chance_and_scatter(hits[:, family])[1])
 
 
 class StartDay:
@@ -72,21 +83,18 @@ class StartDay:
         return other_years_anomalies(errors.swapaxes(0, 1), self.valid["anomalies"][:, None]).swapaxes(0, 1)
 
     def statistics(
-        self, members: np.ndarray, errors: np.ndarray, of_values: dict[str, np.ndarray] | None = None
+        self, members: np.ndarray, errors: np.ndarray, pairing: Pairing, of_values: dict[str, np.ndarray] | None = None
     ) -> dict[str, np.ndarray]:
         """STATISTICS as (year, lead, point). For anomalies, give their errors, and the statistics `of_values`."""
         basis, in_climate = "values" if of_values is None else "anomalies", self.valid["anomalies"]
-        found = error_statistics(errors, self.valid[basis])
-        distance = (found["crps"] - found["acrps"]) * in_climate  # the mean distance between members, over 2 N
+        found = error_statistics(errors, self.valid[basis], pairing)
+        distance = (found["crps"] - found["acrps"]) * in_climate  # in proportion to the distance between members
         if of_values is None:
             below, gaussian_distance = tuple(members <= threshold for threshold in self.thresholds), distance
         else:
             below = below_own_terciles(members, in_climate[:, None])
             gaussian_distance = of_values["distance"] * self.gaussian_inflation
-        rps = sum(
-            fair_brier(hits.sum(axis=1, dtype=np.int32), len(errors), event)
-            for hits, event in zip(below, self.events, strict=True)
-        )
+        rps = sum(_fair_brier_of_members(hits, event, pairing) for hits, event in zip(below, self.events, strict=True))
         climate_acrps, climate_rps = self.climatology[basis]
         skill = (in_climate, found["acrps"] * in_climate, climate_acrps, rps * in_climate, climate_rps)
         return found | dict(zip(SKILL_STATISTICS, (*skill, distance, gaussian_distance), strict=True))

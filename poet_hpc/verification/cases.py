@@ -9,6 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from poet_hpc.errors import UserError, some_of
+from poet_hpc.fields.forecast_arrays import draws_of
+from poet_hpc.scores.pairs import Pairing
 
 FORECAST_DIMS = ("init_time", "member", "lead", "latitude", "longitude")
 OBSERVED_DIMS = ("init_time", "lead", "latitude", "longitude")
@@ -29,6 +31,14 @@ class Cases:
     @property
     def sizes(self) -> np.ndarray:
         return np.array([forecast.sizes["member"] for forecast in self.forecasts.values()])
+
+    @cached_property
+    def pairings(self) -> list[Pairing]:
+        return [pairing_of(forecast) for forecast in self.forecasts.values()]
+
+    @property
+    def independent_sizes(self) -> np.ndarray:
+        return np.array([len(pairing.one_of_each) for pairing in self.pairings])
 
     @property
     def leads(self) -> int:
@@ -70,6 +80,11 @@ class Cases:
         return [np.sort(day) for day in sorted(days, key=lambda day: dates[day[0]])]
 
 
+def pairing_of(forecast: xr.DataArray) -> Pairing:
+    draws = draws_of(forecast.attrs)
+    return Pairing.of(forecast["member"].values, draws) if draws > 1 else Pairing.independent(forecast.sizes["member"])
+
+
 def common_cases(forecasts: Mapping[str, xr.DataArray], observations: xr.DataArray) -> Cases:
     if not forecasts:
         raise UserError("There is no forecast to score. Give at least one.")
@@ -100,13 +115,17 @@ def _in_order(name: str, array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataA
     return array if array.dims == dims else array.transpose(*dims)
 
 
-def _require_comparable(name: str, array: xr.DataArray, other_name: str, other: xr.DataArray) -> None:
+def require_same_grid(name: str, array: xr.DataArray, other_name: str, other: xr.DataArray) -> None:
     for dim in ("latitude", "longitude"):
         if array.sizes[dim] != other.sizes[dim] or not np.allclose(array[dim], other[dim], rtol=0, atol=1e-3):
             raise UserError(
                 f"The {dim}s of {name} ({some_of(array[dim].values.tolist(), 3)}) and of {other_name} "
                 f"({some_of(other[dim].values.tolist(), 3)}) differ. Bring them to one grid."
             )
+
+
+def _require_comparable(name: str, array: xr.DataArray, other_name: str, other: xr.DataArray) -> None:
+    require_same_grid(name, array, other_name, other)
     for what, one, two in (("units", array, other), ("lead units", array["lead"], other["lead"])):
         units = one.attrs.get("units"), two.attrs.get("units")
         if all(units) and units[0] != units[1]:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.errors import UserError
+from poet_hpc.fields.forecast_arrays import draws_of
 from poet_hpc.verification.cases import FORECAST_DIMS
 
 Apply = Callable[[xr.Dataset], xr.DataArray]
@@ -29,27 +30,34 @@ class Effect:
         return self.difference > self.tolerance
 
 
-def outputs(apply: Apply, forecasts: xr.Dataset) -> np.ndarray:
-    """The model's output as (init_time, member, lead, latitude, longitude)."""
+def outputs(apply: Apply, forecasts: xr.Dataset) -> xr.DataArray:
+    """The model's output, with the draws of each raw member next to each other. Its grid may be another."""
     result = apply(forecasts)
-    expected = {dim: forecasts.sizes[dim] for dim in FORECAST_DIMS}
-    if dict(result.sizes) != expected:
-        raise UserError(f"The model was given {expected} and returned {dict(result.sizes)}. They must be the same.")
-    return result.transpose(*FORECAST_DIMS).values
+    expected = {dim: forecasts.sizes[dim] for dim in FORECAST_DIMS[:3]}
+    expected["member"] *= draws_of(result.attrs)
+    if set(result.dims) != set(FORECAST_DIMS) or any(result.sizes[dim] != size for dim, size in expected.items()):
+        raise UserError(f"The model should return {expected} on a grid, and returned {dict(result.sizes)}.")
+    return result.transpose(*FORECAST_DIMS)
+
+
+def _by_raw_member(apply: Apply, forecasts: xr.Dataset) -> np.ndarray:
+    """As (init_time, raw member, draw, lead, latitude, longitude)."""
+    values = outputs(apply, forecasts).values
+    return values.reshape(len(values), forecasts.sizes["member"], -1, *values.shape[2:])
 
 
 def member_effects(apply: Apply, forecasts: xr.Dataset) -> dict[str, Effect]:
     """How far the outputs of members move when another member is changed, and when others join them."""
     few = forecasts.isel(member=slice(-SMALLEST, None)).compute()
-    among_all = outputs(apply, forecasts)
-    before = outputs(apply, few)
+    among_all = _by_raw_member(apply, forecasts)
+    before = _by_raw_member(apply, few)
     if not np.isfinite(before).any():
         raise UserError("The model's output is missing at every point. Check the forecasts for missing values.")
-    after = outputs(apply, few.map(_shift_first_member, keep_attrs=True).assign_attrs(few.attrs))
+    after = _by_raw_member(apply, few.map(_shift_first_member, keep_attrs=True).assign_attrs(few.attrs))
     # A model that is not repeatable, as on some GPUs, differs from itself by this much anyway.
-    repeat = _rms(outputs(apply, few) - before)
+    repeat = _rms(_by_raw_member(apply, few) - before)
     rounding = max(2 * float(np.finfo(np.float32).eps) * _rms(before), 2 * repeat)
-    spread = _rms(among_all - among_all.mean(axis=1, keepdims=True))
+    spread = _rms(among_all - among_all.mean(axis=(1, 2), keepdims=True))
     return {
         "changing_one_member": Effect(_rms((after - before)[:, 1:]), max(rounding, 1e-5 * spread)),
         "adding_members": Effect(_rms(among_all[:, -SMALLEST:] - before), max(rounding, BATCH_ROUNDING * spread)),

@@ -116,6 +116,7 @@ class Results:
             "forecast": labels,
             "versus": labels,
             "members": ("forecast", plan.cases.sizes),
+            "independent_members": ("forecast", plan.cases.independent_sizes),
             **{
                 name: ("forecast", [str(forecast.attrs.get(key, "")) for forecast in forecasts.values()])
                 for name, key in PROVENANCE.items()

@@ -1,5 +1,6 @@
 """Does a model depend on the size of the ensemble, and if so, honestly?"""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from itertools import count, takewhile
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.errors import UserError
+from poet_hpc.fields.forecast_arrays import draws_of
 from poet_hpc.files import make_output_folder, write_json
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
@@ -17,7 +19,7 @@ from poet_hpc.scores.bootstrap import Bootstrap, interval
 from poet_hpc.scores.metrics import metrics
 from poet_hpc.scores.regions import region_weights
 from poet_hpc.scores.statistics import ERROR_STATISTICS, error_statistics
-from poet_hpc.verification.cases import common_cases
+from poet_hpc.verification.cases import FORECAST_DIMS, common_cases, pairing_of, require_same_grid
 from poet_hpc.verification.dependence import SMALLEST, Apply, member_effects, outputs
 
 # The model is given as many starts at once as hold this many input values, and at least one.
@@ -42,33 +44,37 @@ def audit(
 ) -> dict[str, Any]:
     """Score `apply` on ensembles of 3, 9, 27, ... and all members, and test directly whether members interact.
 
-    `apply` takes any subset of the starts and members of `forecasts`, and returns the target with the same
-    dimensions. A model whose members interact passes only if its scores and spread are sound at every size. The two
-    flags are the traits of its kind, which count even if, barely trained, it shows them too weakly to measure.
+    `apply` takes any subset of the starts and members of `forecasts`, and returns the target at the places of the
+    `observations`, with one or more draws of each member. A model whose members interact passes only if its scores
+    and spread are sound at every size. For a single forecast the sizes count draws. The two flags are the traits of
+    the model's kind, which count even if, barely trained, it shows them too weakly to measure.
     Writes audit.json and audit.png in `out`, and returns what audit.json holds.
     """
     members = forecasts.sizes["member"]
-    if members < SMALLEST:
-        raise TooFewMembersError(f"An audit needs at least {SMALLEST} members, and the forecasts have {members}.")
     if seed < 0:
         raise UserError(f"The seed is {seed}. Choose one that is not negative.")
-    field = next(field for field in forecasts.values() if "member" in field.dims)
-    # Only its coordinates matter: an input need not have the target's units.
-    cases = common_cases({"input": field.drop_attrs(deep=False)}, observations)
-    observations = cases.observations
-    if not np.array_equal(observations["lead"], forecasts["lead"]):
-        raise UserError("The observations' leads differ from the forecasts'. Give them for every lead, in order.")
-    if not np.array_equal(cases.starts, forecasts["init_time"]):
-        forecasts = forecasts.sel(init_time=cases.starts)
+    too_few = f"An audit needs at least {SMALLEST} members, or as many draws of a single forecast"
+    if 1 < members < SMALLEST:
+        raise TooFewMembersError(f"{too_few}, and the forecasts have {members}.")
+    forecasts, observations = _common_starts(forecasts, observations)
+    trial = outputs(apply, forecasts.isel(init_time=[0], member=slice(SMALLEST)))
+    require_same_grid("the model's output", trial, "the observations", observations)
+    draws = draws_of(trial.attrs)
+    if members == 1 and draws < SMALLEST:
+        raise TooFewMembersError(f"{too_few}, and this model gives {draws} for its one member.")
 
     make_output_folder(out)
-    sizes = _sizes(members)
-    per_member = observations[0].size * len(forecasts.data_vars)
-    bootstrap = Bootstrap.of(cases.starts, seed)
+    sizes = _sizes(members if members > 1 else draws)
+    if members == 1 and couples_members:
+        sizes = [draws]  # some of a set of coupled draws are not what the model would give if it drew fewer
+    per_member = max(sum(field[0, 0].size for field in _fields(forecasts)), observations[0].size * draws)
+    start_dates = forecasts["init_time"].values
+    bootstrap = Bootstrap.of(start_dates, seed)
+    starts_in_call = [max(1, VALUES_PER_CALL // (per_member * min(size, members))) for size in sizes]
     calls = [
         (position, slice(first, first + step))
-        for position, step in enumerate(max(1, VALUES_PER_CALL // (per_member * size)) for size in sizes)
-        for first in range(0, len(cases.starts), step)
+        for position, step in enumerate(starts_in_call)
+        for first in range(0, len(start_dates), step)
     ][team.rank :: team.size]
     sums = np.zeros((bootstrap.blocks, len(ERROR_STATISTICS), len(sizes)))
     for position, starts in track(calls, "Auditing", len(calls)):
@@ -81,7 +87,8 @@ def audit(
             raise UserError("No case has both an observation and the model's output. Check them for missing values.")
         probed = min(MOST_PROBED_STARTS, max(1, VALUES_PER_CALL // (per_member * members)))
         with_cases = np.flatnonzero(sums[bootstrap.block_of_start, 0, -1])
-        effects = member_effects(apply, forecasts.isel(init_time=with_cases[:: -(-len(with_cases) // probed)]))
+        some_starts = forecasts.isel(init_time=with_cases[:: -(-len(with_cases) // probed)])
+        effects = member_effects(apply, some_starts) if members > 1 else {}
         by_size = _scores_by_size(sums, sizes, bootstrap)
         units = str(observations.attrs.get("units", ""))
         tests = {name: {**asdict(effect), "passed": not effect.found} for name, effect in effects.items()}
@@ -101,8 +108,10 @@ def audit(
             "couples_members": couples_members,
             "direct_tests": tests,
             "sizes": by_size,
+            "sizes_count": "members" if members > 1 else "draws",
+            "draws": draws,
             "units": units,
-            "starts": len(cases.starts),
+            "starts": len(start_dates),
             "blocks": bootstrap.blocks,
             "seed": seed,
         }
@@ -113,28 +122,56 @@ def audit(
     return team.on_first(conclude)
 
 
+def _fields(forecasts: xr.Dataset) -> list[xr.DataArray]:
+    return [field.transpose(*FORECAST_DIMS) for field in forecasts.values() if set(field.dims) == set(FORECAST_DIMS)]
+
+
+def _common_starts(forecasts: xr.Dataset, observations: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
+    times = {dim: forecasts[dim] for dim in ("init_time", "lead")}
+    coords = times | {dim: observations[dim] for dim in ("latitude", "longitude")} | {"member": np.zeros(1)}
+    nothing = np.broadcast_to(np.nan, [len(coords[dim]) for dim in FORECAST_DIMS])
+    cases = common_cases({"input": xr.DataArray(nothing, coords, FORECAST_DIMS)}, observations)
+    if not np.array_equal(cases.observations["lead"], forecasts["lead"]):
+        raise UserError("The observations' leads differ from the forecasts'. Give them for every lead, in order.")
+    if not np.array_equal(cases.starts, forecasts["init_time"]):
+        forecasts = forecasts.sel(init_time=cases.starts)
+    return forecasts, cases.observations
+
+
 def _sizes(members: int) -> list[int]:
     """3, 9, 27, ... and all. Beyond the paper's 3 and 9, a size close to all would cost a pass and add nothing."""
     powers = takewhile(lambda size: size < members, (SMALLEST**power for power in count(1)))
     return [*(size for size in powers if size <= max(9, members / 1.5)), members]
 
 
+def _subsets(apply: Apply, forecasts: xr.Dataset, size: int) -> Iterator[xr.DataArray]:
+    """Outputs for disjoint subsets of members, which each go through the model by themselves; or subsets of draws."""
+    members = forecasts.sizes["member"]
+    if members > 1:
+        for first in range(0, members - size + 1, size):
+            yield outputs(apply, forecasts.isel(member=slice(first, first + size)))
+    else:
+        draws = outputs(apply, forecasts)
+        for first in range(0, draws.sizes["member"] - size + 1, size):
+            yield draws.isel(member=slice(first, first + size))
+
+
 def _subset_sums(apply: Apply, forecasts: xr.Dataset, observations: xr.DataArray, size: int) -> np.ndarray:
-    """Statistics (start, statistic), summed over disjoint subsets that each go through the model by themselves."""
+    """Statistics (start, statistic), summed over the subsets of this size."""
     observed = observations.values[:, None]
     weights = region_weights(observations["latitude"].values, observations["longitude"].values)["global"]
     sums = np.zeros((len(observed), len(ERROR_STATISTICS)))
-    for first in range(0, forecasts.sizes["member"] - size + 1, size):
-        errors = (outputs(apply, forecasts.isel(member=slice(first, first + size))) - observed).swapaxes(0, 1)
+    for subset in _subsets(apply, forecasts, size):
+        errors = (subset.values - observed).swapaxes(0, 1)
         valid = np.isfinite(errors).all(axis=0)
-        found = error_statistics(np.where(valid, errors, 0), valid)
+        found = error_statistics(np.where(valid, errors, 0), valid, pairing_of(subset))
         sums += np.stack([(values * weights).sum(axis=(1, 2, 3)) for values in found.values()], axis=1)
     return sums
 
 
 def _scores_by_size(sums: np.ndarray, sizes: list[int], bootstrap: Bootstrap) -> list[dict[str, Any]]:
-    values = metrics(dict(zip(ERROR_STATISTICS, sums.sum(axis=0), strict=True)), np.array(sizes))
-    draws = metrics(dict(zip(ERROR_STATISTICS, bootstrap.resample(sums).swapaxes(0, 1), strict=True)), np.array(sizes))
+    values = metrics(dict(zip(ERROR_STATISTICS, sums.sum(axis=0), strict=True)))
+    draws = metrics(dict(zip(ERROR_STATISTICS, bootstrap.resample(sums).swapaxes(0, 1), strict=True)))
     for found in (values, draws):
         found |= {f"{metric}_change": found[metric] - found[metric][..., -1:] for metric in ("acrps", "crps")}
     bounds = {name: interval(resampled, sums[:, 0]) for name, resampled in draws.items()}

@@ -34,7 +34,7 @@ def verdict():
         ("wide", "is better than 'raw'", "over-dispersive"),
         ("poor", "is worse than 'raw'", "under-dispersive"),
         ("same", "is not clearly better or worse", "under-dispersive"),
-        ("single", "its CRPS is", "it has one member"),
+        ("single", "its aCRPS is", "it has one member"),
         ("raw", "worse than climatology", "under-dispersive"),
     ],
 )
@@ -62,7 +62,7 @@ def test_warnings_name_the_forecasts_at_fault_and_no_others(verdict):
     assert coupled.startswith("The members of 'linear' were")
     assert "of 'wide' in 2001-2002" in overlap
     assert not any("'good'" in warning for warning in verdict.warnings)
-    assert not verdict.notes
+    assert verdict.notes == ["One member is scored as a certain forecast: the aCRPS of 'single' is its absolute error."]
 
 
 def test_independent_members_that_are_too_wide_are_not_accused_of_the_trap():

@@ -32,7 +32,7 @@ def test_a_missing_member_or_observation_spoils_only_its_point():
         assert np.isnan(result).tolist() == [True, True, False]
 
 
-def test_one_member_has_its_absolute_error_as_crps_and_no_acrps():
+def test_one_member_has_its_absolute_error_as_both_scores():
     acrps, crps = ensemble_crps(np.array([[1.0, -2.0]]), np.zeros(2))
-    assert np.isnan(acrps).all()
+    assert acrps.tolist() == [1, 2]
     assert crps.tolist() == [1, 2]

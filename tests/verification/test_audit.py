@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.special import ndtri
 
 from poet_hpc.errors import UserError
 from poet_hpc.idealized.gaussian import GaussianEnsemble
@@ -98,10 +99,18 @@ def size_aware(given):
     return calibrated(given, np.sqrt(given.sizes["member"] / (given.sizes["member"] + 1)))
 
 
+def evenly_spaced(given):
+    """Quantiles of the true distribution, given the mean of the members."""
+    size = given.sizes["member"]
+    levels = xr.DataArray(ndtri((np.arange(size) + 0.5) / size), {"member": given.member})
+    return calibrated(given, 0) + np.sqrt((size + 2) / (size + 1)) * levels
+
+
 @pytest.mark.parametrize(
     ("model", "flags", "outcome", "words"),
     [
         (size_aware, {}, "honest", "It passes, since the dependence is honest"),
+        (evenly_spaced, {"couples_members": True}, "honest", "Compare it by plain CRPS"),
         (size_aware, {"games_fair_scores": True}, "trap", "is not fair"),
         (lambda given: calibrated(given, 0.5), {}, "unreliable", "under-dispersive with 3 and 9 members"),
         (lambda given: calibrated(given, 1.6), {}, "trap", "% lower with 3 members than with 9"),

@@ -139,7 +139,8 @@ def test_one_member_gets_what_is_defined():
     error = abs(single - world.observations).weighted(weights(single)).mean()
     np.testing.assert_allclose(result.crps_overall, error, rtol=1e-5)
     assert result.activity_overall.notnull()
-    assert all(result[f"{metric}_overall"].isnull() for metric in ("acrps", "spread", "spread_error", "rps"))
+    assert all(result[f"{metric}_overall"].isnull() for metric in ("spread", "spread_error"))
+    assert result["acrps_overall"] == result["crps_overall"]
 
 
 def test_ties_are_broken_evenly_and_by_the_seed():

@@ -143,8 +143,8 @@ def test_one_member_one_lead_and_one_year_still_give_a_report_and_strict_json(fi
     choices = {"years": [2002], "members": 1, "overrides": ["leads=2"], "audit": tmp_path}
     summary = verify_files({"one": folder / "new.nc"}, folder / "obs.nc", None, tmp_path, **choices)
     assert json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail) == summary
-    assert (summary["leads"], summary["forecast"]["acrps"], "raw" in summary) == ([2], None, False)
-    assert "has a CRPS of" in (tmp_path / "report.html").read_text()
+    assert (summary["leads"], summary["forecast"]["spread_error"], "raw" in summary) == ([2], None, False)
+    assert "has a mean absolute error" in (tmp_path / "report.html").read_text()
     assert "It passes &lt;so far&gt;." in (tmp_path / "report.html").read_text()
 
 

@@ -4,6 +4,7 @@ Messages differ in length. So each rank encodes its run of them into a file of i
 once the lengths of the runs before it are known.
 """
 
+import logging
 import os
 from collections.abc import Iterator
 from datetime import datetime
@@ -17,6 +18,8 @@ from poet_hpc.fields.forecast_arrays import periods_of
 from poet_hpc.inference.output.grib_codes import ACCUMULATION, Coding, coding_of
 from poet_hpc.inference.output.shared_files import Job, write_into
 from poet_hpc.ingest import FILE_LOCK
+
+log = logging.getLogger(__name__)
 
 AT_AN_INSTANT, OVER_A_PERIOD = 1, 11  # the product templates of an ensemble member
 SECONDS_IN_UNIT = {1: 3600, 0: 60, 13: 1}  # code table 4.4
@@ -97,6 +100,12 @@ def _blocks(run: Path, offset: int) -> Iterator[tuple[int, bytes]]:
 
 def write_grib(job: Job) -> None:
     coding, team = coding_of(job.field), job.team
+    if team.rank == 0 and job.draws > 1 and len(np.unique(job.field["member"].values // job.draws)) > 1:
+        log.warning(
+            "GRIB cannot record that these members are %d draws of each raw one, so `verify` would take them for "
+            "independent, and its fair scores would be too high. For verification, write NetCDF or Zarr.",
+            job.draws,
+        )
     starts, periods = job.field["init_time"].values.astype("datetime64[s]"), periods_of(job.forecasts)
     in_time_order = sorted(job.pieces(leads=1), key=lambda tile: (tile[0].start, tile[2].start, tile[1].start))
     runs = {}

@@ -14,7 +14,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from poet_hpc.fields.forecast_arrays import DIMS, cf_coordinates, field_attributes
+from poet_hpc.fields.forecast_arrays import DIMS, DRAWS, cf_coordinates, field_attributes
 from poet_hpc.inference.output.shared_files import Job, write_into
 from poet_hpc.inference.tiles import Tile
 from poet_hpc.ingest import FILE_LOCK
@@ -23,19 +23,25 @@ STORED = np.dtype("f4")
 DIMS_OF_ONE_START = ("valid_time", "member", "latitude", "longitude")
 
 
+def _draws_attribute(job: Job) -> dict[str, int]:
+    """The variable has it too, so that it is not lost when the variable is taken from its file."""
+    return {DRAWS: job.draws} if job.draws > 1 else {}
+
+
 def whole_frame(job: Job) -> xr.Dataset:
     """The coordinates and global attributes of a file with all starts."""
     history = f"Written by {job.attributes.get('source', 'poet-hpc')}"
     described = {"title": f"Ensemble forecast of {job.name}", "history": history}
     frame = cf_coordinates(job.forecasts).reset_coords().assign_attrs(described | dict(job.attributes))
+    frame.attrs |= _draws_attribute(job)
     frame["member"].attrs["units"] = "1"
     for name in ("init_time", "valid_time"):
         frame[name].attrs["units_metadata"] = "leap_seconds: none"
     return frame
 
 
-def variable_attributes(field: xr.DataArray) -> dict[str, Any]:
-    attributes = field_attributes(field)
+def variable_attributes(job: Job) -> dict[str, Any]:
+    attributes: dict[str, Any] = field_attributes(job.field) | _draws_attribute(job)
     is_temperature = attributes.get("standard_name", "").endswith("temperature")
     return attributes | ({"units_metadata": "temperature: on_scale"} if is_temperature else {})
 
@@ -53,9 +59,10 @@ def _frame_of_start(frame: xr.Dataset, start: int) -> xr.Dataset:
     return one
 
 
-def _make_room(path: Path, frame: xr.Dataset, field: xr.DataArray) -> np.ndarray:
+def _make_room(path: Path, frame: xr.Dataset, job: Job) -> np.ndarray:
     """Write all but the field's values, and return the offset of each map as (init_time, member, lead)."""
-    name, grid, is_one_start = str(field.name), field.shape[3:], "valid_time" in frame.dims
+    name, shape = job.name, job.field.shape
+    grid, is_one_start = shape[3:], "valid_time" in frame.dims
     with FILE_LOCK:
         frame.to_netcdf(path, engine="netcdf4")
         with netCDF4.Dataset(path, "a") as file:
@@ -67,7 +74,7 @@ def _make_room(path: Path, frame: xr.Dataset, field: xr.DataArray) -> np.ndarray
             else:
                 layout, coordinates = {"dimensions": DIMS, "contiguous": True}, {"coordinates": "valid_time"}
             variable = file.createVariable(name, STORED, fill_value=np.nan, **layout)  # type: ignore[call-overload]
-            variable.setncatts(variable_attributes(field) | coordinates)
+            variable.setncatts(variable_attributes(job) | coordinates)
             # HDF5 finds room for a chunk, or for a contiguous variable, when it is first written to.
             if is_one_start:
                 variable[:, :, -1, -1] = np.zeros(variable.shape[:2], STORED)
@@ -76,7 +83,7 @@ def _make_room(path: Path, frame: xr.Dataset, field: xr.DataArray) -> np.ndarray
         with h5py.File(path, "r", locking=False) as file:
             stored = file[name]
             if not is_one_start:
-                maps = np.arange(math.prod(field.shape[:3])).reshape(field.shape[:3])
+                maps = np.arange(math.prod(shape[:3])).reshape(shape[:3])
                 return stored.id.get_offset() + maps * math.prod(grid) * STORED.itemsize
             offsets = np.full(stored.shape[:2], -1)
             stored.id.chunk_iter(lambda chunk: offsets.__setitem__(chunk.chunk_offset[:2], chunk.byte_offset))
@@ -94,9 +101,9 @@ def write_netcdf(job: Job, by_start: bool) -> None:
     frame = whole_frame(job)
     if by_start:
         starts = job.team.share(len(job.files))
-        made = [_make_room(job.files[start], _frame_of_start(frame, start), job.field) for start in starts]
+        made = [_make_room(job.files[start], _frame_of_start(frame, start), job) for start in starts]
     else:
-        made = [_make_room(job.files[0], frame, job.field)] if job.team.rank == 0 else []
+        made = [_make_room(job.files[0], frame, job)] if job.team.rank == 0 else []
     offsets = np.concatenate([part for of_rank in job.team.allgather(made) for part in of_rank])
     for path, pieces in job.my_share(job.pieces(job.field.sizes["lead"])):
         write_into(path, _maps(job, offsets, pieces))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from poet_hpc.fields.forecast_arrays import draws_of
 from poet_hpc.inference.tiles import VALUES_IN_TILE, Tile, tiles
 from poet_hpc.parallel.mpi import Team
 from poet_hpc.progress import track
@@ -33,6 +34,10 @@ class Job:
     @property
     def field(self) -> xr.DataArray:
         return self.forecasts[self.name]
+
+    @property
+    def draws(self) -> int:
+        return draws_of({**self.field.attrs, **self.attributes})
 
     def pieces(self, leads: int) -> list[Tile]:
         """Tiles of one start and so many leads: small enough for memory, and enough of them for every rank."""

@@ -20,7 +20,7 @@ def write_zarr(job: Job) -> None:
     if job.team.rank == 0:
         whole_frame(job).to_zarr(path, zarr_format=2, consolidated=False)
         empty = zarr.open_group(path).create_array(job.name, shape=shape, chunks=chunks, dtype="f4", fill_value=np.nan)
-        described = variable_attributes(job.field) | {"coordinates": "valid_time", "_ARRAY_DIMENSIONS": list(DIMS)}
+        described = variable_attributes(job) | {"coordinates": "valid_time", "_ARRAY_DIMENSIONS": list(DIMS)}
         empty.attrs.update(described)
         zarr.consolidate_metadata(path)
     job.team.barrier()

@@ -11,6 +11,7 @@ import numpy as np
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import StoredStatistic, declared_bounds, declared_statistic
 from poet_hpc.fields.durations import HOUR
+from poet_hpc.fields.forecast_arrays import draws_of
 from poet_hpc.fields.grids import REGRID_IT, Grid, stored_grid
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.names import field_name
@@ -191,6 +192,7 @@ def _blocks(
             has_bounds=times.has_bounds,
             is_own=is_own_form(arrays),
             has_members="member" in roles,
+            draws=draws_of({**attrs, **variable.attrs}),
             derived=declared_product(variable) if len(members) == 1 else "",
             centre=variable.text("GRIB_centre") or str(attrs.get("GRIB_centre", "")),
             standard_name=variable.text("standard_name"),

@@ -13,6 +13,7 @@ TITLES = {
     "unreliable": "The model depends on ensemble size, and is not reliable",
     "trap": "The model depends on ensemble size, and its aCRPS is not fair",
 }
+SIZE_NAMES = {"members": "Members given to the model", "draws": "Draws of the single forecast"}
 
 
 def draw_audit(result: dict[str, Any], path: Path) -> None:
@@ -28,7 +29,7 @@ def draw_audit(result: dict[str, Any], path: Path) -> None:
     for axis, (name, title) in zip(axes, titles.items(), strict=True):
         bounds = np.array([one["intervals"][name] or [None, None] for one in by_size], float)
         style.plot_with_bars(axis, sizes, np.array([one[name] for one in by_size], float), bounds, style.line_style(0))
-        axis.set(xscale="log", xlabel="Members given to the model")
+        axis.set(xscale="log", xlabel=SIZE_NAMES[result["sizes_count"]])
         axis.set_xticks(sizes, map(str, sizes))
         axis.set_xticks([], minor=True)
         axis.set_title(title, loc="left", fontsize=11)

@@ -44,10 +44,7 @@ def draw_overview(means: xr.Dataset) -> Figure:
 def draw_acrps_by_lead(means: xr.Dataset, bases: Sequence[str]) -> Figure:
     labels = [str(label) for label in means["forecast"].values]
     others = [label for label in labels if label != means.attrs.get("reference", label)]
-    # A single member has a CRPS only.
-    has_acrps = means["acrps_change" if others else "acrps"].sel(forecast=others or labels).notnull().any()
-    metric, name = ("acrps", "aCRPS") if has_acrps else ("crps", "CRPS")
-    variable, name = (f"{metric}_change", f"Change in {name}") if others else (metric, name)
+    variable, name = ("acrps_change", "Change in aCRPS") if others else ("acrps", "aCRPS")
     title = style.with_units(name, means.attrs["target_units"])
     return _by_lead(means, others or labels, [Panel(variable, basis, f"{title}, {basis}") for basis in bases])
 
@@ -103,7 +100,7 @@ def draw_rank_histograms(means: xr.Dataset, bases: Sequence[str]) -> Figure:
     handles: dict[str, Artist] = {}
     for axis, label in zip(axes, means["forecast"].values, strict=True):
         one = means.sel(forecast=label)
-        bins = int(one["members"]) + 1
+        bins = int(one["independent_members"]) + 1
         for basis, colour in zip(bases, style.COLOURS, strict=False):
             heights = one["rank_histogram_overall"].sel(basis=basis).values[:bins] * bins
             edges, filled = np.arange(bins + 1) - 0.5, basis == "values"

@@ -17,11 +17,11 @@ MOST_DOTS_ACROSS = 48
 
 
 def mapped_field(scores: xr.Dataset, label: str) -> str:
-    """The change from the reference where there is one; else aCRPS itself, or CRPS for a single member."""
+    """The change from the reference where there is one; else aCRPS itself."""
     one = scores.sel(forecast=label)
     if scores.attrs.get("reference", label) != label and one["acrps_map_change"].notnull().any():
         return "acrps_map_change"
-    return "acrps_map" if one["members"] > 1 else "crps_map"
+    return "acrps_map"
 
 
 def draw_maps(scores: xr.Dataset, label: str) -> Figure:
@@ -39,7 +39,7 @@ def draw_maps(scores: xr.Dataset, label: str) -> Figure:
         mesh = maps.draw(axis, field[name].values, title, colormaps["RdBu_r" if is_change else "viridis"], scale)
         if is_change:
             _stipple(axis, field[name], field[f"{name}_interval"], limit)
-    what = {"acrps_map_change": "Change in aCRPS", "acrps_map": "aCRPS", "crps_map": "CRPS"}[name]
+    what = "Change in aCRPS" if is_change else "aCRPS"
     bar = maps.figure.colorbar(mesh, ax=maps.axes, extend="both" if is_change else "max", shrink=0.8, aspect=30)
     bar.set_label(with_units(what, scores.attrs["target_units"]) + ": blue is better" * is_change)
     title = f"'{label}' minus '{scores.attrs['reference']}'" if is_change else label

@@ -48,7 +48,8 @@ def draw_plume(plume: xr.Dataset, shown: Shown, periods: list[str], limits_name:
     handles: dict[str, Patch | Line2D] = {}
     has_raw = "raw" in plume
     if has_raw:
-        handles["raw members and median"] = _members(axis, shown(plume["raw"].values), RAW, -0.2)
+        raw_name = "raw members and median" if plume.sizes["raw_member"] > 1 else "raw forecast"
+        handles[raw_name] = _members(axis, shown(plume["raw"].values), RAW, -0.2)
     name = "corrected members and median" if has_raw else "members and median"
     handles[name] = _members(axis, shown(plume["members"].values), FORECAST, 0.2 * has_raw)
     handles |= {"range of the observed years": Patch(color=RANGE), limits_name: marks}

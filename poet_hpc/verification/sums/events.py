@@ -32,7 +32,7 @@ class EventSums:
                 continue
             outcomes = Outcomes(event, observed, valid, self.seconds[tile.starts, tile.leads])
             for f, (members, errors) in enumerate(zip(tile.members, tile.errors, strict=True)):
-                found = outcomes.statistics(members, errors)
+                found = outcomes.statistics(members, errors, self.plan.cases.pairings[f])
                 stacked = np.stack([*found.values()], axis=1, dtype=float)
                 self.blocks[:, f, :, e][blocks, ..., tile.leads] += (stacked @ weights).swapaxes(-1, -2)
                 self.binned[:, f, :, e][blocks, ..., tile.leads] += _binned(found, weights[:, 0])

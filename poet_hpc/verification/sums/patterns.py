@@ -4,16 +4,17 @@ import numpy as np
 
 from poet_hpc.scores import patterns
 from poet_hpc.scores.metrics import ratio, spread_error
+from poet_hpc.scores.patterns import SPREAD_STATISTICS
 from poet_hpc.verification.results import Arrays, Plan, Results, by_name
 from poet_hpc.verification.tiles import Tile
 
-SPREAD_STATISTICS = ("weight", "variance", "squared_error")
 SCALES = ("step", "box", "area", "total")
 
 
 class PatternSums:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
+        self.pairings = plan.cases.pairings
         self.spreads = {scale: plan.zeros(len(SPREAD_STATISTICS)) for scale in SCALES}
         self.means = {score: plan.zeros(2) for score in ("energy", "variogram")}  # the weight, and the score's sum
 
@@ -34,11 +35,11 @@ class PatternSums:
         weights = as_grid(tile.day.valid["values"] * self.plan.regions["global"][tile.points])
         observed, all_errors = as_grid(tile.day.observed["values"]), [as_grid(errors) for errors in tile.errors]
         self.area_weights[:, tile.leads] += weights.sum(axis=patterns.GRID)
-        for f, errors in enumerate(all_errors):
+        for f, (errors, pairing) in enumerate(zip(all_errors, self.pairings, strict=True)):
             for sums, found in (
-                (self.spreads["step"], patterns.spread_sums(*patterns.steps(errors, weights))),
-                (self.spreads["box"], patterns.spread_sums(*patterns.box_means(errors, weights, band.box))),
-                (self.means["variogram"], patterns.variogram_sums(errors, observed, weights)),
+                (self.spreads["step"], patterns.spread_sums(*patterns.steps(errors, weights), pairing)),
+                (self.spreads["box"], patterns.spread_sums(*patterns.box_means(errors, weights, band.box), pairing)),
+                (self.means["variogram"], patterns.variogram_sums(errors, observed, weights, pairing)),
             ):
                 sums[:, f][self.blocks, :, tile.leads] += found.swapaxes(0, 1)
             self.area_errors[f][..., tile.leads] += np.einsum("mylij,ylij->myl", errors, weights)
@@ -55,7 +56,8 @@ class PatternSums:
         self.lead_weights: np.ndarray = weights
         if leads.stop == self.plan.cases.leads:
             for f, total in enumerate(totals):
-                self.spreads["total"][self.blocks, f, :, 0] += patterns.spread_sums(total / leads.stop, weights).T
+                sums = patterns.spread_sums(total / leads.stop, weights, self.pairings[f])
+                self.spreads["total"][self.blocks, f, :, 0] += sums.T
 
     def end_day(self) -> None:
         team = self.plan.band.team
@@ -65,16 +67,18 @@ class PatternSums:
             errors, distances = map(team.total, parts)
             if team.rank == 0:
                 as_one_point = (errors / divisor)[..., None, None], weights[..., None, None]
-                energy = patterns.fair_energy(distances / divisor[..., None, None])
-                self.spreads["area"][self.blocks, f] += patterns.spread_sums(*as_one_point).swapaxes(0, 1)
+                energy = patterns.fair_energy(distances / divisor[..., None, None], self.pairings[f])
+                self.spreads["area"][self.blocks, f] += patterns.spread_sums(*as_one_point, self.pairings[f]).swapaxes(
+                    0, 1
+                )
                 self.means["energy"][self.blocks, f] += np.stack([weights, weights * energy], axis=1)
 
     def finish(self, results: Results) -> None:
-        team, sizes = self.plan.band.team, self.plan.cases.sizes[:, None]
+        team = self.plan.band.team
         for scale, blocks in self.spreads.items():
 
             def scores(sums: Arrays, scale: str = scale) -> Arrays:
-                return {f"spread_error_{scale}": spread_error(sums["variance"], sums["squared_error"], sizes)}
+                return {f"spread_error_{scale}": spread_error(sums)}
 
             results.put_estimates(scores, by_name(SPREAD_STATISTICS, team.total(blocks), 2), ())
         for suffix in ("", "_interval", "_change", "_change_interval"):  # the mean over leads has no lead

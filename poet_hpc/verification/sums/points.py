@@ -1,7 +1,5 @@
 """Scores of single points, of values and of anomalies: their regional means and their maps."""
 
-from functools import partial
-
 import numpy as np
 
 from poet_hpc.errors import UserError
@@ -45,11 +43,11 @@ class PointSums:
                     self.error_totals[f][:, *cells] += errors.sum(axis=1, dtype=float)
                 else:
                     errors = day.anomalies(errors)
-                found = day.statistics(members, errors, of_values.get(f))
+                found = day.statistics(members, errors, self.plan.cases.pairings[f], of_values.get(f))
                 of_values.setdefault(f, found)
                 stacked = np.stack([found[name] for name in STATISTICS], axis=1, dtype=float)
                 self.blocks[:, f, :, b][blocks, ..., tile.leads] += (stacked @ weights).swapaxes(-1, -2)
-                scatter = np.nan_to_num(found["variance"]) * (1 - 1 / len(errors))
+                scatter = np.nan_to_num(found["variance"]) - found["sampling_variance"]
                 points = self.points[f][:, b, *cells]
                 points[:-2] += stacked.sum(axis=0)
                 points[-2] += ((truth + found["error"]) ** 2 + scatter).sum(axis=0)
@@ -70,8 +68,7 @@ class PointSums:
                 "Check the files for missing values, or score the forecasts separately."
             )
         dims, widening = ("basis", "region"), self._widening()
-        scores = partial(metrics, size=plan.cases.sizes.reshape(-1, 1, 1, 1))
-        results.put_estimates(scores, blocks, dims, widening=widening[:, None, None], pairwise=("acrps", "crps"))
+        results.put_estimates(metrics, blocks, dims, widening=widening[:, None, None], pairwise=("acrps", "crps"))
 
         for f, lead in np.ndindex(len(self.points), plan.cases.leads):
             self._centre_activity(f, lead)
@@ -107,7 +104,7 @@ class PointSums:
         maps = {metric: zeros(shape, np.float32) for metric in DESCRIPTIONS}
         for f, lead in np.ndindex(len(self.points), plan.cases.leads):
             sums = by_name(POINT_STATISTICS, self.points[f][:, :, lead], 0)
-            for metric, values in metrics(sums, plan.cases.sizes[f]).items():
+            for metric, values in metrics(sums).items():
                 maps[metric][f, :, lead] = values
         self.points = self.error_totals = []  # makes room for the maps of the whole grid
         for metric, values in maps.items():

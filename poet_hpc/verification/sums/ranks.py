@@ -1,4 +1,4 @@
-"""Rank histograms, and how far they are from flat."""
+"""Rank histograms, and how far they are from flat. Only ranks among independent members are flat if reliable."""
 
 import numpy as np
 
@@ -11,16 +11,19 @@ from poet_hpc.verification.tiles import Tile
 
 class RankSums:
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.bins = plan, plan.cases.sizes.max() + 1
+        self.plan, self.bins = plan, plan.cases.independent_sizes.max() + 1
         forecasts = len(plan.cases.sizes)
         self.counts = np.zeros((forecasts, len(BASES), len(plan.regions), plan.cases.leads, self.bins))
         self.blocks = np.zeros((plan.bootstrap.blocks, forecasts, self.bins))  # of the values on the whole grid
 
     def add(self, tile: Tile, f: int, b: int, errors: np.ndarray) -> None:
         valid = tile.day.valid[BASES[b]]
+        members, independent = tile.members[f], self.plan.cases.pairings[f].one_of_each
+        if len(independent) < len(errors):
+            members, errors = members[:, independent], errors[independent]
         ranks, tied = (found.sum(axis=0, dtype=np.int16) for found in (errors < 0, errors == 0))
         if BASES[b] == "values":
-            self._tie_at_bounds(ranks, tied, tile.members[f], tile.day.observed["values"])
+            self._tie_at_bounds(ranks, tied, members, tile.day.observed["values"])
         for year, lead in np.argwhere(((tied > 0) & valid).any(axis=-1)):
             ranks[year, lead] += (self._chance(tile, year, lead) * (tied[year, lead] + 1)).astype(np.int16)
         years, leads, _ = ranks.shape
@@ -48,7 +51,7 @@ class RankSums:
         return np.random.Generator(stream).random(tile.points.stop - tile.points.start)
 
     def finish(self, results: Results) -> None:
-        team, sizes, ranks = self.plan.band.team, self.plan.cases.sizes, np.arange(self.bins)
+        team, sizes, ranks = self.plan.band.team, self.plan.cases.independent_sizes, np.arange(self.bins)
         counts = np.where(ranks <= sizes.reshape(-1, 1, 1, 1, 1), team.total(self.counts), np.nan)
         dims, long_name = ("forecast", "basis", "region"), "share of cases with this many members below the observation"
         results.put("rank", ("rank",), ranks, "members below the observation")
