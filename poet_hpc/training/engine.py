@@ -10,33 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from poet_hpc.config.deepspeed import working_keys
 from poet_hpc.config.training import TrainConfig
 from poet_hpc.errors import UserError
 from poet_hpc.parallel.world import World
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
-_OURS = {
-    "train.batch_size": ("train_batch_size", "train_micro_batch_size_per_gpu"),
-    "train.trajectories_in_memory": ("gradient_accumulation_steps", "managed_gradient_accumulation"),
-    "train.learning_rate and its neighbours": ("optimizer", "scheduler"),
-    "train.precision": ("fp16", "bf16", "bfloat16", "amp", "torch_autocast"),
-}
 
 
-def deepspeed_config(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The user's section over our defaults, without what would change the meaning of the config."""
-    for ours, theirs in _OURS.items():
-        if clash := [key for key in theirs if key in given]:
-            raise UserError(f"deepspeed.{clash[0]} cannot be set: poet-hpc decides it from {ours}.")
+def deepspeed_config(section: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's section over our defaults."""
+    given = working_keys(section)
     zero = given.get("zero_optimization", {})
-    if not isinstance(zero, Mapping) or zero.get("stage", 0) not in (0, 1, 2):
-        raise UserError(
-            "deepspeed.zero_optimization.stage must be 0, 1 or 2: the weights are a few MB, and stay whole."
-        )
-    if offload := [key for key in zero if "offload" in key]:
-        raise UserError(
-            f"deepspeed.zero_optimization.{offload[0]} is not supported: the optimiser's state is a few MB."
-        )
     # DeepSpeed would clip gradients at 1, take gigabytes for its buckets, and wait for the GPU to time each step.
     defaults = {"stage": 0, "reduce_bucket_size": 1 << 23, "allgather_bucket_size": 1 << 23}
     if zero.get("stage"):
@@ -113,6 +98,8 @@ class Engine:
             if not section:
                 raise
             raise UserError(f"DeepSpeed refuses the config's deepspeed section: {error}") from None
+        if "steps_per_print" in settings and "log_level" not in settings:
+            deepspeed.utils.logging.set_log_level_from_string("info")
         weakref.finalize(self, self._engine.destroy)  # its hooks would keep it, and the process group, alive
 
     def step(self, gradients: list[Tensor], learning_rate: float) -> None:
