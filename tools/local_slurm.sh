@@ -4,10 +4,11 @@
 #   tools/local_slurm.sh run DIR COMMAND...   such as sbatch or squeue
 #   tools/local_slurm.sh stop DIR
 # It lives in a network namespace that has only loopback. Each node has four stand-ins for GPUs, which compute nothing.
+# Its nodes are private, as on many sites: only root can `scontrol show node`. Jobs see DIR/hosts as their /etc/hosts.
 set -euo pipefail
 
 if [[ $# -lt 2 ]]; then
-    sed -n '2,6s/^# //p' "$0" >&2
+    sed -n '2,7s/^# //p' "$0" >&2
     exit 2
 fi
 action=$1 home=$(realpath -m "$2")
@@ -22,7 +23,7 @@ configure() {
     local host port=17000 node device
     host=$(hostname -s)
     {
-        printf '%s\n' ClusterName=poet "SlurmctldHost=$host(127.0.0.1)" SlurmUser=root MailProg=/bin/true
+        printf '%s\n' ClusterName=poet "SlurmctldHost=$host(127.0.0.1)" SlurmUser=root MailProg=/bin/true PrivateData=nodes
         printf '%s\n' "AuthInfo=socket=$home/munge.socket,cred_expire=5" # a requeued job waits this long
         printf '%s\n' "StateSaveLocation=$home/state" "SlurmdSpoolDir=$home/spool-%n"
         printf '%s\n' "SlurmctldPidFile=$home/controller.pid" "SlurmctldLogFile=$home/controller.log"
@@ -39,6 +40,7 @@ configure() {
     } >"$SLURM_CONF"
     for device in 0 1 2 3; do mknod "$home/gpu$device" c 1 3; done
     echo "Name=gpu File=$home/gpu[0-3]" >"$home/gres.conf"
+    cp /etc/hosts "$home/hosts"
     echo CgroupPlugin=cgroup/v1 >"$home/cgroup.conf"
 }
 
@@ -53,7 +55,10 @@ start() {
     inside munged --force --socket="$home/munge.socket" --{key-file="$home"/munge.key,pid-file="$home"/munge.pid} \
         --{log-file="$home"/munge.log,seed-file="$home"/munge.seed}
     inside slurmctld -c
-    for node in "${nodes[@]}"; do inside slurmd -N "$node"; done
+    for node in "${nodes[@]}"; do
+        # shellcheck disable=SC2016 # the mount is private to the daemon and its jobs
+        inside unshare --mount sh -c 'mount --bind "$1" /etc/hosts && exec slurmd -N "$2"' sh "$home/hosts" "$node"
+    done
     for _ in {1..60}; do
         [[ $(inside sinfo --noheader --states=idle --format=%D) == "${#nodes[@]}" ]] && return
         sleep 0.5

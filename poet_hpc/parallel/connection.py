@@ -3,6 +3,8 @@
 import atexit
 import gc
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
@@ -23,21 +25,27 @@ TIMEOUT = timedelta(minutes=30)
 TEAM_TIMEOUT = timedelta(days=7)
 
 
+@contextmanager
+def advising_on_network() -> Iterator[None]:
+    """Around all that makes a group, or is the first to use one: NCCL connects only then."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise UserError(
+            f"The ranks cannot connect at {os.environ.get('MASTER_ADDR')}:{os.environ.get('MASTER_PORT')} "
+            f"({str(error).partition(chr(10))[0]}). Unless another rank has failed, set MASTER_ADDR and MASTER_PORT, "
+            "or name the network between the nodes in GLOO_SOCKET_IFNAME and NCCL_SOCKET_IFNAME."
+        ) from None
+
+
 def connect(me: Identity, device: torch.device, timeout: timedelta) -> None:
     """Make the group of all ranks, unless this process has it already."""
     if distributed.is_initialized():
         return
-    try:
-        store, devices = rendezvous.meet(me, describe_device(device), timeout)
-        require_matching_devices(devices)
-        backend = "nccl" if device.type == "cuda" else "gloo"
-        distributed.init_process_group(backend, store=store, rank=me.rank, world_size=me.size, timeout=timeout)
-    except RuntimeError as error:
-        raise UserError(
-            f"The ranks cannot connect at {os.environ.get('MASTER_ADDR')}:{os.environ.get('MASTER_PORT')} "
-            f"({str(error).splitlines()[0]}). Unless another rank has failed, set MASTER_ADDR and MASTER_PORT, or "
-            "name the network between the nodes in GLOO_SOCKET_IFNAME and NCCL_SOCKET_IFNAME."
-        ) from None
+    store, devices = rendezvous.meet(me, describe_device(device), timeout)
+    require_matching_devices(devices)
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    distributed.init_process_group(backend, store=store, rank=me.rank, world_size=me.size, timeout=timeout)
     atexit.register(disconnect)
 
 

@@ -86,4 +86,7 @@ def require_matching_devices(ranks: Sequence[DeviceFacts]) -> None:
         )
     gpus = [(rank["node"], rank["gpu"]) for rank in ranks if rank["gpu"]]
     if len(set(gpus)) < len(gpus):
-        raise UserError(f"{len(gpus)} ranks were started on {len(set(gpus))} GPUs. Start one task for each GPU.")
+        raise UserError(
+            f"{len(gpus)} ranks were started on {len(set(gpus))} GPUs. To train, start one task for each GPU. "
+            "Only `predict` and `run --step predict` can share one."
+        )

@@ -7,6 +7,7 @@ import platform
 import torch
 
 from poet_hpc.fields.contract import Schema
+from poet_hpc.parallel.mpi import own_cores
 
 # In grid points, summed over images. Each chunk has fixed costs, but on a CPU a larger one would only take memory.
 CPU_CHUNK_POINTS = 200_000
@@ -46,6 +47,12 @@ def units_in_memory(device: torch.device, points_per_unit: int) -> int:
     return max(1, points // points_per_unit)
 
 
+def cores_of_job() -> int:
+    """Those on this node. Not every site binds a job to the cores that it was given, so Slurm's count matters too."""
+    bound = len(own_cores())
+    return min(bound, int(os.environ.get("SLURM_CPUS_ON_NODE") or bound))
+
+
 def tune_process(ranks_on_node: int) -> None:
     """Process-wide settings, for commands only: a library should leave them to its host."""
     torch.set_float32_matmul_precision("highest")  # fitting has matrix products of values near 300 K
@@ -53,7 +60,7 @@ def tune_process(ranks_on_node: int) -> None:
     torch.backends.cudnn.allow_tf32 = True
     torch.backends.cudnn.benchmark = True
     if "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(max(1, min(torch.get_num_threads(), (os.cpu_count() or 1) // ranks_on_node)))
+        torch.set_num_threads(max(1, min(torch.get_num_threads(), cores_of_job() // ranks_on_node)))
     if platform.libc_ver()[0] == "glibc":
         # Otherwise each large tensor is mapped afresh, and a third of the time goes to page faults.
         trim_threshold, mmap_threshold, arena_max = -1, -3, -8

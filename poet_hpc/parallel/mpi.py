@@ -20,6 +20,11 @@ Value = TypeVar("Value")
 VALUES_IN_MESSAGE = 1 << 24
 
 
+def own_cores() -> set[int]:
+    """The cores that this process may run on."""
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
 @dataclass(frozen=True)
 class Team:
     """Ranks that exchange Python values of any size; by default, this process alone.
@@ -64,8 +69,11 @@ class Team:
         return self.communicator.bcast(result) if self.size > 1 else result
 
     def ranks_on_host(self) -> int:
-        """How many ranks share this machine's cores."""
-        return self.allgather(socket.gethostname()).count(socket.gethostname())
+        """How many ranks share this one's cores: those of its node, unless the launcher has bound them to others."""
+        node = socket.gethostname(), os.environ.get("SLURMD_NODENAME")
+        cores = own_cores()
+        others = self.allgather((node, cores))
+        return sum(other_node == node and not cores.isdisjoint(other_cores) for other_node, other_cores in others)
 
     def barrier(self) -> None:
         if self.size > 1:

@@ -27,19 +27,20 @@ def _free_port() -> int:
 
 
 def _scontrol(*arguments: str) -> list[str]:
+    """The words that `scontrol show` prints, or none if it fails."""
     try:
-        return subprocess.run(
-            ["scontrol", "show", *arguments], capture_output=True, text=True, check=True
-        ).stdout.split()
-    except (OSError, subprocess.CalledProcessError) as error:
-        raise UserError(
-            f"scontrol cannot name the job's first node ({error}). Set MASTER_ADDR to its address."
-        ) from None
+        return subprocess.check_output(["scontrol", "show", *arguments], stderr=subprocess.DEVNULL, text=True).split()
+    except (OSError, subprocess.CalledProcessError):
+        return []
 
 
 def _first_slurm_node() -> str:
-    name = _scontrol("hostnames", os.environ["SLURM_STEP_NODELIST"])[0]
-    # Slurm's node names need not resolve.
+    """Its NodeAddr, since Slurm's names need not resolve. Where PrivateData=nodes hides that, its name."""
+    nodes = os.environ["SLURM_STEP_NODELIST"]
+    names = _scontrol("hostnames", nodes)
+    if not names:
+        raise UserError(f"`scontrol show hostnames {nodes}` fails. Set MASTER_ADDR to the first node's address.")
+    name = names[0]
     return next((word.partition("=")[2] for word in _scontrol("node", name) if word.startswith("NodeAddr=")), name)
 
 

@@ -15,7 +15,7 @@ from torch import Tensor, distributed
 
 from poet_hpc.errors import UserError
 from poet_hpc.parallel import hardware
-from poet_hpc.parallel.connection import TIMEOUT, GlooCommunicator, connect
+from poet_hpc.parallel.connection import TIMEOUT, GlooCommunicator, advising_on_network, connect
 from poet_hpc.parallel.devices import choose_device
 from poet_hpc.parallel.identity import Identity, identify
 from poet_hpc.parallel.mpi import ALONE, Team
@@ -47,17 +47,26 @@ class World:
         self.rank, self.size, self.launcher, self.device = me.rank, me.size, me.launcher, device
         self.backend = "nccl" if device.type == "cuda" else "gloo"
         self.seconds_waited = 0.0
-        connect(me, device, timeout)
+        with advising_on_network():
+            self._connect(me, group_size, timeout)
+
+    def _connect(self, me: Identity, group_size: int | None, timeout: timedelta) -> None:
+        connect(me, self.device, timeout)
         self._host = distributed.new_group(backend="gloo", timeout=timeout) if self.backend == "nccl" else None
         self.team = Team(me.rank, me.size, GlooCommunicator()) if me.size > 1 else ALONE
 
         nodes = self.allgather(_node_key())
-        self.nodes, groups = len(set(nodes)), _member_groups(nodes, group_size)
+        self.nodes = len(set(nodes))
+        groups = _member_groups(nodes, group_size)
         self.layout = Layout(self.rank, groups)
         self._group = None
         if 1 < len(groups) < self.size:
             self._group, _ = distributed.new_subgroups_by_enumeration([list(group) for group in groups], timeout)
-        self.total(torch.zeros(1, device=device))  # NCCL connects on first use: let it fail now, not after the fitting
+        # NCCL connects each group on its first use. Let that fail now, and not after the fitting.
+        probe = self.total(torch.zeros(1, device=self.device))
+        if self._group is not None:
+            distributed.all_reduce(probe, group=self._group)
+        probe.item()
 
     def alone(self, device: torch.device) -> Self:
         """This rank as a world of one, which computes the whole of a batch on `device`."""
@@ -113,5 +122,12 @@ def join_world(group_size: int | None = None, timeout: timedelta = TIMEOUT) -> W
     """For a command: the ranks that its launcher started, if any, each on its device. They disconnect at exit."""
     me = identify()
     world = World(me, choose_device(me.local_rank), group_size, timeout)
+    hardware.tune_process(world.team.ranks_on_host())
+    return world
+
+
+def join_hosts() -> World:
+    """For ranks that exchange only Python values, as in prediction. Without NCCL, several can share a GPU."""
+    world = World(identify(), torch.device("cpu"))
     hardware.tune_process(world.team.ranks_on_host())
     return world

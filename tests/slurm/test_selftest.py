@@ -5,7 +5,10 @@ import os
 from unittest import mock
 
 import pytest
+import xarray as xr
 
+from poet_hpc.inference import predict
+from poet_hpc.parallel.mpi import ALONE
 from poet_hpc.parallel.world import World
 from tests.training.forked import Forked, as_ranks, finish_all, poet
 
@@ -40,7 +43,11 @@ def test_it_passes_on_two_nodes_and_leaves_only_its_report(cluster):
     gradients = {
         f"{kind} gradient in {precision}" for kind in ("trajectory", "ensemble") for precision in ("fp32", "bf16")
     }
-    assert {"collectives", "renames", "locks", "W&B", "training", "MPI", *gradients} <= verdicts(report).keys()
+    predictions = {"trajectory prediction", "context prediction"}
+    assert "100 members of rain on 2 rank(s)" in verdicts(report)["context prediction"][1]
+    assert {"collectives", "renames", "locks", "W&B", "training", "MPI", *gradients, *predictions} <= verdicts(
+        report
+    ).keys()
     assert {path.suffix for path in cluster.folder.iterdir() if path.suffix} == {".out", ".txt"}
     assert not list(cluster.folder.glob(".*"))
 
@@ -58,22 +65,35 @@ def test_it_names_idle_gpus_a_wrong_mpi_type_and_a_folder_that_nodes_do_not_shar
     assert "POET_SRUN_MPI" in found["MPI"]
 
 
+def predict_with_members_out_of_order(model, forecasts, out, team=ALONE, **options):
+    predict(model, forecasts, out, team=team, **options)
+    if team.size > 1 and team.rank == 0:
+        xr.load_dataset(out).roll(member=1).to_netcdf(out)
+
+
 def selftest_with_planted_faults():
     """Locks that are local to a node, and a network that delivers wrong numbers."""
+    mock.patch("poet_hpc.workflows.selftest.prediction.predict", predict_with_members_out_of_order).start()
+    mock.patch("poet_hpc.workflows.selftest.prediction.KINDS", ["trajectory"]).start()
     gather = World.ensembles
     mock.patch.object(fcntl, "lockf").start()
     mock.patch.object(World, "ensembles", lambda self, *rest: gather(self, *rest).roll(self.size - 1, -1)).start()
     quick = {"poet_hpc.workflows.selftest.model.KINDS": ["trajectory"], "poet_hpc.cli.messages.TURN_SECONDS": 0}
-    mock.patch("poet_hpc.workflows.selftest.model.Trial.check_training", return_value="left out").start()
+    mock.patch("poet_hpc.workflows.selftest.model.SmallJob.check_training", return_value="left out").start()
     mock.patch("poet_hpc.workflows.selftest.command.describe_wandb", return_value="left out").start()
     poet("selftest", patches=quick)
 
 
-def test_it_names_locks_that_do_not_hold_and_a_wrong_gradient(tmp_path):
+def test_it_names_locks_that_do_not_hold_a_wrong_gradient_and_a_wrong_prediction(tmp_path):
     one_node = [environment | {"GROUP_RANK": "0"} for environment in as_ranks(2, per_node=1)]
     finish_all([Forked(selftest_with_planted_faults, env=each, cwd=tmp_path) for each in one_node], status=2)
     found = failures(tmp_path / "poet-selftest.txt")
-    assert list(found) == ["locks", "trajectory gradient in fp32", "trajectory gradient in bf16"]
+    assert list(found) == [
+        "locks",
+        "trajectory gradient in fp32",
+        "trajectory gradient in bf16",
+        "trajectory prediction",
+    ]
     assert found["locks"].startswith("On n1, a lock that another rank holds was granted")
     assert "please report it" in found["trajectory gradient in fp32"]
 

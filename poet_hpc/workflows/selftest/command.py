@@ -13,7 +13,7 @@ from poet_hpc.files import make_output_folder
 from poet_hpc.parallel.identity import identify
 from poet_hpc.parallel.world import World, join_world
 from poet_hpc.training import describe_wandb
-from poet_hpc.workflows.selftest import folder, model, ranks
+from poet_hpc.workflows.selftest import folder, model, prediction, ranks
 from poet_hpc.workflows.selftest.report import SECONDS_FOR_A_CHECK, Report
 
 log = logging.getLogger(__name__)
@@ -39,13 +39,16 @@ def _check_in_folder(report: Report, world: World, scratch: Path) -> None:
     report.check("locks", partial(folder.check_locks, world.team, scratch), folder.LOCK_REMEDY)
     wandb = partial(world.on_first, partial(describe_wandb, scratch))
     report.check("W&B", wandb, "Set wandb.mode=disabled in your config; metrics.jsonl keeps the same record.")
-    trial = model.Trial(world, scratch)
-    report.check("packing", trial.check_packing, model.MODEL_REMEDY)
+    job = model.SmallJob(world, scratch)
+    report.check("packing", job.check_packing, model.MODEL_REMEDY)
     for kind in model.KINDS:
         for precision in model.PRECISIONS:
-            action = partial(trial.check_gradient, kind, precision)
+            action = partial(job.check_gradient, kind, precision)
             report.check(f"{kind} gradient in {precision}", action, model.MODEL_REMEDY)
-    report.check("training", trial.check_training, model.MODEL_REMEDY)
+    report.check("training", job.check_training, model.MODEL_REMEDY)
+    for kind in prediction.KINDS:
+        action = partial(prediction.check_prediction, world, scratch / "prediction", kind)
+        report.check(f"{kind} prediction", action, model.MODEL_REMEDY)
 
 
 def run_selftest(work: Path, out: Path | None) -> None:
@@ -64,7 +67,9 @@ def run_selftest(work: Path, out: Path | None) -> None:
         if report.check("work folder", partial(folder.check_sharing, world.team, scratch), folder.FOLDER_REMEDY):
             _check_in_folder(report, world, scratch)
         else:
-            report.add("skipped", "renames, locks, W&B, gradients and training", "they need the work folder")
+            report.add(
+                "skipped", "renames, locks, W&B, gradients, training and prediction", "they need the work folder"
+            )
     finally:
         if world.rank == 0:
             shutil.rmtree(scratch, ignore_errors=True)

@@ -2,10 +2,7 @@
 
 import copy
 import json
-import logging
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +15,7 @@ from poet_hpc.models import Transformer, read_model
 from poet_hpc.parallel.world import World
 from poet_hpc.shards import open_shards, pack
 from poet_hpc.training import Engine, Feed, Passes, describe_model, fresh_model, make_planner, train
-from poet_hpc.workflows.selftest.report import Fault
+from poet_hpc.workflows.selftest.report import Fault, quietly
 
 MODEL_REMEDY = "If the checks above passed, this is a fault of poet-hpc: please report it, with this file."
 KINDS = ("trajectory", "ensemble")  # ranks share out the members of the one, and the starts of the other
@@ -33,17 +30,7 @@ STARTS_IN_BATCH = 2
 TIMED_STEPS = 3
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    before = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        yield
-    finally:
-        logging.disable(before)
-
-
-class Trial:
+class SmallJob:
     """A small job in `scratch`, which every rank can see."""
 
     def __init__(self, world: World, scratch: Path) -> None:
@@ -69,7 +56,7 @@ class Trial:
         }
         return Config.checked(settings, "the selftest's config")
 
-    @_quietly()
+    @quietly()
     def check_packing(self) -> str:
         self._world.on_first(lambda: Planet(self._size).write(self._scratch / "data"))
         shards = pack(self._config().data, self._world.team).shards
@@ -107,7 +94,7 @@ class Trial:
 
         return model, self._world.on_first(in_one_process)
 
-    @_quietly()
+    @quietly()
     def check_gradient(self, kind: str, precision: str) -> str:
         """The gradient that DeepSpeed sums over the ranks, against that of one process."""
         world, config = self._world, self._config(kind)
@@ -133,7 +120,7 @@ class Trial:
             seconds.append(time.perf_counter() - started)
         return f"off by {error:.1g} of its size (limit {allowed:g}); a step takes {1000 * min(seconds):.0f} ms"
 
-    @_quietly()
+    @quietly()
     def check_training(self) -> str:
         """Train for an epoch, then take its checkpoint up under ZeRO 2 for another."""
         train(self._config(epochs=1), self._world)

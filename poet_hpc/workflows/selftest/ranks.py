@@ -1,6 +1,5 @@
 """Checks of the ranks: where they run, and whether they can talk."""
 
-import os
 import time
 from collections import defaultdict
 
@@ -9,6 +8,7 @@ from torch import distributed
 
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.parallel.devices import describe_device, node_name, was_given_gpus
+from poet_hpc.parallel.hardware import cores_of_job
 from poet_hpc.parallel.mpi import join_team
 from poet_hpc.parallel.world import World
 from poet_hpc.workflows.selftest.report import Fault
@@ -23,10 +23,11 @@ TIMED_VALUES = 1 << 21  # a few times the size of a network's gradient
 
 def check_devices(world: World) -> str:
     device = describe_device(world.device)
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    by_node, idle = defaultdict(list), set()
+    cores = f"{cores_of_job()} CPU core(s), with {torch.get_num_threads()} thread(s)"
+    by_node = defaultdict(list)
+    idle = set()
     gpu = f"{world.device} ({device['name']}) and " if world.device.type == "cuda" else ""
-    mine = node_name(), f"rank {world.rank} has {gpu}{cpus} CPU core(s)", was_given_gpus()
+    mine = node_name(), f"rank {world.rank} has {gpu}{cores}", was_given_gpus()
     for node, place, was_given in world.allgather(mine):
         by_node[node].append(place)
         if was_given and world.device.type != "cuda":

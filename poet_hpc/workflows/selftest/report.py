@@ -6,7 +6,8 @@ import os
 import platform
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -31,6 +32,16 @@ _VARIABLES = (
 
 class Fault(Exception):
     """What a check found wrong, and the remedy. Every rank raises it together, so the other checks can go on."""
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(before)
 
 
 def _software() -> list[str]:
