@@ -40,7 +40,7 @@ run_ranks() {
     srun "${flags[@]}" python -m poet_hpc "$@"
 }
 
-# Submit this script as a new job, with the flags of site.sh and nothing of the job that it may be running in.
+# submit_with_site_flags [FLAGS] SCRIPT [ARGUMENTS]: a new job, with the flags of site.sh and nothing of this one.
 submit_with_site_flags() {
     local flags=(${POET_GPU_FLAGS[@]+"${POET_GPU_FLAGS[@]}"} ${SLURM_ARRAY_TASK_ID:+"--array=$SLURM_ARRAY_TASK_ID"}) name
     if [[ -n ${SLURM_JOB_ID:-} ]]; then
@@ -49,16 +49,16 @@ submit_with_site_flags() {
         done
     fi
     # Only variables named SLURM_* reach a job under --export=NONE. This one also says that the job has its flags.
-    SLURM_POET_DIR=$POET_SLURM_DIR exec sbatch ${flags[@]+"${flags[@]}"} "$0" "$@"
+    SLURM_POET_DIR=$POET_SLURM_DIR exec sbatch ${flags[@]+"${flags[@]}"} "$@"
 }
 
 # sbatch cannot read site.sh. So a job that asked for nothing submits itself again, with the flags given there.
 resubmit_if_bare() {
-    if [[ -z ${SLURM_JOB_ID:-} ]]; then submit_with_site_flags "$@"; fi # run by hand, and not by sbatch
+    if [[ -z ${SLURM_JOB_ID:-} ]]; then submit_with_site_flags "$0" "$@"; fi # run by hand, and not by sbatch
     local asked=${SLURM_POET_DIR:-}${POET_HAS_SITE_FLAGS:-}${SLURM_GPUS_ON_NODE:-}${SLURM_NTASKS:-}
     if [[ -n $asked || $SLURM_JOB_NUM_NODES -gt 1 || -z ${POET_GPU_FLAGS[*]:-} ]]; then return; fi
     echo "This job asked for no GPU, so it is submitted again with only the flags of site.sh: ${POET_GPU_FLAGS[*]}"
-    submit_with_site_flags "$@"
+    submit_with_site_flags "$0" "$@"
 }
 
 # run_training PAPER_CONFIG [CONFIG] [KEY=VALUE...]: pack what is missing, and train. The warning signal requeues the job.

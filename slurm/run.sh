@@ -15,5 +15,7 @@ set -euo pipefail
 [[ -f $POET_SLURM_DIR/common.sh ]] || { echo "error: submit from the folder that holds slurm/, or export POET_SLURM_DIR." >&2; exit 2; }
 # shellcheck source=slurm/common.sh
 source "$POET_SLURM_DIR/common.sh"
+# A job that these scripts submitted has been checked already.
+[[ -n ${SLURM_POET_DIR:-} ]] || python -m poet_hpc preflight "$@"
 resubmit_if_bare "$@"
 POET_HPC_REQUEUE=1 run_ranks run "$@"

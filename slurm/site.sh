@@ -11,8 +11,8 @@ if ! command -v poet-hpc >/dev/null && [[ -x $POET_BIN/poet-hpc ]]; then export 
 # 2. How srun starts that MPI: pmi2 for MPICH and Intel MPI, pmix for Open MPI, cray_shasta on Cray (`srun --mpi=list`).
 POET_SRUN_MPI=${POET_SRUN_MPI:-pmi2}
 
-# 3. The sbatch flags of your jobs, for submit.sh and for a training or selftest script that is submitted with none of its own.
-POET_CPU_FLAGS=() # pack and verify, such as (--account=abc --ntasks=16)
+# 3. The sbatch flags of your jobs, for submit.sh, a sweep's trials, and a training or selftest job that gives none.
+POET_CPU_FLAGS=() # pack and verify, such as (--account=abc --ntasks=16); by default, packing takes 8 tasks
 POET_GPU_FLAGS=() # train and predict, such as (--partition=gpu --nodes=2 --gpus-per-node=4 --cpus-per-gpu=4 --mem=128G)
 
 # 4. Network and W&B, if the defaults do not work.

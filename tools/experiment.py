@@ -20,7 +20,7 @@ from poet_hpc.cli.options import ConfigFile, Overrides
 from poet_hpc.config.run import Config, load_config
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
-from poet_hpc.workflows import Job, submit_jobs
+from poet_hpc.workflows import Submission, submit_jobs
 from poet_hpc.workflows.demo import KINDS
 
 SMALL, FULL = 3, 9
@@ -30,7 +30,7 @@ def repeated(flag: str, values: list[str]) -> list[str]:
     return [word for value in values for word in (flag, value)]
 
 
-def run_here(jobs: list[Job]) -> None:
+def run_here(jobs: list[Submission]) -> None:
     for job in jobs:
         print("== poet-hpc", shlex.join([job.command, *job.words]), flush=True)
         command = [sys.executable, "-m", "poet_hpc", job.command, *job.words]
@@ -38,31 +38,36 @@ def run_here(jobs: list[Job]) -> None:
             raise UserError(f"'{job.name}' ended with status {status}. A rerun continues from it.")
 
 
-def plan(config: Config, arguments: list[object], forecasts: list[str], out: Path) -> list[Job]:
+def plan(config: Config, arguments: list[object], forecasts: list[str], out: Path) -> list[Submission]:
     models = {f"{kind}-{size}": (kind, size) for kind, size in product(KINDS, (FULL, SMALL))}
     models |= {kind: (kind, FULL) for kind in ("bias", "mbm")}
     if not config.data.splits.test:
         raise UserError("data.splits.test is empty, so there are no years to predict and verify. Give it some.")
     years, mask = ["--years", format_years(config.data.splits.test)], config.data.static.land_sea_mask
     observations = repeated("--obs", config.data.observations)
-    jobs, scored, runs = [Job("pack", "pack", arguments, on_gpus=False)], {}, []
+    jobs, scored, runs = [Submission("pack", "pack", arguments, on_gpus=False)], {}, []
     for name, (kind, size) in models.items():
         run, is_network = out / name, name != kind
         settings = [f"model.kind={kind}", f"train.members={size}", f"run_dir={run}", *KINDS.get(kind, ())]
-        jobs.append(Job(name, "train", [*arguments, *settings], ["pack"]))
+        jobs.append(Submission(name, "train", [*arguments, *settings], ["pack"]))
         for members in ("all", FULL) if is_network else ("all",):
             file, selection = out / f"{name}-on-{members}.nc", [] if members == "all" else ["--members", members]
-            jobs.append(Job(file.stem, "predict", [run, *forecasts, *years, *selection, "--out", file], [name]))
+            jobs.append(Submission(file.stem, "predict", [run, *forecasts, *years, *selection, "--out", file], [name]))
             scored[file.stem] = (
                 f"{kind} trained on {size}, scored on {members}={file}" if is_network else f"{kind}={file}"
             )
         if is_network:
             runs += ["--run", f"{kind} trained on {size}={run}"]
             jobs.append(
-                Job(f"{name}-audit", "audit", [run, *forecasts, *years, *observations, "--out", run / "audit"], [name])
+                Submission(
+                    f"{name}-audit", "audit", [run, *forecasts, *years, *observations, "--out", run / "audit"], [name]
+                )
             )
     scoring = [*scored.values(), *observations, *repeated("--raw", forecasts), *(["--mask", mask] if mask else [])]
-    return [*jobs, Job("verify", "verify", [*scoring, *runs, "--out", out / "report"], list(scored), on_gpus=False)]
+    return [
+        *jobs,
+        Submission("verify", "verify", [*scoring, *runs, "--out", out / "report"], list(scored), on_gpus=False),
+    ]
 
 
 def main(

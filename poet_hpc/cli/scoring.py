@@ -80,7 +80,7 @@ def verify(
         if wandb:
             from poet_hpc.training import log_verification
 
-            log_verification(out)
+            log_verification(out, [*labelled(run or []).values(), *labelled(forecasts).values()])
 
 
 @commands.command()

@@ -1,17 +1,18 @@
-"""The commands that make a model: pack and train."""
+"""The commands that make a model, and the dashboard that shows its training."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from poet_hpc.cli.options import ConfigFile, Overrides
+from poet_hpc.cli.options import ConfigFile, Overrides, TakesOverrides
 from poet_hpc.parallel.mpi import join_team
 from poet_hpc.training import signals
 
 commands = typer.Typer()
 
 
-@commands.command()
+@commands.command(cls=TakesOverrides)
 def pack(config: ConfigFile, overrides: Overrides = None) -> None:
     """Turn forecast and observation files into shards for training. A rerun continues."""
     from poet_hpc.config.run import load_config
@@ -20,7 +21,7 @@ def pack(config: ConfigFile, overrides: Overrides = None) -> None:
     packer.pack(load_config(config, overrides or ()).data, join_team())
 
 
-@commands.command()
+@commands.command(cls=TakesOverrides)
 def train(
     config: ConfigFile,
     overrides: Overrides = None,
@@ -43,10 +44,28 @@ def train(
     training.train(settings, world)
 
 
-@commands.command(hidden=True)
-def preflight(config: ConfigFile, overrides: Overrides = None) -> None:
-    """What a job script checks before it starts any rank: that the config is sound, and its files are there."""
-    from poet_hpc.config.run import load_config
-    from poet_hpc.workflows import require_inputs
+@commands.command()
+def dashboard(
+    entity: Annotated[str, typer.Argument(help="Your W&B user or team.")],
+    source: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[CONFIG|RUN_DIR]", help="Gives the leads and project.", show_default="my.yaml, work/run"
+        ),
+    ] = None,
+    project: Annotated[str | None, typer.Option(help="Another W&B project.")] = None,
+    leads: Annotated[int | None, typer.Option(min=1, help="Another number of leads.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Only write its definition, as JSON. That needs no server.")
+    ] = None,
+) -> None:
+    """Save a dashboard in your W&B project, and print its address."""
+    from poet_hpc import training, workflows
+    from poet_hpc.files import write_text
 
-    require_inputs(load_config(config, overrides or ()))
+    workspace = workflows.dashboard_of(entity, source, project, leads)
+    if out:
+        write_text(out, training.dashboard_as_json(workspace))
+        print(f"Wrote {out}")
+    else:
+        print(training.save_dashboard(workspace))

@@ -1,5 +1,6 @@
 """YAML as people save it, and KEY=VALUE overrides."""
 
+import ast
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -116,3 +117,18 @@ def with_overrides(document: dict[str, Any], overrides: Iterable[str]) -> dict[s
         is_yaml = written.lstrip().startswith(("[", "{", '"', "'")) or re.fullmatch(r"[\w.+-]*", written.strip())
         section[name] = _parse(written, f"'{override}'") if is_yaml else written
     return document
+
+
+def overrides_of_agent(argument: str) -> list[str]:
+    """The overrides that --KEY=VALUE stands for. A W&B sweep's agent writes its values as Python prints them.
+
+    It gives nested parameters as a whole section, as in --train={'seed': 1}, and the section's other keys stay.
+    """
+    key, _, written = argument.removeprefix("--").partition("=")
+    if written == "None":
+        return [f"{key}=null"]
+    if "." not in key and written.startswith("{'"):
+        with suppress(ValueError, SyntaxError, AttributeError):
+            section = ast.literal_eval(written)
+            return [f"{key}.{name}={'null' if value is None else value}" for name, value in section.items()]
+    return [f"{key}={written}"]

@@ -1,6 +1,9 @@
 """The `train` and `wandb` sections."""
 
-from typing import Literal
+import hashlib
+import os
+from pathlib import Path
+from typing import Literal, Self
 
 from pydantic import Field, field_validator
 
@@ -44,6 +47,27 @@ class WandbConfig(Settings):
     mode: Literal["auto", "offline", "disabled"] = Field(
         "auto", description="`auto` follows `WANDB_MODE`, or else is online when logged in and offline otherwise."
     )
-    project: str = Field("poet-hpc", description="The W&B project.")
-    entity: str | None = Field(None, description="The W&B user or team; by default your own.")
-    name: str | None = Field(None, description="The run's name; by default the run directory's.")
+    project: str | None = Field(None, description="The W&B project; by default `WANDB_PROJECT`, or else `poet-hpc`.")
+    entity: str | None = Field(None, description="The W&B user or team; by default `WANDB_ENTITY`, or else your own.")
+    name: str | None = Field(None, description="The run's name; by default `WANDB_NAME`, or else the run directory's.")
+    group: str | None = Field(
+        None, description="Joins a job's training, folds and verification; by default `WANDB_RUN_GROUP`, or its own."
+    )
+
+    @property
+    def chosen_mode(self) -> str:
+        return self.mode if self.mode != "auto" else os.environ.get("WANDB_MODE") or "online"
+
+    def filled_in(self, folder: Path) -> Self:
+        """With the defaults of a job in `folder`. A key that is given outranks W&B's variable for it."""
+        folder = folder.resolve()
+        # Many jobs have a folder of the same name, and the Slurm jobs of one must agree without talking.
+        own_group = f"{folder.name}-{hashlib.sha256(bytes(folder)).hexdigest()[:6]}"
+        return self.model_copy(
+            update={
+                "project": self.project or os.environ.get("WANDB_PROJECT") or "poet-hpc",
+                "entity": self.entity or os.environ.get("WANDB_ENTITY") or None,
+                "name": self.name or os.environ.get("WANDB_NAME") or folder.name,
+                "group": self.group or os.environ.get("WANDB_RUN_GROUP") or own_group,
+            }
+        )

@@ -3,7 +3,6 @@
 import os
 import subprocess
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,9 +10,8 @@ from poet_hpc import ingest, shards
 from poet_hpc.config.data import DataConfig
 from poet_hpc.config.run import Config
 from poet_hpc.errors import UserError
-from poet_hpc.files import sole_writer
 from poet_hpc.parallel.mpi import Team
-from poet_hpc.workflows.run.packing import is_packed
+from poet_hpc.workflows.run.packing import is_packed, turn_to_pack
 
 # What a new job would otherwise inherit from the one that submits it. common.sh has the same rule.
 _OF_THIS_JOB = ("SLURM_", "SRUN_", "PMI_", "PMIX_")
@@ -21,10 +19,12 @@ _OF_THE_SITE = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT")
 # The two training scripts differ only in their default config.
 _SCRIPTS = {"train": "train_traj.sh"}
 _OUR_SCRIPTS = Path(__file__).parents[1] / "examples" / "slurm"
+_COUNTING_TASKS = ("--ntasks", "-n")
+PACKING_TASKS = 8  # as in pack.sh
 
 
 @dataclass(frozen=True)
-class Job:
+class Submission:
     """A poet-hpc command, which waits for the jobs that it comes `after`."""
 
     name: str
@@ -49,9 +49,7 @@ def pack_if_missing(data: DataConfig, team: Team) -> None:
     """Whole shards are used as they are: the files that they were made from may be gone."""
     if team.on_first(lambda: is_packed(data.shards)):
         return
-    with ExitStack() as stack:
-        if team.rank == 0:  # two models may be submitted together, for the same shards
-            stack.enter_context(sole_writer(data.shards, ".turn", wait=True))
+    with turn_to_pack(data, team):
         if not team.on_first(lambda: is_packed(data.shards)):
             shards.pack(data, team)
 
@@ -75,14 +73,17 @@ def _environment_of_new_jobs(scripts: Path) -> dict[str, str]:
     return inherited | {"SLURM_POET_DIR": str(scripts), "POET_SLURM_DIR": str(scripts), "POET_HAS_SITE_FLAGS": "1"}
 
 
-def submit_jobs(jobs: Sequence[Job], scripts: Path, gpu_flags: Sequence[str]) -> dict[str, str]:
+def submit_jobs(jobs: Sequence[Submission], scripts: Path, gpu_flags: Sequence[str]) -> dict[str, str]:
     """Each job waits for those that it comes after, and is cancelled if one fails. Returns the job ids."""
     scripts = scripts.resolve()
-    for_cpus, for_gpus = _site_flags(scripts, "POET_CPU_FLAGS"), [*_site_flags(scripts, "POET_GPU_FLAGS"), *gpu_flags]
+    for_cpus = _site_flags(scripts, "POET_CPU_FLAGS")
+    for_gpus = [*_site_flags(scripts, "POET_GPU_FLAGS"), *gpu_flags]
     environment = _environment_of_new_jobs(scripts)
     ids: dict[str, str] = {}
     for job in jobs:
         flags = ["--parsable", f"--job-name=poet-{job.name}", *(for_gpus if job.on_gpus else for_cpus)]
+        if job.name == "pack" and not any(flag.startswith(_COUNTING_TASKS) for flag in flags):
+            flags.append(f"--ntasks={PACKING_TASKS}")
         if job.after:
             flags += [f"--dependency=afterok:{':'.join(ids[name] for name in job.after)}", "--kill-on-invalid-dep=yes"]
         script = scripts / _SCRIPTS.get(job.command, f"{job.command}.sh")

@@ -1,6 +1,7 @@
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,6 +28,16 @@ class Cluster:
         """Add to site.sh, for this test."""
         with (self.folder / "slurm" / "site.sh").open("a") as site:
             site.writelines(f"{line}\n" for line in lines)
+
+    def stand_in_for_python(self, program):
+        """Ranks then run this bash, which is enough to see what the scripts give them, and costs no imports."""
+        folder = self.folder / "bin"
+        folder.mkdir()
+        (folder / "python").write_text(
+            f'#!/bin/bash\n[[ -n $SLURM_STEP_ID ]] || exec {sys.executable} "$@"\n{program}\n'
+        )
+        (folder / "python").chmod(0o755)
+        self.site(f"PATH='{folder}':$PATH")
 
     def sbatch(self, *arguments):
         return self.run("sbatch", "--parsable", *arguments).strip()
@@ -55,6 +66,7 @@ def slurm_home():
     if reason := why_not():
         (pytest.fail if os.environ.get("POET_HPC_REQUIRE_SLURM") else pytest.skip)(reason)
     with tempfile.TemporaryDirectory() as short:  # socket paths are limited in length
+        Path(short).chmod(0o755)  # for the user who is not root
         home = Path(short) / "slurm"
         try:
             subprocess.run([LOCAL_SLURM, "start", home], check=True)

@@ -18,15 +18,6 @@ pytestmark = pytest.mark.xdist_group("slurm")
 LONG = ("train.epochs=3", "train.members=3")
 
 
-def stand_in_for_python(cluster, program):
-    """Ranks then run this bash, which is enough to see what the scripts give them, and costs no imports."""
-    folder = cluster.folder / "bin"
-    folder.mkdir()
-    (folder / "python").write_text(f'#!/bin/bash\n[[ -n $SLURM_STEP_ID ]] || exec {sys.executable} "$@"\n{program}\n')
-    (folder / "python").chmod(0o755)
-    cluster.site(f"PATH='{folder}':$PATH")
-
-
 def test_the_scripts_pass_shellcheck():
     scripts = [*ROOT.glob("slurm/*.sh"), *ROOT.glob("launch/*.sh"), *ROOT.glob("tools/*.sh"), ROOT / ".ci" / "run"]
     assert run("shellcheck", "--external-sources", *scripts, cwd=ROOT) == ""
@@ -59,7 +50,7 @@ def test_scancel_saves_and_does_not_requeue(cluster, project):
 
 
 def test_a_job_runs_a_task_for_each_gpu_or_the_tasks_asked_for(cluster, project):
-    stand_in_for_python(cluster, 'echo "task on $SLURMD_NODENAME sees $CUDA_VISIBLE_DEVICES: ${*:3}"')
+    cluster.stand_in_for_python('echo "task on $SLURMD_NODENAME sees $CUDA_VISIBLE_DEVICES: ${*:3}"')
     shutil.copy(project.config, cluster.folder / "my.yaml")
     (cluster.folder / "slurm").rename(cluster.folder / "moved")
     bound = ["--ntasks-per-node=2", "--gpus-per-task=1"]
@@ -82,6 +73,9 @@ def test_a_job_that_cannot_work_says_why_once_and_does_not_queue_for_gpus(cluste
     assert cluster.wait(misspelt, "FAILED").count("paper_ens.yaml: train: unknown key 'epoch'") == 1
     log = cluster.wait(bare, "FAILED")
     assert (log.count("no such file"), log.count("there is no my.yaml"), log.count("Submitted")) == (1, 1, 0)
+    for script in ("slurm/run.sh", "slurm/train_traj.sh", "slurm/submit.sh"):  # by hand, nothing is queued at all
+        said = cluster.run(script, "configs/demo.yaml", "--deepspeed.gradient_cliping=1", status=2)
+        assert "Did you mean 'gradient_clipping'?" in said
     cluster.site("PATH=/usr/bin:/bin PYTHONPATH=")
     assert "Activate its environment" in cluster.run("slurm/train_traj.sh", status=2)
 
@@ -90,10 +84,68 @@ def test_a_task_of_an_array_requeues_itself_alone(cluster, project):
     """The last task to start has the array's own number as its job id."""
     requeue = "from poet_hpc.training.signals import *; note_progress(); requeue_if_warned(Stopped(signal.SIGUSR1))"
     last = f"[[ $SLURM_JOB_ID == $SLURM_ARRAY_JOB_ID ]] && {sys.executable} -c '{requeue}'"
-    stand_in_for_python(cluster, f"{last}; sleep 300")
+    cluster.stand_in_for_python(f"{last}; sleep 300")
     array = cluster.sbatch("--array=1-2", "slurm/run.sh", project.config)
     wait_for(lambda: cluster.facts(f"{array}_2")["Restarts"] != "0", pause=0.7)
     assert cluster.facts(f"{array}_1")["Restarts"] == "0"
+
+
+# Work that never ends, and that is warned of the time limit as soon as it begins.
+ENDLESS = """
+import os, sys, time
+from unittest import mock
+from poet_hpc.cli import main
+
+def endless(*_, **__):
+    os.system("scancel --signal=USR1 $SLURM_JOB_ID")
+    time.sleep(300)
+
+mock.patch(os.environ["ENDLESS"], endless).start()
+sys.argv = ["poet-hpc", *sys.argv[3:]]
+main()
+"""
+
+
+@pytest.mark.parametrize(
+    ("script", "work", "words"),
+    [
+        ("train_traj.sh", "training.trainer.fresh_model", "while fitting statistics"),
+        ("run.sh", "verification.verify.score_sources", "while verifying"),
+    ],
+)
+def test_a_job_is_requeued_only_while_it_gets_further(cluster, project, script, work, words):
+    """The first attempt packs, and `run` fits and predicts too. The second has only the endless work left."""
+    (cluster.folder / "endless.py").write_text(ENDLESS)
+    cluster.stand_in_for_python(f'ENDLESS=poet_hpc.{work} exec {sys.executable} endless.py "$@"')
+    job = cluster.sbatch("--time=1:30:00", f"slurm/{script}", project.config, "data.shards=new", "model.kind=bias")
+    log = cluster.wait(job, "FAILED")
+    assert (cluster.facts(job)["Restarts"], log.count(words), log.count("Requeueing")) == ("1", 2, 1)
+    assert "a longer time limit than 01:30:00" in log
+    assert "--time=3:00:00" in log
+
+
+def test_ranks_meet_where_nodes_are_private_and_take_only_the_jobs_cores(cluster):
+    program = """
+import subprocess, os, torch
+from poet_hpc.parallel.world import join_world
+torch.set_num_threads(16)
+os.sched_getaffinity, os.cpu_count = lambda _: set(range(16)), lambda: 16  # as many as this Slurm believes
+is_hidden = "NodeAddr" not in subprocess.run(["scontrol", "show", "node", "n1"], capture_output=True, text=True).stdout
+print(is_hidden, join_world().allgather(os.environ["MASTER_ADDR"]), torch.get_num_threads(), flush=True)
+"""
+    # Slurm goes by the user's id. The right to read any file only lets this user reach root's Python.
+    may_read = ["--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"]
+    nobody = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", *may_read]
+    ranks = ["srun", "--quiet", "--nodes=2", "--ntasks-per-node=1", "--cpus-per-task=3", "--time=2"]
+    variables = ["env", "--unset=OMP_NUM_THREADS", "GLOO_SOCKET_IFNAME=lo", f"PYTHONPATH={ROOT}"]
+    hosts = cluster.home / "hosts"
+    before = hosts.read_text()
+    hosts.write_text(f"{before}\n127.0.0.1 n1\n")
+    try:
+        printed = cluster.run(*ranks, *nobody, *variables, sys.executable, "-c", program)
+    finally:
+        hosts.write_text(before)
+    assert printed.count("True ['n1', 'n1'] 3\n") == 2, printed
 
 
 def test_mpi_starts_in_a_process_whose_memory_has_been_used(cluster):
@@ -111,7 +163,7 @@ def test_a_hundred_members_on_two_nodes_match_one_process(cluster, project, stir
 
 
 def test_one_command_submits_the_chain_even_from_inside_an_allocation(cluster, project):
-    cluster.site("POET_CPU_FLAGS=(--ntasks=1)")
+    cluster.site("POET_CPU_FLAGS=(--ntasks=2)", "POET_SRUN_MPI=none")  # `run` needs no MPI
     chain = [
         "slurm/submit.sh",
         "--nodes=2",
@@ -138,14 +190,14 @@ def test_folds_run_side_by_side_between_pack_and_verify_and_a_failure_cancels_th
         echo "$step" >>ended
         [[ ! -e $step.fails ]]
     """
-    stand_in_for_python(cluster, program)
+    cluster.stand_in_for_python(program)
 
     def submit():
         printed = cluster.run("slurm/submit.sh", project.config, "--folds", 2)
         return {name: job for job, name in map(str.split, printed.splitlines())}
 
     cluster.wait(submit()["verify"])
-    first, *middle, last = (cluster.folder / "ended").read_text().split()
-    assert (first, sorted(middle), last) == ("pack", ["fold-1", "fold-2", "train"], "verify")
+    *tasks, last = (cluster.folder / "ended").read_text().split()
+    assert (tasks[:8], sorted(tasks[8:]), last) == (["pack"] * 8, ["fold-1", "fold-2", "train"], "verify")
     (cluster.folder / "fold-2.fails").touch()
     cluster.wait(submit()["verify"], "CANCELLED")

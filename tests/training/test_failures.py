@@ -137,6 +137,33 @@ def test_a_node_without_its_gpu_is_named_at_once(project, tmp_path):
     assert "no working GPU on n1" in finish_all(ranks, status=2)
 
 
+def connect_lazily(tensor, op=None, group=None):
+    """As NCCL would with a wrong interface, here only within a node's group."""
+    if group is not None:
+        raise torch.distributed.DistBackendError("NCCL error: internal error\nBootstrap : no socket interface found")
+
+
+def test_a_network_that_fails_on_first_use_gets_the_advice_on_interfaces(project, tmp_path):
+    patches = {"torch.distributed.all_reduce": connect_lazily, "poet_hpc.cli.messages.TURN_SECONDS": 0}
+    output = finish_all(start_ranks(3, poet, *training(project, tmp_path), per_node=2, patches=patches), status=2)
+    assert re.search(r"cannot connect .*\(NCCL error: internal error\).*NCCL_SOCKET_IFNAME", output)
+
+
+def test_ranks_may_share_a_gpu_to_predict_but_not_to_train(project, tmp_path):
+    command = ["run", project.config, f"run_dir={tmp_path}", "model.kind=bias"]
+    finish(Forked(poet, *command, "--step=train"))
+    patches = {"poet_hpc.cli.messages.TURN_SECONDS": 0, "poet_hpc.parallel.connection.describe_device": one_gpu}
+    patches["poet_hpc.parallel.world.choose_device"] = partial(always, torch.device("meta"))
+    assert "on 2 rank(s)" in finish_all(start_ranks(2, poet, *command, "--step=predict", patches=patches))
+    assert "2 ranks were started on 1 GPUs" in finish_all(start_ranks(2, poet, *command, patches=patches), status=2)
+
+
+def one_gpu(device):
+    """`meta` stands in for the node's only GPU."""
+    is_gpu = device.type == "meta"
+    return {"node": "n0", "type": "cuda" if is_gpu else "cpu", "name": "a stand-in", "gpu": "0" if is_gpu else None}
+
+
 def test_damage_that_is_found_behind_the_reader_reaches_no_checkpoint_or_model(project, tmp_path, monkeypatch):
     shards = shutil.copytree(project.folder / "shards", tmp_path / "shards")
     with h5py.File(shards / "train-00000.h5", "r+") as file:

@@ -1,71 +1,111 @@
-import json
 import os
 import signal
-import struct
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
+import numpy as np
 import pytest
-from wandb.proto.wandb_internal_pb2 import Record
+import torch
 
-from poet_hpc.training import tracking
-from tests.support import finish, free_port, history, saved_step, wait_for
-from tests.training.forked import Forked, poet
-from tools.dashboard import build
+from poet_hpc.training import metrics, tracking
+from poet_hpc.training.checkpoints import Progress
+from tests.support import finish, free_port, history, one_process, saved_step, wait_for
+from tests.training.forked import Forked, finish_all, poet, start_ranks
+from tests.training.wandb_logs import assert_every_panel_has_data, records, rows, segments
 
 pytestmark = pytest.mark.xdist_group("ranks")  # which share a fork server
 
-BLOCK, HEADER = 32768, 7
 
-
-def records(path):
-    """A .wandb file is a LevelDB log of Records, after a header of its own."""
-    content, position, pending = path.read_bytes(), HEADER, b""
-    while position + HEADER <= len(content):
-        if BLOCK - position % BLOCK < HEADER:
-            position += BLOCK - position % BLOCK
-            continue
-        length, part = struct.unpack_from("<HB", content, position + 4)
-        position += HEADER + length
-        pending += content[position - length : position]
-        if part in (1, 4):  # whole, or the last of several
-            yield Record.FromString(pending)
-            pending = b""
-
-
-def logged(folder):
-    found = [record for path in sorted(folder.glob("wandb/offline-run-*/*.wandb")) for record in records(path)]
-    rows = [record.history.item for record in found if record.HasField("history")]
-    return found, [{item.key or item.nested_key[0]: json.loads(item.value_json) for item in row} for row in rows]
-
-
-def test_one_offline_run_mirrors_the_record_across_a_restart_and_fills_the_dashboard(project, tmp_path):
+def test_one_offline_run_mirrors_the_record_across_restarts_and_fills_the_dashboard(project, tmp_path):
     command = ["train", project.config, "run_dir=run", "wandb.mode=auto", "train.epochs=3", "train.members=2"]
     # Not logged in, and with nothing that says to stay offline.
     environment = {key: value for key, value in os.environ.items() if key not in ("WANDB_MODE", "WANDB_API_KEY")}
-    environment |= {"HOME": str(tmp_path), "WANDB_BASE_URL": f"http://127.0.0.1:{free_port()}"}
-    process, folder = Forked(poet, *command, env=environment, cwd=tmp_path), tmp_path / "run"
+    environment |= {"HOME": str(tmp_path), "WANDB_BASE_URL": f"http://127.0.0.1:{free_port()}", "WANDB_PROJECT": "ours"}
+    options, folder = {"env": environment, "cwd": tmp_path}, tmp_path / "run"
+    process = Forked(poet, *command, **options)
     wait_for(lambda: saved_step(folder), process)
     process.send_signal(signal.SIGUSR1)
-    output = finish(process, 75) + finish(Forked(poet, *command, env=environment, cwd=tmp_path))
+    output = finish(process, 75) + finish(Forked(poet, *command, **options))
+    first_model = (folder / "model.safetensors").read_bytes()
+    output += finish(Forked(poet, *command, "train.epochs=4", **options))
     assert "W&B failed" not in output
+    assert "wandb leet run/wandb" in output
     assert "wandb sync --include-online run/wandb/*run-*" in output
 
-    found, rows = logged(folder)
-    assert len({record.run.run_id for record in found if record.HasField("run")}) == 1
-    assert all(record.run.resume for record in found if record.HasField("run"))
-    assert len(list(folder.glob("wandb/offline-run-*"))) == 2
-    assert [row["step"] for row in rows if "step/loss" in row][-1] == 21
-    rows = [row for row in rows if "valid/acrps" in row]
-    for row, line in zip(rows, history(folder), strict=True):
+    runs = records(folder, "run")
+    assert len(segments(folder)) == 3
+    assert {(run["run_id"], run["project"]) for run in runs} == {(runs[0]["run_id"], "ours")}
+    assert all(run["resume"] for run in runs)
+    for row, line in zip(rows(folder, "valid/acrps"), history(folder), strict=True):
         assert {key: row[key] for key in line} == pytest.approx(line)
-    (artifact,) = [record.artifact for record in found if record.HasField("artifact")]
-    assert artifact.type == "model"
-    assert [entry.local_path for entry in artifact.manifest.contents] == [str(folder / "model.safetensors")]
+    steps = [row["step"] for row in rows(folder, "step/loss")]
+    assert steps == sorted(set(steps))
+    assert {1, 7, 10, 14, 20, 21, 28} <= set(steps)
 
-    panels = [panel for section in build("someone", "poet-hpc", leads=3).sections for panel in section.panels]
-    assert len(panels) > 10
-    for panel in panels:
-        names = getattr(panel, "media_keys", None) or [panel.x, *panel.y]
-        assert {getattr(name, "name", name) for name in names} <= rows[-1].keys()
+    # `wandb leet` shows the newest segment, with nine charts on a screen in alphabetical order.
+    newest = rows(segments(folder)[-1])
+    charts = sorted({name for row in newest for name in row if not name.startswith("_")})
+    assert all(name.startswith("brief/") for name in charts[:9])
+    skill = [line["valid/acrps"] / line["raw/acrps"] for line in history(folder)]
+    assert [row[charts[0]] for row in newest if charts[0] in row] == pytest.approx(skill)
+
+    (folder / "model.safetensors").rename(tmp_path / "moved")
+    artifacts = [entry for artifact in records(folder, "artifact") for entry in artifact["manifest"]["contents"]]
+    for entry, model in zip(artifacts, [first_model, (tmp_path / "moved").read_bytes()], strict=True):
+        assert Path(entry["local_path"]).is_relative_to(folder)
+        assert Path(entry["local_path"]).read_bytes() == model
+
+    said = finish(Forked(poet, "dashboard", "someone", "run", "--out", "dashboard.json", cwd=tmp_path))
+    assert "3 lead(s), in the project ours" in said
+    assert_every_panel_has_data(tmp_path / "dashboard.json", folder)
+
+
+def test_the_steps_of_two_ranks_are_those_of_one_and_add_up_to_the_epochs_loss(project, tmp_path):
+    command = ["train", project.config, "wandb.mode=offline", "train.epochs=1", "train.batch_size=9"]
+    every_step = {"patches": {f"{metrics.__name__}.STEPS_BETWEEN_ROWS": 1, f"{tracking.__name__}._maps": no_maps}}
+    for size in (1, 2):
+        finish_all(start_ranks(size, poet, *command, f"run_dir={tmp_path / str(size)}", **every_step))
+    one, two = (rows(tmp_path / size, "step/loss") for size in "12")
+    for name in ("step", "step/loss", "step/gradient_norm", "step/learning_rate"):
+        np.testing.assert_allclose([row[name] for row in two], [row[name] for row in one], rtol=1e-2)
+    assert np.mean([row["step/loss"] for row in two]) == pytest.approx(history(tmp_path / "2")[0]["train/loss"], 1e-4)
+
+
+def no_maps(*_):
+    return {}
+
+
+def test_a_step_is_logged_only_once_its_values_have_left_the_device(monkeypatch):
+    """The CPU stands in for a GPU whose queue is still busy."""
+    event = mock.Mock(**{"query.return_value": False})
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True, raising=False)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: SimpleNamespace(record_event=lambda: event))
+    logged = []
+    meter = metrics.StepMeter(one_process(), SimpleNamespace(seconds_waited=0.0), logged.append)
+
+    def step(number):
+        gradients = [torch.tensor([3.0]), torch.tensor([[4.0]])]
+        meter.add(Progress(steps=number), torch.tensor(float(number)), gradients, 8, is_last=False)
+
+    for number in range(1, 12):
+        step(number)
+    assert not logged
+    event.query.return_value = True
+    step(12)
+    assert [(row["step"], row["step/loss"], row["step/gradient_norm"]) for row in logged] == [(1, 1, 5), (10, 6, 5)]
+    event.synchronize.assert_not_called()
+
+
+def test_the_dashboard_takes_its_leads_from_a_config_and_says_what_saving_needs(project, refused, tmp_path):
+    unpacked = tmp_path / "my.yaml"
+    unpacked.write_text(project.config.read_text().replace(str(project.folder / "shards"), "absent"))
+    finish(Forked(poet, "dashboard", "someone", "--out", "dashboard.json", cwd=tmp_path))
+    named = (tmp_path / "dashboard.json").read_text()
+    assert "valid_by_lead/acrps_3" in named
+    assert "valid_by_lead/acrps_4" not in named
+    assert "is no run directory" in refused("dashboard", "someone", tmp_path)
+    assert "needs `wandb login`" in finish(Forked(poet, "dashboard", "someone", project.config), status=2)
 
 
 def test_a_dead_server_does_not_stop_training(project, tmp_path):
@@ -76,14 +116,7 @@ def test_a_dead_server_does_not_stop_training(project, tmp_path):
     }
     command = ["train", project.config, f"run_dir={tmp_path}", "wandb.mode=auto", "train.members=2"]
     assert "W&B cannot be reached" in finish(Forked(poet, *command, **options))
-    assert [row["epoch"] for row in logged(tmp_path)[1] if "valid/acrps" in row] == [1, 2]
-
-
-def test_a_verification_can_be_logged(project, tmp_path):
-    inputs = [project.real_time, "--target", "t2m", "--obs", project.observations]
-    finish(Forked(poet, "verify", *inputs, "--out", tmp_path, "--wandb"))
-    (row,) = logged(tmp_path)[1]
-    assert {"report", *(f"figures/{path.stem}" for path in tmp_path.glob("figures/*.png"))} <= row.keys()
+    assert [row["epoch"] for row in rows(tmp_path, "valid/acrps")] == [1, 2]
 
 
 def test_the_selftest_says_how_training_would_log(tmp_path):

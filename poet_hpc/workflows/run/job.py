@@ -9,7 +9,7 @@ from poet_hpc import ingest, shards
 from poet_hpc.config.data import Splits
 from poet_hpc.config.kinds import BASELINES
 from poet_hpc.config.model import ModelConfig
-from poet_hpc.config.run import Config
+from poet_hpc.config.run import Config, sweep_trial
 from poet_hpc.config.training import WandbConfig
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
@@ -67,8 +67,11 @@ class WholeJob:
 
     def _of_fold(self, fold: Fold, kind: str) -> Config:
         config = self._config_of(kind, fold.splits, self._run_dir / "folds" / fold.name / kind)
-        name = f"{config.wandb.name or self._run_dir.resolve().name} fold {fold.name}"
-        return config.model_copy(update={"wandb": config.wandb.model_copy(update={"name": name})})
+        of_job = config.wandb.filled_in(self._run_dir)
+        # In a sweep, W&B would send every fold to the trial's one run.
+        mode = "disabled" if sweep_trial() else of_job.mode
+        tracking = of_job.model_copy(update={"name": f"{of_job.name} fold {fold.name}", "mode": mode})
+        return config.model_copy(update={"wandb": tracking})
 
     def _refuse_donor_that_saw(self, years: list[int]) -> None:
         if donor := self._config.train.init_from:
@@ -118,3 +121,4 @@ class WholeJob:
             records.set_aside(stale, f"An earlier run {'without' if self._count else 'with'} --folds left forecasts.")
         curves = {self._kind: self._run_dir} if self._config.model.is_network else {}
         self._tasks.verify(files, curves, self._run_dir / AUDIT, self._run_dir / VERIFICATION)
+        self._tasks.log_verification(self._config, self._run_dir / VERIFICATION, self._run_dir / AUDIT)

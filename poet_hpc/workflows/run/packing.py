@@ -2,6 +2,8 @@
 
 import glob
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from poet_hpc import shards
@@ -56,11 +58,28 @@ def _replace(old: Path, new: Path) -> None:
     remove(new)
 
 
+@contextmanager
+def turn_to_pack(data: DataConfig, team: Team) -> Iterator[None]:
+    """Jobs that need the same shards, such as the trials of a sweep, wait for each other."""
+    with sole_writer(data.shards, ".turn", wait=True) if team.rank == 0 else nullcontext():
+        yield
+
+
 def pack_for_run(data: DataConfig, all_years: bool, run_dir: Path, records: Records, team: Team) -> None:
-    folder, changes = team.on_first(lambda: find_shards(data, all_years))
-    if team.on_first(lambda: is_packed(folder)):
+    def is_done() -> bool:
+        return is_packed(find_shards(data, all_years)[0])
+
+    if team.on_first(is_done):
         log.info("-- Packing: up to date")
         return
+    # Shards of other data may be another user's, where no lock can be made. Nothing is packed into their folder.
+    with nullcontext() if team.on_first(lambda: is_packed(data.shards)) else turn_to_pack(data, team):
+        if not team.on_first(is_done):
+            _pack(data, all_years, run_dir, records, team)
+
+
+def _pack(data: DataConfig, all_years: bool, run_dir: Path, records: Records, team: Team) -> None:
+    folder, changes = team.on_first(lambda: find_shards(data, all_years))
     note = run_dir / "shards"
 
     def claim() -> None:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
+from poet_hpc.config.deepspeed import working_keys
 from poet_hpc.config.run import Config
 from poet_hpc.errors import UserError, did_you_mean
 from poet_hpc.workflows.run.job import WholeJob
@@ -15,33 +16,38 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Step:
+class JobStep:
     name: str
     action: Callable[[WholeJob], None]
     after: Sequence[str] = ()
     on_gpus: bool = True
+    trains: bool = False  # only then do its ranks each need a GPU of their own
 
 
-def list_steps(config: Config, folds: int | None = None, past_only: bool = False) -> list[Step]:
+def list_steps(config: Config, folds: int | None = None, past_only: bool = False) -> list[JobStep]:
     """In an order that works. Steps that are not `after` each other may also run side by side."""
     if past_only and folds is None:
         raise UserError("--past-only is a way to make folds, so it needs --folds K.")
-    pack, train = Step("pack", WholeJob.pack, on_gpus=False), Step("train", WholeJob.train, ["pack"])
+    pack = JobStep("pack", WholeJob.pack, on_gpus=False)
+    train = JobStep("train", WholeJob.train, ["pack"], trains=True)
     if folds is None:
         if not config.data.splits.test:
             raise UserError(
                 "data.splits.test is empty, so there are no years to predict and verify. "
                 "Give it some, or cross-validate on all years with --folds K."
             )
-        middle = [train, Step("predict", WholeJob.predict, ["train"])]
+        middle = [train, JobStep("predict", WholeJob.predict, ["train"])]
     else:
         if not isinstance(folds, int) or folds < (1 if past_only else 2):
             raise UserError(f"--folds is {folds}. Cross-validation needs a whole number of at least 2, such as 5.")
-        middle = [*(Step(f"fold-{k + 1}", partial(WholeJob.fold, number=k), ["pack"]) for k in range(folds)), train]
-    return [pack, *middle, Step("verify", WholeJob.verify, [step.name for step in middle], on_gpus=False)]
+        middle = [
+            JobStep(f"fold-{k + 1}", partial(WholeJob.fold, number=k), ["pack"], trains=True) for k in range(folds)
+        ]
+        middle.append(train)
+    return [pack, *middle, JobStep("verify", WholeJob.verify, [step.name for step in middle], on_gpus=False)]
 
 
-def find_step(steps: Sequence[Step], name: str) -> Step:
+def find_step(steps: Sequence[JobStep], name: str) -> JobStep:
     by_name = {step.name: step for step in steps}
     if name not in by_name:
         raise UserError(f"--step: this job has no step '{name}'. {did_you_mean(name, by_name)}")
@@ -73,7 +79,9 @@ def _each_remark_once() -> Iterator[None]:
 
 def run_steps(config: Config, folds: int | None, past_only: bool, ranks: Ranks, only: str | None = None) -> None:
     """Do every step, or `only` one."""
-    steps, job = list_steps(config, folds, past_only), WholeJob(config, folds, past_only, ranks)
+    working_keys(config.deepspeed)  # a mistake there would otherwise show only after the packing
+    steps = list_steps(config, folds, past_only)
+    job = WholeJob(config, folds, past_only, ranks)
     with _each_remark_once():
         for number, step in enumerate(steps, 1):
             if only in (None, step.name):

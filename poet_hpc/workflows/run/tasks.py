@@ -195,3 +195,12 @@ class Tasks:
             return [list(predictions), fingerprint(read), self._scoring_files]
 
         self._do("Verifying", [out / name for name in FILES_OF_VERIFICATION], inputs, action)
+
+    def log_verification(self, config: Config, folder: Path, audit: Path) -> None:
+        if config.wandb.chosen_mode == "disabled":
+            return
+
+        def action() -> None:
+            self._team.on_first(lambda: training.log_job_verification(config, folder, audit))
+
+        self._do("Logging to W&B", [folder / "wandb.json"], lambda: fingerprint([folder / "summary.json"]), action)
