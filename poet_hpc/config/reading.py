@@ -58,6 +58,11 @@ class ReadOptions(Settings):
     fill_values: OneOrMany[float] = Field(
         default=[], description="Values that mean 'missing' in the forecast files, which do not declare them."
     )
+    ignore_attributes: OneOrMany[str] = Field(
+        default=[],
+        description="Attributes of the forecast and observation files that are wrong or out of date, such as "
+        "`[_FillValue, history]`.",
+    )
     member_in_name: str | None = Field(
         default=None,
         description="For files of one member each that do not say which: a regular expression that finds its number "

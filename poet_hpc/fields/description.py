@@ -16,6 +16,15 @@ Statistic = Literal["instant", "mean", "maximum", "minimum", "mean_daily_maximum
 """What a value is of its period. Totals are read as mean rates."""
 StoredStatistic = Literal[Statistic, "total"]
 
+DAILY_MEAN_OF: dict[StoredStatistic | None, StoredStatistic] = {
+    "maximum": "mean_daily_maximum",
+    "minimum": "mean_daily_minimum",
+}
+
+Variant = Literal["values", "anomalies", "a spread over time", "a measure of quality"]
+"""What a field holds of the quantity whose name it bears."""
+Direction = Literal["up", "down"]
+
 Source = Literal["setting", "file", "training", "table", "guess"]
 """Where a fact comes from. Of two that disagree, the earlier in this list counts."""
 
@@ -53,6 +62,8 @@ class Description(BaseModel, frozen=True):
     name: str
     units: str
     quantity: str = ""  # its row in the table of quantities, if it has one
+    variant: Variant | None = None  # None if that was never looked into, as for an older model
+    positive: Direction | None = None  # the way that a vertical flux counts, if that is known
     statistic: Statistic = "mean"
     period: str = ""
     sample_hours: tuple[float, ...] = ()  # the steps of the values that periods were made from, if those are samples
@@ -81,11 +92,15 @@ class Description(BaseModel, frozen=True):
 
     @property
     def long_name(self) -> str:
+        if self.variant == "anomalies":
+            return f"{self.row.long_name or self.name} anomaly"
         return self.row.long_name
 
     @property
     def standard_name(self) -> str:
         """Of the CF conventions; empty if none is known that goes with the units."""
+        if self.variant not in (None, "values") or self.positive not in (None, self.row.positive):
+            return ""
         if self.row.name in ("z", "gh"):
             return "geopotential_height" if conversion(self.units, "m") else "geopotential"
         if self.row.name == "tp" and conversion(self.units, "kg m-2 s-1"):

@@ -102,6 +102,8 @@ def field_attributes(field: xr.DataArray, time: str = "valid_time") -> dict[str,
         "long_name": described.long_name,
         "cell_methods": CELL_METHODS[described.statistic].format(time=time),
     }
+    if described.positive and not described.standard_name:
+        attributes["positive"] = described.positive
     # Not valid_range, which would tell readers to take a value beyond it for missing.
     lower, upper = described.bounds
     attributes["physical_range"] = [-np.inf if lower is None else lower, np.inf if upper is None else upper]

@@ -34,6 +34,11 @@ class Quantity:
         """Whether it is precipitation: a skewed amount, given as a depth or as a mass."""
         return self.total_units == "mm"
 
+    @property
+    def positive(self) -> Literal["down"] | None:
+        """The way that it counts, if it is a flux of energy."""
+        return "down" if "_down" in self.standard_name else None
+
 
 def _temperature(name: str, long_name: str, standard_name: str = "air_temperature", **rest: Any) -> Quantity:
     known: dict[str, Any] = {"usual": (176.0, 345.0), "other_units": ("K", "degC")} | rest

@@ -42,6 +42,8 @@ def what_it_is(field: Description) -> str:
     facts = [
         f"{field.long_name or 'not in the table of quantities'}, in {field.units or 'no units'}",
         statistic + _mark(field, "statistic") + (f", from {steps_in_words(field)}" if field.sample_hours else ""),
+        f"holds {field.variant}" if field.variant not in (None, "values", "anomalies") else "",
+        f"positive {field.positive}ward{_mark(field, 'positive')}" if field.positive else "",
         " and ".join(limits) + _mark(field, "bounds") if limits else "",
         f"starts at {hours_in_words(field.start_hours)}" if field.start_hours else "",
         f"regridded from a spacing of {field.own_spacing:.3g} degrees" if field.own_spacing else "",

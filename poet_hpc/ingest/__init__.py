@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from poet_hpc.ingest.agreement import Needs, open_for_model
     from poet_hpc.ingest.assembly.repairs import report_repairs
     from poet_hpc.ingest.first_config import next_step, starter_config
-    from poet_hpc.ingest.forecasts import open_forecasts
+    from poet_hpc.ingest.forecasts import common_members, open_forecasts
     from poet_hpc.ingest.formats.netcdf import close_files
     from poet_hpc.ingest.formats.sources import FILE_LOCK, Sources, as_list, format_of, identify_files, would_be_read
-    from poet_hpc.ingest.observations import open_observations
+    from poet_hpc.ingest.observations import OtherYears, open_observations, open_with_other_years
     from poet_hpc.ingest.static import open_static
     from poet_hpc.ingest.survey import survey_files
 else:

@@ -7,7 +7,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from poet_hpc.errors import some_of
-from poet_hpc.fields.description import Source, StoredStatistic
+from poet_hpc.fields.description import Direction, Source, StoredStatistic, Variant
 from poet_hpc.fields.grids import Grid
 from poet_hpc.fields.quantities import UNKNOWN, Bounds, Quantity
 from poet_hpc.fields.units import is_total
@@ -41,10 +41,16 @@ class Block:
     timing: Literal["forecast", "valid times", "none"] = "forecast"  # how much the source says about time
     guesses: list[str] = field(default_factory=list)
     has_bounds: bool = False  # so `begin` is stated, not inferred from the leads
+    is_reduced: bool = False  # a tool has averaged or added up shorter steps, and has left their units as they were
     is_own: bool = False  # from open_forecasts or a prediction
     has_members: bool = True  # False if nothing numbers them, so that it is taken for the control
     draws: int = 1  # its members for each raw member, if it is a prediction
     derived: str = ""  # what it is, if it was computed from an ensemble and is no member
+    perturbation: int | None = None  # GRIB's type of ensemble forecast, if it may share its numbers with another type
+    variant: Variant = "values"
+    variant_source: str = ""  # the attribute that declares it
+    positive: Direction | None = None
+    masks_zero: bool = False  # its declared fill value is 0
     centre: str = ""
     standard_name: str = ""
     long_name: str = ""
@@ -123,12 +129,19 @@ def derived_product(data_type: str) -> str:
     return "a probability or another product of the ensemble" if data_type in others else ""
 
 
+def _shares(count: int, step: float) -> np.ndarray:
+    """0, 1 and then multiples of an irrational `step`, which fill the gaps evenly and fall in with no season."""
+    return np.concatenate([[0, 1], np.arange(1, count - 1) * step % 1])[:count]
+
+
 def sampled_places(blocks: Sequence[Block], count: int) -> Iterator[tuple[Block, int, int]]:
-    """(block, row, column) of up to so many fields, spread evenly over the sources, their times and their members."""
+    """(block, row, column) of up to so many fields, from all over the sources, their times and their members."""
     blocks = [block for block in blocks if block.present is None or block.present.any()]
     places: dict[tuple[Block, int, int], None] = {}
-    for share in np.linspace(0, 1, count) if blocks else ():
-        block = blocks[round(share * (len(blocks) - 1))]
+    for of_blocks, share in (
+        zip(_shares(count, 2**0.5), _shares(count, (5**0.5 - 1) / 2), strict=True) if blocks else ()
+    ):
+        block = blocks[round(of_blocks * (len(blocks) - 1))]
         row, column = round(share * (len(block.end) - 1)), round(share * (len(block.members) - 1))
         if block.present is not None:
             held = np.argwhere(block.present)

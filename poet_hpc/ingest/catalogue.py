@@ -18,8 +18,9 @@ from poet_hpc.ingest.formats.netcdf import close_files, netcdf_arrays, netcdf_gr
 from poet_hpc.ingest.formats.sources import Sources, as_list, format_of, identify_files, is_zarr
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.facts import settle
+from poet_hpc.ingest.meaning.fills import refuse_zero_as_fill
 from poet_hpc.ingest.meaning.layouts import array_contents
-from poet_hpc.ingest.meaning.members import only_members
+from poet_hpc.ingest.meaning.members import number_pairs, only_members
 from poet_hpc.ingest.meaning.wind import components_of, speed_blocks
 from poet_hpc.progress import track
 
@@ -121,6 +122,7 @@ def scan(
             lines(list(whole.refusals.values()))
             or f"{some_of(whole.sources, 3)}: found no field on a latitude-longitude grid. Is it the right file?"
         )
+    number_pairs(whole.blocks)
     return whole
 
 
@@ -177,4 +179,6 @@ def select(contents: Contents, fields: Iterable[str], hints: Hints) -> dict[str,
             f"Add its files, or if it has another name there, set {hints.key('names')}: {{{missing[0]}: NAME}}."
             + "".join(f"\nNot read: {refusal}" for refusal in list(contents.refusals.values())[:3])
         )
+    for blocks in chosen.values():
+        refuse_zero_as_fill(blocks, hints)
     return chosen

@@ -100,6 +100,7 @@ def starter_config(survey: Survey, paths: list[str], options: ReadOptions) -> st
         _line("inputs", names, "the fields that the network sees"),
         *([_line("static", static)] if static else []),
         *(_line(key, value, comments.get(key, "")) for key, value in reading.items()),
+        *([_line("members", survey.common_members, "that all starts have")] if survey.common_members else []),
         *_unit_lines(survey),
         *_places_line(survey),
         _line("shards", "work/shards"),

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
 import xarray as xr
 
 from poet_hpc.config.reading import DEFAULTS, ReadOptions
@@ -14,7 +15,7 @@ from poet_hpc.fields.grids import Grid, grid_of
 from poet_hpc.fields.periods import Period, to_dates
 from poet_hpc.ingest.assembly.describing import describe
 from poet_hpc.ingest.assembly.field_reader import FieldReader
-from poet_hpc.ingest.assembly.gaps import absent_starts, mark_empty_fields
+from poet_hpc.ingest.assembly.gaps import absent_starts, leading_members, mark_empty_fields, may_have_empty_fields
 from poet_hpc.ingest.assembly.grid_maps import Maps, forecast_maps, has_points_of
 from poet_hpc.ingest.assembly.lazy_variable import lazy_variable
 from poet_hpc.ingest.assembly.plan import Plan, guesses_about, make_plan, without_gaps
@@ -94,6 +95,40 @@ def _note_long_extreme(field: Description, period: Period) -> None:
             "%s is the %s of each whole period. For the mean of its days, set data.statistic: {%s: mean_daily_%s}.",
             *(field.name, field.statistic) * 2,
         )
+
+
+def member_counts(plan: Plan, starts: np.ndarray) -> np.ndarray:
+    """How many of the first members each of these starts has whole. A member that is padded with NaN is not there."""
+    for series in plan.fields.values():
+        if may_have_empty_fields(series.blocks, starts):
+            mark_empty_fields(series.blocks, starts)
+    return leading_members(plan.fields, plan.period, starts, plan.members, plan.leads)
+
+
+def common_members(
+    sources: Sources,
+    fields: Sequence[str],
+    options: ReadOptions,
+    years: Sequence[int] | None,
+    fewest: int | None,
+    team: Team | None = None,
+) -> int:
+    """How many of the first members to take, so that the starts of these years make one ensemble.
+
+    That is as many as all have. The ensemble may change its size, if it never has under `fewest`. With
+    `skip_incomplete`, a few starts are given up if that keeps more members in all.
+    """
+    hints = Hints.for_forecasts(options)
+    plan = make_plan(select(scan(sources, hints, years=years, team=team), fields, hints), options, hints, years)
+    counts = member_counts(plan, plan.starts)
+    needed = max(1, min(fewest or len(plan.members), counts.max()))
+    without_gaps(plan.narrowed(plan.leads, plan.members, needed), options.skip_incomplete)
+    sizes = np.unique(counts[counts >= needed]).tolist()
+    size = max(sizes, key=lambda size: size * np.sum(counts >= size)) if options.skip_incomplete else sizes[0]
+    if size < counts.max():
+        text = "%s: some starts have up to %d members. The first %d are corrected and scored."
+        log.info(text, sources_of(plan.blocks), counts.max(), size)
+    return size
 
 
 def open_forecasts(

@@ -26,6 +26,7 @@ class Hints:
     member_in_name: str | None = None
     observed: bool = False
     period: str | None = None  # of each observation
+    ignored: tuple[str, ...] = ()  # attributes
     trained: tuple[Description, ...] = ()  # the fields of the model that these files are opened for
     trained_units: Mapping[str, str] = field(default_factory=dict)  # the setting under which it was trained
     is_for_version_1: bool = False  # that model was trained when less was known of quantities
@@ -33,7 +34,11 @@ class Hints:
     @classmethod
     def for_forecasts(cls, options: ReadOptions) -> "Hints":
         same = {"names", "units", "stamp", "first_step", "accumulation", "statistic", "member_in_name"}
-        return cls(fills=tuple(options.fill_values), **options.model_dump(include=same))
+        return cls(
+            fills=tuple(options.fill_values),
+            ignored=tuple(options.ignore_attributes),
+            **options.model_dump(include=same),
+        )
 
     @classmethod
     def for_observations(cls, options: ReadOptions) -> "Hints":
@@ -44,6 +49,7 @@ class Hints:
             tuple(options.observation_fill_values),
             observed=True,
             period=options.observation_period,
+            ignored=tuple(options.ignore_attributes),
         )
 
     def for_own_form(self, variables: Collection[str], unitless: Collection[str]) -> "Hints":

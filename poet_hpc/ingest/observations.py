@@ -1,7 +1,7 @@
 """Observations of a forecast's periods, on its grid or at other places."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -14,7 +14,7 @@ from poet_hpc.fields.description import Description
 from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.forecast_arrays import description_of
 from poet_hpc.fields.grids import Grid, grid_of
-from poet_hpc.fields.periods import Period, date_text, to_seconds, year_of
+from poet_hpc.fields.periods import Period, date_text, to_dates, to_seconds, year_of
 from poet_hpc.fields.places import Places
 from poet_hpc.fields.regridding import reached_part
 from poet_hpc.fields.units import conversion, per_second
@@ -32,6 +32,34 @@ from poet_hpc.ingest.meaning.observed_stamps import AmbiguousStampsError
 
 log = logging.getLogger(__name__)
 
+SHORTEST_LOOSE_PERIOD = 7 * DAY  # of which gauge days that are some hours out still make up over nine tenths
+
+
+@dataclass(frozen=True)
+class OtherYears:
+    """The rest of the record that observations were taken from, as their climate."""
+
+    reader: FieldReader
+    leads: np.ndarray
+    grid: Grid
+
+    @property
+    def years(self) -> range:
+        """In which a start may be covered."""
+        table = self.reader.series.table
+        return range(int(year_of(table["begin"].min())) - 1, int(year_of(table["end"].max())) + 1)
+
+    def at(self, dates: np.ndarray) -> xr.DataArray:
+        """The lazy observations of the same leads, for those of these starts that the record covers."""
+        starts = to_seconds(dates)
+        begin, end = Period.parse(self.reader.wanted.period).bounds(starts, self.leads)
+        keep = _covered(self.reader.series, starts, begin, end).all(axis=1)
+        starts, begin, end = starts[keep], begin[keep], end[keep]
+        # An impossible value in a year that is not scored is no reason to stop.
+        variable = lazy_variable(self.reader.forgiving(), starts, np.zeros(1, np.int64), begin, end, self.grid)
+        coords = {"init_time": to_dates(starts), "seconds": (("init_time", "lead"), end - begin)}
+        return xr.DataArray(variable.isel(member=0), coords)
+
 
 @dataclass(frozen=True)
 class Match:
@@ -40,6 +68,7 @@ class Match:
     observed: xr.DataArray
     guesses: list[str]
     gap: str  # what they do not cover, if anything
+    other_years: OtherYears
 
 
 def _covered(series: Series, starts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -88,6 +117,12 @@ def _clash_of_hours(series: Series, starts: np.ndarray, end: np.ndarray) -> str:
     theirs, ours = (tuple(np.unique(times % DAY) / HOUR) for times in (series.table["end"], end))
     if len(theirs) != 1 or theirs == ours:
         return ""
+    stamped = {tuple(np.unique(block.end % DAY) / HOUR) for block in series.blocks if block.begin is None}
+    if stamped == {ours}:
+        return (
+            f"The observations are dated {hours_in_words(ours)}, when the forecasts' periods end too. If their days "
+            "begin or end at that time, say which with data.observation_stamp: start or end."
+        )
     leads = (end[0] - starts[0]) / HOUR
     leads = np.unique(leads + (theirs[0] - end[0] % DAY / HOUR) % 24)
     advice = "Give observations for parts of a day"
@@ -105,6 +140,12 @@ def _clash_of_hours(series: Series, starts: np.ndarray, end: np.ndarray) -> str:
 def _remedy(series: Series, starts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> str:
     """For observations that cover no start: their periods may be cut differently, rather than missing."""
     own, wanted = series.own_period(), Period.spanned(begin, end)
+    lengths = np.unique(series.table["end"] - series.table["begin"]) / DAY
+    if wanted and wanted.seconds and len(lengths) > 1 and lengths.min() > 1:
+        return (
+            f"Each covers {lengths.min():g} to {lengths.max():g} days, which make no periods of {wanted}. "
+            "Give daily observations, or set data.period: month."
+        )
     if own is None or wanted is None:
         return "Add the missing observations."
     if clash := _clash_of_hours(series, starts, end):
@@ -158,6 +199,8 @@ def match_observations(blocks: Sequence[Block], forecast: xr.DataArray, hints: H
         to_seconds(forecast[key].transpose("init_time", "lead").values) for key in ("period_start", "period_end")
     )
     series = _series(blocks, hints, starts, begin, end)
+    if (end - begin).min() >= SHORTEST_LOOSE_PERIOD and not np.any(end % DAY):
+        series.move_days_to_midnight()
     if np.array_equal(begin, end) and np.any(series.table["begin"] < series.table["end"]):
         raise UserError(
             f"{sources_of(blocks)}: the observations of {wanted.name} are means, and the forecasts are instantaneous. "
@@ -180,7 +223,7 @@ def match_observations(blocks: Sequence[Block], forecast: xr.DataArray, hints: H
         coords[axis] = xr.Variable(axis, getattr(grid, axis), forecast[axis].attrs)
     observed = xr.DataArray(variable, coords, name=forecast.name, attrs=variable.attrs)
     observed.encoding = variable.encoding | {"labels": {block.label for block in blocks}}
-    return Match(observed, guesses_about({wanted.name: series}), gap)
+    return Match(observed, guesses_about({wanted.name: series}), gap, OtherYears(reader, forecast["lead"].values, grid))
 
 
 def open_observations(
@@ -199,10 +242,29 @@ def open_observations(
     They are (init_time, lead, latitude, longitude), in the forecast's units. A period is NaN where any of its steps
     is. With `skip_incomplete`, starts that are not covered are left out. A `team` shares the work of indexing.
     """
+    return _open(sources, forecast, options, places, (), team).observed
+
+
+def open_with_other_years(
+    sources: Sources, forecast: xr.DataArray, options: ReadOptions, years: Iterable[int], team: Team | None = None
+) -> tuple[xr.DataArray, OtherYears]:
+    """`open_observations`, and the means to ask for the same leads of starts in other `years`."""
+    match = _open(sources, forecast, options, None, [year + later for year in years for later in (0, 1)], team)
+    return match.observed, match.other_years
+
+
+def _open(
+    sources: Sources,
+    forecast: xr.DataArray,
+    options: ReadOptions,
+    places: Places | Literal["own"] | None,
+    more_years: Sequence[int],
+    team: Team | None,
+) -> Match:
     hints, name = Hints.for_observations(options), str(forecast.name)
     years = np.union1d(*(year_of(to_seconds(forecast[key].values)) for key in ("period_start", "period_end")))
     try:
-        contents = scan(sources, hints, unnamed=name, years=years.tolist(), team=team)
+        contents = scan(sources, hints, unnamed=name, years=[*years.tolist(), *more_years], team=team)
     except NoSuchYearsError:
         contents = scan(sources, hints, unnamed=name, team=team)  # to say what they do cover
     blocks = select(contents, [name], hints)[name]
@@ -225,4 +287,4 @@ def open_observations(
         log.warning(
             "%s %s", match.gap, "The climate goes without them." if "climate_only" in forecast.attrs else outcome
         )
-    return match.observed
+    return match

@@ -23,7 +23,7 @@ from poet_hpc.ingest.assembly.schedules import missing_dates
 from poet_hpc.ingest.assembly.series import Series
 from poet_hpc.ingest.blocks import Block, Contents, sources_of
 from poet_hpc.ingest.catalogue import scan, select
-from poet_hpc.ingest.forecasts import one_form
+from poet_hpc.ingest.forecasts import member_counts, one_form
 from poet_hpc.ingest.formats.sources import Sources
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.wind import components_of
@@ -43,6 +43,7 @@ class Survey:
     target: str = ""  # the field that is most likely to be corrected
     misfits: dict[str, dict[str, list[str]]] = field(default_factory=dict)  # by key and field, units that would fit
     lacks_observations: bool = False  # for some of the starts
+    common_members: int | None = None  # if the ensemble is larger at one end of the record than at the other
     has_finer_observations: bool = False
     needs_observed_places: bool = False  # results belong on the observations' grid
     lines: list[str] = field(default_factory=list)
@@ -123,6 +124,12 @@ def _plan(survey: Survey, chosen: dict[str, list[Block]], options: ReadOptions) 
     return make_plan(chosen, options.model_copy(update={"period": period}), hints)
 
 
+def _add_problem(survey: Survey, error: UserError, key: str, name: str) -> None:
+    survey.add("PROBLEM", str(error))
+    if isinstance(error, UnitsMisfitError):
+        survey.misfits.setdefault(key, {})[name] = error.candidates
+
+
 def _try_reading(survey: Survey, field: xr.DataArray, key: str) -> None:
     """Read one field from the middle of the record, since units that do not fit show only in the values."""
     try:
@@ -130,9 +137,7 @@ def _try_reading(survey: Survey, field: xr.DataArray, key: str) -> None:
             {dim: size // 2 for dim, size in field.sizes.items() if dim in ("init_time", "member", "lead")}
         ).load()
     except UserError as error:
-        survey.add("PROBLEM", str(error))
-        if isinstance(error, UnitsMisfitError):
-            survey.misfits.setdefault(key, {})[str(field.name)] = error.candidates
+        _add_problem(survey, error, key, str(field.name))
 
 
 def _describe_meaning(survey: Survey, plan: Plan, options: ReadOptions) -> None:
@@ -160,6 +165,18 @@ def _describe_meaning(survey: Survey, plan: Plan, options: ReadOptions) -> None:
         return
     for opened in survey.opened.values():
         _try_reading(survey, opened, "units")
+
+
+def _with_common_members(survey: Survey, plan: Plan) -> Plan:
+    """An ensemble changes its size for good, so two starts at each end of the record tell that from a gap."""
+    if len(plan.starts) < 4 or len(plan.members) == 1:
+        return plan
+    first, second, penultimate, last = member_counts(plan, plan.starts[[0, 1, -2, -1]]).tolist()
+    if not (first == second != penultimate == last and first and last):
+        return plan
+    survey.common_members = min(first, last)
+    survey.add("size", f"{first} members at first and {last} at last, so data.members must be {survey.common_members}")
+    return plan.narrowed(plan.leads, plan.members, survey.common_members)
 
 
 def _describe_forecasts(survey: Survey, options: ReadOptions) -> None:
@@ -190,6 +207,7 @@ def _describe_forecasts(survey: Survey, options: ReadOptions) -> None:
         meaning = f"{plan.period.months}-month means, each ending in that month; 1 is the start month"
     leads = _listed([f"{lead:g}" for lead in plan.leads])
     survey.add("leads", f"{len(plan.leads)}: {leads} {plan.period.lead_units} ({meaning})")
+    plan = _with_common_members(survey, plan)
     survey.add("gaps", *(plan.gaps[1] + holes or ["none"]))
     _describe_meaning(survey, plan, options)
 
@@ -225,7 +243,7 @@ def _match(survey: Survey, hints: Hints) -> None:
         forecast = survey.opened[survey.target]
         match = match_observations(blocks, forecast, hints, _choose_places(survey, blocks, forecast))
     except UserError as error:
-        survey.add("PROBLEM", str(error))
+        _add_problem(survey, error, "observation_units", survey.target)
         return
     survey.lacks_observations = bool(match.gap)
     count, total = match.observed.sizes["init_time"], survey.opened.sizes["init_time"]

@@ -218,3 +218,25 @@ def test_any_tile_can_be_read_from_parts_of_another_shape(tmp_path):
         parts.save(number, whole[tile])
     for tile in (np.s_[:, :, :], np.s_[1:4, 2:7, 1:3], np.s_[4:5, 6:16, 0:1]):
         np.testing.assert_array_equal(parts.read(tile), whole[tile])
+
+
+@pytest.mark.parametrize(
+    ("latitude", "longitude"),
+    [
+        ([1, 0, -1], [-3, -2, -1, 0]),
+        ([1, 0, -1], [0, 1, 2, 3]),
+        ([1, 0, -1], [-1, 0, 1, 2]),
+        ([90, 89, 88], [177, 178, 179, 180]),
+        ([-88, -89, -90], [179, 180, 181, 182]),
+        ([90, 0, -90], [0, 90, 180, 270]),
+    ],
+)
+def test_cfgrib_finds_each_value_at_its_place(tmp_path, latitude, longitude):
+    original = forecast(starts=STARTS[:1], latitude=np.array(latitude, float), longitude=np.array(longitude, float))
+    write_forecast(tmp_path / "a.grib2", original, "t2m", ORIGIN)
+    (found,) = xr.load_dataset(tmp_path / "a.grib2", engine="cfgrib", indexpath="").values()
+    found = found.assign_coords(longitude=found.longitude % 360).sel(
+        latitude=latitude, longitude=np.mod(longitude, 360)
+    )
+    np.testing.assert_allclose(found, original.t2m[0], rtol=1e-6)
+    assert_reads_back([tmp_path / "a.grib2"], original)

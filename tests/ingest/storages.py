@@ -35,6 +35,7 @@ class Storage:
     order: tuple
     is_south_first: bool
     split: str | None  # the dimension along which each index has a file
+    is_paired: bool  # its GRIB members share a number, and differ in the sign of their perturbation
 
     @classmethod
     def drawn(cls, random):
@@ -63,6 +64,7 @@ class Storage:
             order=tuple(random.permutation(5)),
             is_south_first=one_of(True, False),
             split=one_of(None, None, "init_time", "member", "lead"),
+            is_paired=one_of(True, False),
         )
 
     def true_settings(self):
@@ -106,6 +108,7 @@ def _write_grib(storage, values, begins, ends, desk):
     for place in np.ndindex(values.shape[:3]):
         start, member, step = place
         keys = {"perturbationNumber": member, "typeOfStatisticalProcessing": processing, "bitmapPresent": 1}
+        keys |= {"perturbationNumber": 1, "typeOfEnsembleForecast": 2 + member} if storage.is_paired else {}
         field, span = np.nan_to_num(values[place], nan=9999), f"{begins[step]}-{ends[step]}"
         part = dict(zip(("init_time", "member", "lead"), place, strict=True)).get(storage.split, 0)
         message = ncep_message(field, GRIB_CODES[storage.name], span, 11, STARTS[start], **keys)

@@ -88,6 +88,8 @@ def coding_of(field: xr.DataArray) -> Coding:
         raise UserError(
             f"No GRIB 2 parameter is known for {field.name}, only for {', '.join(PARAMETERS)}. {USE_NETCDF}"
         )
+    if described.variant not in (None, "values") or described.positive not in (None, described.row.positive):
+        raise UserError(f"The GRIB 2 parameter of {field.name} is not for anomalies, or a flux upward. {USE_NETCDF}")
     numbers, units, (surface, level) = PARAMETERS[described.quantity]
     if surface == PRESSURE:
         if not (hectopascals := re.search(r"(\d[\d.]*)(?:_?hpa|mb)?$", described.name.lower())):
@@ -132,12 +134,14 @@ def _grid_keys(latitude: np.ndarray, longitude: np.ndarray) -> dict[str, Any]:
             east_step = None
     if east_step is None:
         raise UserError(f"GRIB 2 needs an evenly spaced or a global Gaussian grid, and this is neither. {USE_NETCDF}")
+    west, east = (np.round(longitude[[0, -1]], 6) % 360).tolist()
     return rows | {
         "Ni": len(longitude),
         "Nj": len(latitude),
         "latitudeOfFirstGridPointInDegrees": float(latitude[0]),
         "latitudeOfLastGridPointInDegrees": float(latitude[-1]),
-        "longitudeOfFirstGridPointInDegrees": float(longitude[0] % 360),
-        "longitudeOfLastGridPointInDegrees": float(longitude[-1] % 360),
+        "longitudeOfFirstGridPointInDegrees": west,
+        # As 0, ecCodes would sort the last column to the front.
+        "longitudeOfLastGridPointInDegrees": 360.0 if east == 0 and west > 0 else east,
         "iDirectionIncrementInDegrees": east_step,
     }

@@ -8,8 +8,8 @@ from poet_hpc.fields.description import Description, Source, Statistic, Storage
 from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.names import canonical, identity
 from poet_hpc.fields.periods import Period
-from poet_hpc.fields.quantities import Bounds, quantity_of
-from poet_hpc.fields.units import RAIN_RATE, bounds_in, is_per_month, per_second
+from poet_hpc.fields.quantities import NO_BOUNDS, Bounds, quantity_of
+from poet_hpc.fields.units import RAIN_RATE, bounds_in, conversion, is_per_month, per_second
 from poet_hpc.ingest.assembly.series import Series
 from poet_hpc.ingest.blocks import Block, sampled_fields
 from poet_hpc.ingest.hints import for_field
@@ -20,6 +20,8 @@ def default_units(name: str, blocks: list[Block]) -> str:
     block = next((block for block in blocks if block.name == canonical(name)), blocks[0])
     if block.name != canonical(name) and identity(block.name) == identity(name):  # geopotential for its height
         return "m" if quantity_of(name).name == "gh" else "m2 s-2"
+    if block.variant == "anomalies" and block.quantity.units == "K" and conversion(block.units, "K") == (1, 0):
+        return "degC"  # the same for a difference, and then nothing takes 273.15 from it
     if block.quantity.total_units and block.holds_totals and not block.units:
         raise UserError(
             f"{block.source}: '{block.variable}' is a total without units. Set data.units: {{{name}: UNITS}}."
@@ -48,6 +50,8 @@ def _bounds(name: str, series: Series, units: str, options: ReadOptions) -> tupl
         return stated, "setting"
     if block.bounds and block.units == units:
         return block.bounds, "file"
+    if block.variant == "anomalies":
+        return NO_BOUNDS, "file"
     if not units and quantity.units == "%" and quantity.bounds[1]:
         values = np.concatenate([field.ravel() for field in sampled_fields(series.blocks, 5)])
         greatest = 100.0 if np.any((values > 2) & (values < 200)) else 1.0
@@ -79,7 +83,7 @@ def _storage(series: Series, fills: tuple[float, ...]) -> tuple[Storage, ...]:
 def describe(
     name: str, series: Series, period: Period, starts: np.ndarray, options: ReadOptions, like: Description | None = None
 ) -> Description:
-    """What the field is. With `like`, it is to be read as that field is: in its units, statistic and bounds."""
+    """What the field is. With `like`, it is to be read as that field is: with its units, sign, statistic and bounds."""
     units = (like and like.units) or default_units(name, series.blocks)
     statistic, statistic_source = _statistic(name, series, period, options)
     bounds, bounds_source = (
@@ -89,10 +93,14 @@ def describe(
         statistic, statistic_source = like.statistic, like.sources.get("statistic", "table")
     sources: dict[str, Source] = {"units": series.blocks[0].sources["units"], "statistic": statistic_source}
     sources |= {"bounds": bounds_source, "period": "setting" if options.period else "file"}
+    if source := (like or series.blocks[0]).sources.get("positive"):
+        sources["positive"] = source
     return Description(
         name=name,
         units=units,
         quantity=series.quantity.name,
+        variant=(like or series.blocks[0]).variant,
+        positive=(like or series.blocks[0]).positive,
         statistic=statistic,
         period=str(period),
         sample_hours=series.sample_hours,

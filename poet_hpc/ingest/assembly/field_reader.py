@@ -1,5 +1,6 @@
 """Reading one field: fetch its steps, screen and regrid them, and combine them into periods."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -32,8 +33,16 @@ class FieldReader:
         self.series, self.wanted, self.maps, self.hints, self.is_real_time = series, wanted, maps, hints, is_real_time
         self.name = wanted.name
         self.repairs = Repairs(f"observed {self.name}" if hints.observed else self.name, wanted.units)
+        series.require_variant(wanted, self.repairs)
         self.screen = Screen(series, wanted, hints, self.repairs, is_real_time)
         series.require_statistic(wanted)
+
+    def forgiving(self) -> "FieldReader":
+        """A reader of the same field that takes nonsense for missing, and adds to the same count of repairs."""
+        other = copy(self)
+        other.screen = copy(self.screen)
+        other.is_real_time = other.screen.is_real_time = True
+        return other
 
     def read(
         self, start: int, begin: np.ndarray, end: np.ndarray, members: np.ndarray, rows: np.ndarray, columns: np.ndarray
@@ -115,7 +124,8 @@ class FieldReader:
             if empty := self._empty_field(block, rows, columns[theirs], np.isnan(stored[:, :, 0, 0]) & held, stored):
                 raise UserError(
                     f"{describe(*empty)} is missing (NaN) at every point. Replace the file, or set "
-                    "data.skip_incomplete: true. A lagged ensemble needs a nominal start."
+                    "data.skip_incomplete: true. If the ensemble grows over the record, take the members that all "
+                    "starts have, with data.members or --members. A lagged ensemble needs a nominal start."
                 )
             values = regridded(self.screen(block, stored, spans[:, 1] - spans[:, 0], (y, x), held, describe), y, x)
             is_first = not origin[np.ix_(theirs, places)].any() and len(set(places.tolist())) == len(places)

@@ -102,6 +102,17 @@ def has_steps(steps: Steps, begin: np.ndarray, end: np.ndarray, members: np.ndar
     return np.array([present[[step for step, _ in r]].all(0) if r else np.zeros(len(members), bool) for r in recipes])
 
 
+def leading_members(
+    fields: Mapping[str, Series], period: Period, starts: np.ndarray, members: np.ndarray, leads: np.ndarray
+) -> np.ndarray:
+    """For each start, how many of the first members are complete."""
+    is_complete = np.ones((len(starts), len(members)), bool)
+    for series in fields.values():
+        for index, (start, begin, end) in enumerate(zip(starts.tolist(), *period.bounds(starts, leads), strict=True)):
+            is_complete[index] &= has_steps(series.steps(start), begin, end, members).all(axis=0)
+    return is_complete.cumprod(axis=1).sum(axis=1)
+
+
 def find_gaps(
     fields: Mapping[str, Series], period: Period, starts: np.ndarray, members: np.ndarray, leads: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:

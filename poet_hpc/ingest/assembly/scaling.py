@@ -39,13 +39,60 @@ class Scale:
         for block in series.blocks:
             if self._factors(block, block.units) is None:
                 raise self._inconvertible(block)
+        longest = int(np.max(series.table["end"] - series.table["begin"], initial=0))
+        for block in series.blocks:
+            self._refuse_units_of_shorter_steps(block, longest)
+
+    def _refuse_units_of_shorter_steps(self, block: Block, seconds: int) -> None:
+        """Tools keep the label: a month's mean of daily totals still says mm, and its sum of daily rates mm/day."""
+        was_trained_so = any(storage.label == block.label for storage in self.hints.storage_of(block.name))
+        is_settled = block.sources["units"] != "file" or block.is_own or was_trained_so or self.hints.is_for_version_1
+        if is_settled or not self.quantity.total_units or block.sources["statistic"] != "file":
+            return
+        if block.holds_totals:
+            # Many files call a day's total a mean, and ERA5's monthly means are known to be per day.
+            is_in_doubt = block.statistic == "mean" and (block.is_reduced or (seconds > DAY and not block.from_grib))
+            found = f"is a mean of totals in '{block.units}', and nothing says what time each of those covered"
+            candidates = [f"{block.units}/{'day' if seconds > DAY else 'hour'}", block.units]
+        else:
+            is_own_total = is_per_month(self.quantity, block.units) or (seconds == DAY and "day" in block.units)
+            is_in_doubt = block.statistic == "total" and block.is_reduced and not is_own_total
+            found = f"is a sum over time, but is labelled as a rate, '{block.units}'"
+            candidates = [self.quantity.total_units, block.units]
+        if is_in_doubt:
+            likely, as_labelled = (f"{{{block.name}: {units}}}" for units in candidates)
+            raise UnitsMisfitError(
+                f"{block.source}: '{block.variable}' {found}. Give its true units, such as {self.hints.key('units')}: "
+                f"{likely}; or if the label is right for its whole step, say so with {as_labelled}.",
+                candidates,
+            )
+
+    def _is_reversed(self, block: Block) -> bool:
+        return {block.positive, self.wanted.positive} == {"up", "down"}
+
+    def remark_on_sign(self, block: Block) -> str:
+        """What is done about a flux that may count the other way, in words. Raises UserError if that is in doubt."""
+        if self._is_reversed(block) and "guess" in (block.sources.get("positive"), self.wanted.sources.get("positive")):
+            raise UserError(
+                f"{block.source}: the sign of {block.name} is in doubt. One side of the comparison has ECMWF's name "
+                "for a downward flux, but a standard_name that says upward. If it counts downward, set "
+                "data.ignore_attributes: [standard_name]. If upward, give it the attribute positive = 'up'."
+            )
+        if self._is_reversed(block):
+            return f"it counts {block.positive}ward, and its sign is turned to count {self.wanted.positive}ward"
+        if {block.positive, self.wanted.positive} == {"up", None} and not block.is_own:
+            return "it is taken to count upward, though only one side of the comparison has an attribute that says so"
+        return ""
 
     def _is_total(self, block: Block, units: str) -> bool:
         return block.holds_totals if units == block.units else is_total(self.quantity, units)
 
     def _factors(self, block: Block, units: str) -> tuple[float, float] | None:
         rate = per_second(units) if self._is_total(block, units) else units
-        return conversion(rate, self.wanted.units, self.quantity.name)
+        if (factors := conversion(rate, self.wanted.units, self.quantity.name)) is None:
+            return None
+        scale, offset = factors
+        return -scale if self._is_reversed(block) else scale, 0 if self.wanted.variant == "anomalies" else offset
 
     def converted(self, block: Block, stored: np.ndarray, seconds: np.ndarray, units: str = "") -> np.ndarray:
         """In the wanted units, from the block's or from those given. A total becomes the mean rate of its step."""
@@ -74,6 +121,8 @@ class Scale:
         if self.quantity.bounds[0] == 0 and self.wanted.bounds[0] != 0:  # the user allows anomalies
             low = -high
         low, high = range_in(self.wanted.units, self.quantity, (low, high))
+        if self.wanted.variant == "anomalies":
+            low, high = low - high, high - low
         return np.maximum(low, -BEYOND_ANY_FLOAT)[:, None, None], np.minimum(high, BEYOND_ANY_FLOAT)[:, None, None]
 
     def usual(self, seconds: np.ndarray) -> Range:

@@ -3,7 +3,7 @@
 Values are (member, step, latitude, longitude) throughout, and `seconds` is the length of each step.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TypeVar
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description
+from poet_hpc.fields.durations import DAY
 from poet_hpc.fields.quantities import typical_peak
 from poet_hpc.fields.regridding import Window
 from poet_hpc.fields.units import RAIN_RATE, conversion, heaviest_rain
@@ -21,8 +22,11 @@ from poet_hpc.ingest.blocks import Block, sampled_places
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.fills import (
     always_missing,
+    dry_beside_wet,
+    has_fractions,
     is_among,
     is_large_fill,
+    lacks_dry_days,
     looks_like_fill,
     placeholder,
     usual_range,
@@ -32,6 +36,8 @@ FURTHEST_FALL = 100  # times the rounding of rain; the difference of totals from
 WETTEST_AREA = 0.2  # of the world record, for the mean over an area and several dates: 64 mm/day for a month
 LIGHTEST_PEAK = 0.2  # mm/day, which is what 200 mm come to when metres are labelled as millimetres
 FAIR_SAMPLE = 50  # values
+FIELDS_OF_ALL_SEASONS = 60
+FEWEST_BLANK_POINTS = 6  # that do not all come to exactly 0 by chance
 
 Describe = Callable[[int, int], str]  # the member and the step of a read, in words
 Windows = tuple[Window, Window]
@@ -53,6 +59,9 @@ class Screen:
         self.series, self.wanted, self.hints, self.repairs = series, wanted, hints, repairs
         self.is_real_time, self.quantity, self.scale = is_real_time, series.quantity, Scale(series, wanted, hints)
         self._found: dict[object, object] = {}
+        for block in series.blocks:
+            if remark := self.scale.remark_on_sign(block):
+                repairs.warn_once(remark, f"{block.source}: {block.name}: {remark}.")
 
     def __call__(
         self, block: Block, stored: np.ndarray, seconds: np.ndarray, windows: Windows, held: np.ndarray, say: Describe
@@ -62,10 +71,13 @@ class Screen:
         has_missing = np.isnan(ends[0])
         if has_missing and not (self.hints.observed or self.wanted.may_be_missing):
             self._note_missing(block, np.isnan(stored) & held[:, :, None, None], windows, say)
+        if self.quantity.is_water and self.hints.observed and block.variant == "values":
+            self._check_zeros(block, stored, seconds, has_missing)
         as_read = stored
         if self.hints.fills:
             stored = np.where(is_among(stored, self.hints.fills), np.nan, stored)
         stored = self._without_placeholder(block, stored, windows)
+        stored = self._without_blank_fields(block, stored, ends, say)
         ends = _ends(stored) if has_missing or stored is not as_read else ends
         values = self.scale.converted(block, stored, seconds)
         lowest, highest = ends if values is stored else _ends(values)
@@ -73,6 +85,8 @@ class Screen:
         if lowest < low.max() or highest > high.min():
             cleaned = self._without_fills(values, stored, (values < low) | (values > high), say)
             values = self._without_nonsense(block, cleaned, stored, seconds, say)
+        if block.variant != "values":
+            return values
         if self.quantity.is_water and block.sources["units"] == "file" and not (self.is_real_time or block.is_own):
             self._check_rain_climate(block, highest, stored, seconds)
         elif block.sources["units"] == "file" and not (block.is_own or self.hints.is_for_version_1):
@@ -85,17 +99,22 @@ class Screen:
             self._found[key] = find([b for b in self.series.blocks if (b.grid, b.units) == key[1:]])
         return self._found[key]  # type: ignore[return-value]
 
-    @cached_property
-    def _sample(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For a few fields from all over the record: their values, fills aside, and whether each is absurd."""
-        sample = []
-        for block, row, column in sampled_places(self.series.blocks, 5):
+    def _sampled(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For so many fields from all over the record: their values, fills aside, and whether each is absurd."""
+        for block, row, column in sampled_places(self.series.blocks, count):
             stored, seconds = block.field_at(row, column)[None, None], self.series.seconds_of(block, row)
             values = self.scale.converted(block, stored, seconds)
             is_absurd = self.scale.is_absurd(values, seconds)
             is_fill = is_large_fill(stored) | is_among(stored, self.hints.fills) | (is_absurd & looks_like_fill(stored))
-            sample.append((values[np.isfinite(stored) & ~is_fill], is_absurd[np.isfinite(stored) & ~is_fill]))
-        return sample
+            yield values[np.isfinite(stored) & ~is_fill], is_absurd[np.isfinite(stored) & ~is_fill]
+
+    @cached_property
+    def _sample(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return list(self._sampled(5))
+
+    def _is_never_above(self, limit: float) -> bool:
+        """Only a large sample can miss no season. The search ends at the first field that is above."""
+        return not any(np.any(values > limit) for values, _ in self._sampled(FIELDS_OF_ALL_SEASONS))
 
     @cached_property
     def _absurd_share(self) -> float:
@@ -130,6 +149,37 @@ class Screen:
         where = "over land" if self.quantity.name == "sst" else "where nothing is observed"
         self.repairs.warn_once("placeholder", f"{text}, which is taken for a placeholder {where}, and left out.")
         return np.where((stored == value) & _cut(points, windows), np.nan, stored)
+
+    def _without_blank_fields(self, block: Block, stored: np.ndarray, ends: np.ndarray, say: Describe) -> np.ndarray:
+        """A field of nothing but 0 was never written, if the quantity varies from point to point and has no bound."""
+        is_unbounded = bool(self.quantity.name) and self.quantity.bounds[0] is None and not self.quantity.total_units
+        if not is_unbounded or ends[0] > 0 or ends[1] < 0 or stored[0, 0].size < FEWEST_BLANK_POINTS:
+            return stored
+        is_blank = stored[:, :, 0, 0] == 0
+        is_blank[is_blank] = ~stored[is_blank].any(axis=(1, 2))
+        if not (is_blank.any() and self._once(has_fractions, block)):
+            return stored
+        text = f"{say(*np.argwhere(is_blank)[0])} is exactly 0 at every point. Such fields count as missing."
+        self.repairs.warn_once("blank", text)
+        self.repairs.counts["fill"] += int(is_blank.sum()) * stored[0, 0].size
+        return np.where(is_blank[:, :, None, None], np.nan, stored)
+
+    def _check_zeros(self, block: Block, stored: np.ndarray, seconds: np.ndarray, has_missing: bool) -> None:
+        """Of observed rain: whether dry days are stored as missing, or missing ones as dry."""
+        if "zeros" in self._found or 0 in self.hints.fills or block.from_grib:
+            return
+        has_zeros = 0 in stored
+        if has_zeros and not has_missing and (points := self._once(dry_beside_wet, block)):
+            text = f"{block.source}: {block.name} is always 0 at {points} points, beside others where it often rains."
+            self.repairs.warn_once("never wet", f"{text} They count as dry. If they are not observed, make them NaN.")
+        if has_missing and not has_zeros and seconds.max() <= DAY and self._once(lacks_dry_days, block):
+            raise UserError(
+                f"{block.source}: {block.name} is often missing and never 0, so its dry days seem to be stored as a "
+                "fill value. Set those to 0, for example with `cdo setmisstoc,0` where there are observations. If they "
+                "are missing indeed, say so with data.observation_fill_values: [0]."
+            )
+        if has_zeros or has_missing:
+            self._found["zeros"] = "checked"
 
     def _without_fills(self, values: np.ndarray, stored: np.ndarray, is_odd: np.ndarray, say: Describe) -> np.ndarray:
         is_fill, odd = np.zeros(values.shape, bool), stored[is_odd]
@@ -192,7 +242,7 @@ class Screen:
             setting = f"{self.hints.key('units')}: {{{block.name}: {block.units}}}"
             raise UnitsMisfitError(f"{misfit} If they are right after all, say so with {setting}.", misfit.candidates)
         self._found["climate"] = "possible"
-        if len(np.unique(rates)) >= FAIR_SAMPLE and rates.max() < LIGHTEST_PEAK:
+        if len(np.unique(rates)) >= FAIR_SAMPLE and self._is_never_above(LIGHTEST_PEAK / to_rate[0]):
             text = f"{block.source}: {block.name} is under {LIGHTEST_PEAK} mm/day in all the fields that were sampled."
             self.repairs.warn_once("dry", f"{text} If it is not in '{block.units}', set {self.hints.key('units')}.")
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from poet_hpc.errors import UserError
-from poet_hpc.fields.description import Description, StoredStatistic
+from poet_hpc.fields.description import DAILY_MEAN_OF, Description, StoredStatistic
 from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.periods import Period, Recipe, recipes
 from poet_hpc.fields.quantities import quantity_of
+from poet_hpc.fields.wording import hours_in_words
+from poet_hpc.ingest.assembly.repairs import Repairs
 from poet_hpc.ingest.blocks import Block, sources_of
 from poet_hpc.ingest.hints import Hints
-from poet_hpc.ingest.meaning.facts import DAILY_MEAN_OF
 from poet_hpc.ingest.meaning.observed_stamps import observed_spans
 from poet_hpc.ingest.meaning.stamps import Reading, forecast_spans, total_begins
 
@@ -120,6 +121,22 @@ class Series:
                 return mean_of_days
         return statistic
 
+    def require_variant(self, wanted: Description, repairs: Repairs) -> None:
+        """Refuse anomalies where values are wanted, and the like."""
+        for block in self.blocks:
+            if block.variant == (wanted.variant or "values"):
+                continue
+            says = f" (by its {block.variant_source})" if block.variant_source else ", as far as its file says"
+            found = f"{block.source}: '{block.variable}' holds {block.variant}{says}"
+            if wanted.variant is None:
+                repairs.warn_once("variant", f"{found}. That is right only if the model was trained on the same.")
+                return
+            attribute = block.variant_source or "standard_name, long_name, history"
+            raise UserError(
+                f"{found}, and {wanted.name} is needed as {wanted.variant}. Give files that hold those. If an "
+                f"attribute is out of date, name it in data.ignore_attributes: [{attribute}]."
+            )
+
     def require_statistic(self, wanted: Description) -> None:
         """Refuse steps from which the wanted statistic cannot be made, such as maxima from means."""
         allowed = {None, "instant", wanted.statistic, wanted.statistic.removeprefix("mean_daily_")}
@@ -136,6 +153,20 @@ class Series:
             f"{sources_of(self.blocks)}: each value of '{self.blocks[0].variable}' is the {held} of its step, and "
             f"{wanted.name} is needed as the {needed} of each period. {remedy}"
         )
+
+    def move_days_to_midnight(self) -> None:
+        """Count daily observations that end at another hour for the calendar day that holds most of each."""
+        begin, end = self.table["begin"], self.table["end"]
+        hours = np.unique(end % DAY) / HOUR
+        if not (np.all(end - begin == DAY) and len(hours) == 1 and hours[0]):
+            return
+        self.guesses.append(
+            f"its days end at {hours_in_words(tuple(hours))}, and each is counted for the calendar day that holds most "
+            "of it, so a period's ends are a few hours out"
+        )
+        shift = int(end[0] % DAY) - DAY * bool(hours[0] > 12)
+        for times in (begin, end, self._keys):
+            times -= shift
 
     @property
     def repeats_steps(self) -> bool:

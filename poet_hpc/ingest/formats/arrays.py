@@ -1,8 +1,8 @@
 """The one small interface to a named array, and the arrays of a Zarr store or a Dataset behind it."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -38,11 +38,27 @@ class Array:
             values = stored.astype(f"u{stored.itemsize}")
         if "scale_factor" in self.attrs or "add_offset" in self.attrs:
             values = values * np.float64(self.attrs.get("scale_factor", 1)) + self.attrs.get("add_offset", 0)
-        for attribute in ("_FillValue", "missing_value"):
-            for fill in map(_number, np.ravel(self.attrs.get(attribute, []))):
-                if not np.isnan(fill) and (missing := stored == fill).any():
-                    values = np.where(missing, np.nan, values)
+        for fill in self._fills():
+            if (missing := stored == fill).any():
+                values = np.where(missing, np.nan, values)
         return self._within_valid_range(stored, values)
+
+    def _fills(self) -> list[float]:
+        declared = (fill for key in ("_FillValue", "missing_value") for fill in np.ravel(self.attrs.get(key, [])))
+        # The zarr library gives every array a fill value of 0, but the equator and the first member are not missing.
+        is_coordinate = len(self.dims) < 2 or self.name.endswith(("_bnds", "_bounds"))
+        return [fill for fill in map(_number, declared) if not np.isnan(fill) and (fill or not is_coordinate)]
+
+    @property
+    def masks_zero(self) -> bool:
+        """Whether a value of 0 reads as missing, here or when xarray opened it."""
+        packing = self.attrs.get("decoded_with", self.attrs)
+        scale, offset = _number(packing.get("scale_factor", 1)), _number(packing.get("add_offset", 0))
+        fills = (fill for key in ("_FillValue", "missing_value") for fill in np.ravel(packing.get(key, [])))
+        return any(abs(_number(fill) * scale + offset) < abs(scale) / 2 for fill in fills)
+
+    def without(self, attributes: Collection[str]) -> "Array":
+        return replace(self, attrs={key: value for key, value in self.attrs.items() if key not in attributes})
 
     def _within_valid_range(self, stored: np.ndarray, values: np.ndarray) -> np.ndarray:
         """CF calls values outside `valid_range` missing. That is heeded for integers, where it marks flags.
@@ -99,8 +115,10 @@ def dataset_arrays(dataset: xr.Dataset, store: Path | None = None) -> tuple[dict
     """The arrays and global attributes of data in memory, or of those opened from a Zarr `store`."""
     arrays = {}
     for name, variable in dataset.variables.items():
-        attrs = {key: variable.encoding[key] for key in ("bounds", "coordinates") if key in variable.encoding}
+        moved = ("bounds", "coordinates", "grid_mapping")  # by xarray, from the attributes
+        attrs = {key: variable.encoding[key] for key in moved if key in variable.encoding}
         attrs |= {"is_coordinate": name in dataset.coords, "decoded_from": variable.encoding.get("units", "")}
+        attrs |= {"decoded_with": variable.encoding} if "_FillValue" in variable.encoding else {}
         attrs |= field_attributes(dataset[name]) if "description" in variable.encoding else {}
         fetch: Callable[[Slices], np.ndarray] = partial(_fetch_variable, variable)
         if store:
@@ -119,6 +137,7 @@ def zarr_arrays(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
                 path.absolute(),
                 engine="zarr",
                 cache=False,
+                mask_and_scale=False,
                 decode_times=False,
                 decode_timedelta=False,
                 create_default_indexes=False,

@@ -108,6 +108,7 @@ def _block(path: Path, kind: Kind, grid: Grid, rows: np.ndarray, hints: Hints) -
         is_indexed_by_field=True,
         has_bounds=kind.is_span,
         has_members=kind.has_members,
+        perturbation=kind.perturbation,
         derived=derived_product(kind.data_type),
     )
 

@@ -20,7 +20,7 @@ from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.periods import month_of, month_start
 from poet_hpc.ingest.formats.grib_messages import opened, single_fields
-from poet_hpc.ingest.formats.grib_table import COLUMNS, Kind, Table
+from poet_hpc.ingest.formats.grib_table import COLUMNS, FINE_CONTROL, NEGATIVE, Kind, Table
 from poet_hpc.ingest.formats.sources import damaged
 
 _STEP_SECONDS = {0: 60, 1: HOUR, 2: DAY, 10: 3 * HOUR, 11: 6 * HOUR, 12: 12 * HOUR, 13: 1, 254: 1}
@@ -103,6 +103,11 @@ def _data_type(message: Any) -> str:
     return _text(message, "dataType")
 
 
+def _perturbation(message: Any) -> int | None:
+    kind = _number(message, "typeOfEnsembleForecast")
+    return kind if kind in (FINE_CONTROL, NEGATIVE) else None
+
+
 def _step_type(message: Any) -> str:
     """As ecCodes has it, but for a mean of daily extremes. GRIB 2 lists the outer of nested time ranges first."""
     step_type = _text(message, "stepType")
@@ -131,7 +136,8 @@ def read_headers(path: Path, messages: np.ndarray) -> Table:
                         start, begin, end, is_monthly = _times(message)
                         number, centre = _number(message, "number"), _text(message, "centre")
                         timing = _step_type(message), begin < end, is_monthly
-                        kind = Kind(*parameters[key], *timing, _data_type(message), number is not None, centre, grid)
+                        membership = number is not None, None if number is None else _perturbation(message)
+                        kind = Kind(*parameters[key], *timing, _data_type(message), *membership, centre, grid)
                     kind_index = kinds.setdefault(kind, len(kinds))
                     rows.append((kind_index, start, begin, end, number or 0, offset, length, place, month))
     except UserError:

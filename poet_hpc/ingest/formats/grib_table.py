@@ -18,8 +18,9 @@ import numpy as np
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 COLUMNS = ("kind", "start", "begin", "end", "member", "offset", "length", "place", "month")
+FINE_CONTROL, NEGATIVE = 0, 2  # of code table 4.6: the high-resolution control, and a negatively perturbed member
 
 
 class Kind(NamedTuple):
@@ -34,6 +35,7 @@ class Kind(NamedTuple):
     is_monthly: bool
     data_type: str
     has_members: bool
+    perturbation: int | None  # the type of ensemble forecast, if it is one that may share its numbers with another
     centre: str
     grid: str  # its key in the table's grids
 

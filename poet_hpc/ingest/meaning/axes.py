@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,10 @@ _DEGREES = {"latitude": r"degrees?_?n(orth)?", "longitude": r"degrees?_?e(ast)?"
 _SECONDS = {r"ns|nanoseconds?": 1e-9, r"us|microseconds?": 1e-6, r"ms|milliseconds?": 1e-3, r"s|secs?|seconds?": 1}
 _SECONDS |= {r"mins?|minutes?": 60, r"h|hrs?|hours?": HOUR, r"d|days?": DAY, r"weeks?": 7 * DAY}
 _JULIAN, _JULIAN_1970 = "julian_day", 2440587.5  # IRI counts days so
-_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
+_IN_MONTHS = r"months? since (\d{4})-(\d\d?)(?:-0?1\b.*)?"
+_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_SHORT_CALENDARS = {"360": "360_day", "365": "365_day", "366": "366_day"}  # as IRI writes them
+_MODEL_CALENDARS = ("360_day", "365_day", "noleap", "366_day", "all_leap")
 _YEARS = to_seconds(np.array(["1680", "2260"], dtype="datetime64[Y]"))
 
 
@@ -151,19 +155,61 @@ def _spelled_date(value: Any) -> np.datetime64:
     return np.datetime64(text.strip().replace("_", "T").removesuffix("Z"))
 
 
+def _units_and_calendar(array: Array, like: Array | None) -> tuple[str, str]:
+    units, calendar = (array.text(key) or (like or array).text(key) for key in ("units", "calendar"))
+    if array.kind == "O" and hasattr(first := array.read().flat[0], "calendar"):
+        units, calendar = "", first.calendar
+    calendar = _SHORT_CALENDARS.get(calendar, calendar.lower())
+    if calendar == "julian" and re.search(r"since (190[1-9]|19[1-9]\d|20\d\d)-", units):
+        calendar = "standard"  # as in IMERG: the two have the same leap years from 1901 to 2099
+    return units, calendar or "standard"
+
+
+def model_calendar(array: Array) -> str:
+    """The calendar of a time coordinate, if its days are a model's own. Counts of months are the same in all."""
+    units, calendar = _units_and_calendar(array, None)
+    return calendar if calendar in _MODEL_CALENDARS and not re.fullmatch(_IN_MONTHS, units.lower()) else ""
+
+
+def _decoded(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    short_year = r"(?<=since )\d{1,3}(?=-\d\d?-\d\d?\b)"  # as in NCEP's 1-1-1
+    attrs = {"units": re.sub(short_year, lambda year: year[0].zfill(4), units), "calendar": calendar}
+    numbers = values.astype(float) if values.dtype.kind == "f" else values
+    return xr.coders.CFDatetimeCoder().decode(xr.Variable("time", numbers.ravel(), attrs)).values.reshape(values.shape)
+
+
+def _real_seconds(date: Any) -> int:
+    """For a date of a model's calendar, the moment that is as far into the real month, to the nearest half day."""
+    month = (date.year - 1970) * 12 + date.month - 1
+    begin, end = month_start([month, month + 1]).tolist()
+    share = (date.day - 1 + date.hour / 24) / date.daysinmonth
+    return int(begin + round(2 * share * (end - begin) / DAY) * DAY // 2)
+
+
+def _in_real_months(dates: np.ndarray) -> np.ndarray:
+    return np.reshape([_real_seconds(date) for date in dates.flat], dates.shape)
+
+
+def dates_after(array: Array, where: str, positions: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """The dates at these flat `positions` of a coordinate in a model's calendar, each so many of its seconds later."""
+    units, calendar = _units_and_calendar(array, None)
+    values = _numbers(array, where)
+    dates = (_decoded(values, units, calendar) if units else values).ravel()[positions]
+    return _in_real_months(dates + np.array([timedelta(seconds=later) for later in seconds.tolist()]))
+
+
 def read_dates(array: Array, where: str, like: Array | None = None, shift: float = 0) -> np.ndarray:
-    """Seconds since 1970, after a `shift` in the array's own units. Bounds take the units of the coordinate `like`."""
+    """Seconds since 1970, after a `shift` in the array's own units. Bounds take the units of the coordinate `like`.
+
+    A date of a `model_calendar` keeps its place in its month, which is all that it has in common with real ones.
+    """
     values = _numbers(array, where)
     values = values.astype(float) + shift if shift else values
-    units, calendar = (array.text(key) or (like or array).text(key) for key in ("units", "calendar"))
+    units, calendar = _units_and_calendar(array, like)
     if units == _JULIAN and values.dtype.kind in "iuf":
         values, units = values.astype(float) - _JULIAN_1970, "days since 1970-01-01"
-    if values.dtype.kind == "O" and hasattr(values.flat[0], "calendar"):
-        calendar, units = values.flat[0].calendar, ""
-    in_months = re.fullmatch(r"months? since (\d{4})-(\d\d?)(?:-0?1\b.*)?", units.lower())
-    if calendar.lower() == "julian" and re.search(r"since (190[1-9]|19[1-9]\d|20\d\d)-", units):
-        calendar = "standard"  # as in IMERG: the two have the same leap years from 1901 to 2099
-    if calendar.lower() not in _CALENDARS and not in_months:
+    in_months = re.fullmatch(_IN_MONTHS, units.lower())
+    if calendar not in (*_CALENDARS, *_MODEL_CALENDARS) and not in_months:
         raise UserError(
             f"{where}: '{array.name}' uses the calendar '{calendar}', whose dates are not those of observations. "
             "Convert it to the standard calendar."
@@ -171,19 +217,15 @@ def read_dates(array: Array, where: str, like: Array | None = None, shift: float
     try:
         if in_months:
             seconds = month_start((int(in_months[1]) - 1970) * 12 + int(in_months[2]) - 1 + np.floor(values))
+        elif calendar in _MODEL_CALENDARS and (" since " in units or values.dtype.kind == "O"):
+            seconds = _in_real_months(_decoded(values, units, calendar) if units else values)
         elif " since " in units:
-            coded = xr.Variable("time", values.ravel() * 1.0 if values.dtype.kind == "f" else values.ravel())
-            coded = coded.astype(float) if values.dtype == np.float32 else coded
-            short_year = r"(?<=since )\d{1,3}(?=-\d\d?-\d\d?\b)"  # as in NCEP's 1-1-1
-            units = re.sub(short_year, lambda year: year[0].zfill(4), units)
-            coded.attrs = {"units": units, "calendar": calendar.lower() or "standard"}
-            dates = xr.coders.CFDatetimeCoder().decode(coded).values.astype("datetime64[ms]")
-            seconds = to_seconds(dates + np.timedelta64(500, "ms")).reshape(values.shape)
+            seconds = to_seconds(_decoded(values, units, calendar).astype("datetime64[ms]") + np.timedelta64(500, "ms"))
         elif values.dtype.kind in "iufSU" or isinstance(values.flat[0], str):
             seconds = np.reshape([to_seconds(_spelled_date(value)) for value in values.flat], values.shape)
         else:
             seconds = to_seconds(values)
-    except (ValueError, OverflowError, TypeError):
+    except (ValueError, OverflowError, TypeError, AttributeError):
         raise UserError(
             f"{where}: '{array.name}' (units '{units}') does not hold dates. "
             "Give it units such as 'days since 2000-01-01'."

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from poet_hpc.fields.description import Source, StoredStatistic
+from poet_hpc.fields.description import DAILY_MEAN_OF, Source, StoredStatistic
 from poet_hpc.fields.names import SURFACE, UPPER_AIR, without_level
 from poet_hpc.fields.quantities import UNKNOWN, Quantity, quantity_of
 from poet_hpc.fields.units import conversion, is_total
@@ -14,10 +14,6 @@ from poet_hpc.ingest.blocks import Block
 from poet_hpc.ingest.hints import Hints, for_field
 
 _WGRIB2_MEANS = r"(PRATE|CPRAT|[DU][SL]WRF|[LS]HTFL|TCDC)_[a-z]+"  # in NCEP's ensembles; wgrib2 drops their spans
-DAILY_MEAN_OF: dict[StoredStatistic | None, StoredStatistic] = {
-    "maximum": "mean_daily_maximum",
-    "minimum": "mean_daily_minimum",
-}
 
 
 def _quantity(block: Block, hints: Hints) -> Quantity:
@@ -65,12 +61,26 @@ def _statistic(block: Block, hints: Hints) -> tuple[StoredStatistic | None, Sour
     return declared, "file"
 
 
+def _other_quantity(block: Block) -> str:
+    """A doubt, if its standard name is that of another quantity in the table."""
+    declared, own = quantity_of("", block.standard_name), block.quantity
+    if not (declared.name and own.name) or block.is_own or own.name in ("z", "gh", "orog"):
+        return ""
+    is_other = declared.standard_name != own.standard_name
+    return f"its standard_name is {block.standard_name}, but it is taken for {own.long_name}" if is_other else ""
+
+
 def settle(block: Block, hints: Hints) -> Block:
     """Replace what the block's file declares by what is taken to be true, and note the source of each."""
     block.label, block.fills = block.units, hints.fills
     block.units, block.sources["units"] = hints.units_of(block.label, block.name, block.variable)
     block.quantity = _quantity(block, hints)
     block.statistic, block.sources["statistic"] = _statistic(block, hints)
+    if block.quantity.name and not block.quantity.positive:
+        block.positive = None
+    block.positive = block.positive or quantity_of(block.variable).positive
+    if doubt := _other_quantity(block):
+        block.guesses = [*block.guesses, doubt]
     if block.sources["units"] == "training" and block.units != block.label:
         says = f"says '{block.label}'" if block.label else "gives no units"
         taken = f"is read in '{block.units}' as in training ({hints.key('units')})"

@@ -1,11 +1,13 @@
-"""Numbers that stand for "no value" although their file does not say so."""
+"""Numbers that stand for "no value" although their file does not say so, and zeros that it wrongly says are none."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from poet_hpc.errors import UserError
 from poet_hpc.fields.units import conversion, range_in
-from poet_hpc.ingest.blocks import Block, sampled_fields
+from poet_hpc.ingest.blocks import Block, sampled_fields, sampled_places, sources_of
+from poet_hpc.ingest.hints import Hints
 
 _NINES = [(10**digits - 1) / 10**places for digits in range(1, 10) for places in range(min(digits, 5))]
 _OF_EITHER_SIGN = [*(nines for nines in _NINES if nines >= 9), 777, 7777, 888, 8888, *(10**n for n in range(6, 15))]
@@ -57,9 +59,60 @@ def usual_range(blocks: Sequence[Block]) -> tuple[float, float]:
 
 
 def always_missing(blocks: Sequence[Block]) -> np.ndarray:
-    """The points at which fields sampled from the first, middle and last of these blocks all have no value."""
+    """The points at which fields sampled from all over these blocks all have no value."""
     masks = [mask for field in sampled_fields(blocks, 3) if not (mask := np.isnan(field)).all()]
     return np.all(masks, axis=0) if masks else np.zeros(blocks[0].grid.shape, bool)
+
+
+def has_fractions(blocks: Sequence[Block]) -> bool:
+    """Whether its fields vary from point to point, and are not rounded to whole numbers."""
+    return any(np.nanmax(field % 1) > np.nanmin(field % 1) for field in _fields_with_values(blocks, 5))
+
+
+def _fields_with_values(blocks: Sequence[Block], count: int) -> list[np.ndarray]:
+    return [field for field in sampled_fields(blocks, count) if np.isfinite(field).any()]
+
+
+def _missing_share(fields: np.ndarray) -> float:
+    """Of the values at the points that have any. It is 1 if none has."""
+    is_missing = np.isnan(fields)
+    has_any = ~is_missing.all(axis=0)
+    return float(is_missing[:, has_any].mean()) if has_any.any() else 1.0
+
+
+def lacks_dry_days(blocks: Sequence[Block]) -> bool:
+    """Whether daily rain is often missing and often light, but never 0."""
+    fields = np.array(sampled_fields(blocks, 12))
+    amounts = fields[np.isfinite(fields)]
+    if amounts.size < 30 or amounts.min() <= 0:
+        return False
+    return _missing_share(fields) > 0.2 and bool(np.quantile(amounts, 0.1) < 0.4 * amounts.mean())
+
+
+def dry_beside_wet(blocks: Sequence[Block]) -> int:
+    """The number of points that never have rain, if most of their border is with points that often do."""
+    is_wet = []
+    for block, row, column in sampled_places(blocks, 30):
+        is_wet.append(block.field_at(row, column) != 0)
+        if np.any(is_wet, axis=0).all():
+            return 0
+    share = np.mean(is_wet, axis=0)
+    pairs = [(share[1:], share[:-1]), (share[:, 1:], share[:, :-1])]
+    border = np.concatenate([(one + other)[(one == 0) != (other == 0)] for one, other in pairs])
+    return int(np.sum(share == 0)) if len(is_wet) >= 20 and border.size and np.median(border) > 0.3 else 0
+
+
+def refuse_zero_as_fill(blocks: Sequence[Block], hints: Hints) -> None:
+    """A fill value of 0, the zarr library's default, hides all dry weather. Only as a fixed mask is it meant."""
+    suspects = [block for block in blocks if block.masks_zero and block.quantity.bounds[0] == 0]
+    suspects = [block for block in suspects if block.grid is suspects[0].grid]
+    if not suspects or 0 in hints.fills or not _missing_share(np.array(sampled_fields(suspects, 12))):
+        return
+    raise UserError(
+        f"{sources_of(suspects)}: the fill value of '{suspects[0].variable}' is 0, so wherever {suspects[0].name} is 0 "
+        "it reads as missing. If 0 is a true value, set data.ignore_attributes: [_FillValue, missing_value], or for "
+        f"data in memory use .fillna(0). If it does mean missing, say so with {hints.key('fill_values')}: [0]."
+    )
 
 
 def placeholder(blocks: Sequence[Block]) -> tuple[float, np.ndarray] | None:

@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from poet_hpc.errors import UserError
-from poet_hpc.fields.description import StoredStatistic, declared_bounds, declared_statistic
+from poet_hpc.fields.description import declared_bounds
 from poet_hpc.fields.durations import HOUR
 from poet_hpc.fields.forecast_arrays import draws_of
 from poet_hpc.fields.grids import REGRID_IT, Grid, stored_grid
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.names import field_name
 from poet_hpc.fields.units import conversion
-from poet_hpc.ingest.blocks import Block, Contents, step_statistic
+from poet_hpc.ingest.blocks import Block, Contents
 from poet_hpc.ingest.formats.arrays import Array
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.axes import find_roles, likely_role
+from poet_hpc.ingest.meaning.declarations import direction_of, is_rotated, last_reduction, statistic_of, variant_of
 from poet_hpc.ingest.meaning.facts import settle
 from poet_hpc.ingest.meaning.members import declared_product, member_ids
 from poet_hpc.ingest.meaning.times import TimeReader, Times, is_own_form
@@ -72,6 +73,8 @@ def _grid(variable: Array, roles: Mapping[str, Array], hints: Hints, where: str)
     axes = roles["latitude"], roles["longitude"]
     if any(len(axis.dims) > 1 or axis.text("units").lower() in ("m", "km", "metre", "meter") for axis in axes):
         raise UserError(f"{where} is on a projected or curvilinear grid. {REGRID_IT}")
+    if any(axis.text("units").lower().startswith("rad") for axis in axes):
+        raise UserError(f"{where}: its latitudes and longitudes are in radians. Convert them to degrees.")
     if axes[0].dims and axes[0].dims == axes[1].dims:
         raise UserError(f"{where} is on a reduced or unstructured grid, or at stations. {REGRID_IT}")
     sizes = [math.prod(axis.shape) for axis in axes]
@@ -106,11 +109,6 @@ def _levels(roles: Mapping[str, Array], hints: Hints, where: str) -> Iterator[tu
         yield {dim: slice(index, index + 1) for dim in array.dims}, naming
 
 
-def _statistic(variable: Array) -> StoredStatistic | None:
-    declared = declared_statistic(variable.text("cell_methods"))
-    return declared or step_statistic(variable.text("GRIB_stepType"), variable.text("GRIB_dataType"))
-
-
 def _categories(variable: Array) -> dict[float, str]:
     """What each value means, by CF's flag_values; or each bit, by its flag_masks."""
     flags = variable.attrs.get("flag_values", variable.attrs.get("flag_masks", []))
@@ -143,6 +141,8 @@ def _blocks(
     if 0 in variable.shape:
         raise UserError(f"{where} holds no values. Download or write it again.")
     roles = find_roles(variable, arrays, hints, source)
+    if is_rotated(variable, arrays):
+        raise UserError(f"{where} is on a rotated grid, as its grid mapping says. {REGRID_IT}")
     grid = _grid(variable, roles, hints, where)
     placed = {dim for array in roles.values() for dim in array.dims}
     for dim, size in zip(variable.dims, variable.shape, strict=True):
@@ -165,6 +165,7 @@ def _blocks(
         next(iter(roles[role].dims), None) if role in roles else None for role in ("member", "latitude", "longitude")
     )
     from_grib = "GRIB_stepType" in variable.attrs or "grib_to_netcdf" in str(attrs.get("history"))
+    positive, positive_source = direction_of(variable, from_grib)
     for level, naming in _levels(roles, hints, where):
         name = field_name(variable.name, hints.names, variable.text("standard_name"), **naming)
         first_step, stamped = (
@@ -174,6 +175,11 @@ def _blocks(
         if (key := (tuple(sizes), variable.text("GRIB_dataType"), first_step, stamped.stamp)) not in known_times:
             known_times[key] = TimeReader(variable, roles, arrays, attrs, stamped, source).read(first_step)
         times = known_times[key]
+        reduction = last_reduction(attrs.get("history"), None if times.begin is None else times.end - times.begin)
+        statistic = statistic_of(variable, reduction)
+        if times.is_instant and not (statistic and hints.observed):  # some bound a day's mean by its date, twice
+            statistic = "instant"
+        variant, variant_source = variant_of(variable, attrs.get("history"), reduction)
         block = Block(
             source=source,
             variable=variable.name,
@@ -184,12 +190,18 @@ def _blocks(
             start=times.start,
             begin=times.begin,
             end=times.end,
-            statistic="instant" if times.is_instant else _statistic(variable),
+            statistic=statistic,
             from_grib=from_grib,
             read=_Reader(variable, sizes, member, latitude, longitude, level),
             timing=times.timing,
             guesses=guesses + times.guesses,
             has_bounds=times.has_bounds,
+            is_reduced=times.is_of_samples or bool(reduction),
+            variant=variant,
+            variant_source=variant_source,
+            positive=positive,
+            sources={"positive": positive_source} if positive else {},
+            masks_zero=variable.masks_zero,
             is_own=is_own_form(arrays),
             has_members="member" in roles,
             draws=draws_of({**attrs, **variable.attrs}),
@@ -211,6 +223,9 @@ def _blocks(
 
 def array_contents(arrays: Mapping[str, Array], attrs: Mapping[str, Any], hints: Hints, source: str) -> Contents:
     contents = Contents()
+    if hints.ignored:
+        arrays = {name: array.without(hints.ignored) for name, array in arrays.items()}
+        attrs = {key: value for key, value in attrs.items() if key not in hints.ignored}
     described = {name for a in arrays.values() for key in ("coordinates", "bounds") for name in a.text(key).split()}
     known_times: dict[object, Times] = {}
     fields = [array for array in arrays.values() if _is_field(array, described)]

@@ -12,6 +12,7 @@ from poet_hpc.errors import UserError
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.ingest.blocks import ENSEMBLE_MEAN, ENSEMBLE_SPREAD, Block, derived_product, sources_of
 from poet_hpc.ingest.formats.arrays import Array
+from poet_hpc.ingest.formats.grib_table import FINE_CONTROL, NEGATIVE
 
 log = logging.getLogger(__name__)
 
@@ -66,6 +67,29 @@ def member_ids(array: Array | None, where: str) -> tuple[np.ndarray, np.ndarray,
     ids[is_member], guesses = _numbered(labels[is_member], array.name)
     guesses += [f"'{label}' along '{array.name}' is no member, and is left out" for label in labels[~is_member]]
     return ids, is_member, guesses
+
+
+def _numbers_of(blocks: list[Block]) -> set[int]:
+    return {number for block in blocks for number in block.members.tolist()}
+
+
+def number_pairs(blocks: list[Block]) -> None:
+    """Tell apart GRIB members that differ only in their type: the halves of pair n become 2 n - 1 and 2 n.
+
+    Of two controls, the one of high resolution is another model, and no member.
+    """
+    numbered = [block for block in blocks if block.is_indexed_by_field and block.has_members and not block.derived]
+    negative, fine, others = (
+        [block for block in numbered if block.perturbation == kind] for kind in (NEGATIVE, FINE_CONTROL, None)
+    )
+    if _numbers_of(negative) & _numbers_of(others):
+        lowest = min(1, *_numbers_of(negative))  # some count their pairs from 0
+        for block in negative + others:
+            block.members = 2 * (block.members - lowest + 1) - (block.perturbation == NEGATIVE)
+    controls = {(block.name, start) for block in others if 0 in block.members for start in block.start.tolist()}
+    for block in fine:
+        if block.members.tolist() == [0] and (block.name, block.start[0]) in controls:
+            block.derived = "a second control, of higher resolution than the ensemble"
 
 
 def _product(block: Block, numbered: list[Block]) -> str:

@@ -6,11 +6,15 @@ import numpy as np
 
 from poet_hpc.errors import UserError
 from poet_hpc.fields.durations import DAY, HOUR
-from poet_hpc.fields.periods import Period
+from poet_hpc.fields.periods import Period, month_of, month_start
 from poet_hpc.ingest.blocks import Block, sources_of
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.stamps import Spans, is_monthly, months_at
 from poet_hpc.ingest.meaning.totals import restarts_at_midnight
+
+# The days on which the parts of a month begin. The last part runs to the month's end, however long that makes it.
+PARTS_OF_A_MONTH = {"half month": (1, 16), "dekad": (1, 11, 21), "pentad": (1, 6, 11, 16, 21, 26)}
+LONGEST_SEASON = 62 * DAY  # observations further apart are those of one forecast period each, and not a series
 
 
 class AmbiguousStampsError(UserError):
@@ -47,6 +51,29 @@ def _monthly_spans(block: Block, stamps: np.ndarray, hints: Hints, guesses: list
     return months_at(stamps, hints.stamp)
 
 
+def _parts_holding(moments: np.ndarray, first_days: tuple[int, ...]) -> Spans:
+    first, last = month_start(month_of(moments)), month_start(month_of(moments) + 1)
+    offsets = (np.array(first_days) - 1) * DAY
+    part = np.searchsorted(offsets, moments - first, "right") - 1
+    is_last = part == len(offsets) - 1
+    return first + offsets[part], np.where(is_last, last, first + offsets[(part + 1) % len(offsets)])
+
+
+def _parts_of_months(stamps: np.ndarray, stamp: str | None, guesses: list[str]) -> Spans | None:
+    """The dekads or the like, if there is a stamp at the same place in each."""
+    for name, first_days in PARTS_OF_A_MONTH.items():
+        begin, end = _parts_holding(stamps - (stamp == "end"), first_days)
+        since, until = stamps - begin, end - stamps
+        is_alike = np.all(since < DAY) or np.all(until <= DAY) or np.all(np.abs(since - until) <= 3 * DAY)
+        has_every_part = len(np.unique(begin - month_start(month_of(begin)))) == len(first_days)
+        is_uneven = len(np.unique(np.diff(np.unique(stamps)))) > 1
+        if is_alike and has_every_part and is_uneven and len(np.unique(begin)) == len(np.unique(stamps)):
+            if not stamp:
+                guesses.append(f"each value is taken to be of the {name} that it is dated in (data.observation_stamp)")
+            return begin, end
+    return None
+
+
 def observed_spans(
     blocks: Sequence[Block], stamps: np.ndarray, period: Period | None, hints: Hints, guesses: list[str]
 ) -> Spans:
@@ -72,9 +99,14 @@ def observed_spans(
         return stamps, stamps
     why = f"its times are {Period(spacing)} apart"
     if spacing > DAY:
+        if parts := _parts_of_months(stamps, stamp, guesses):
+            return parts
         if not stamp:
             return _spans_of_length(blocks, stamps, Period(spacing), stamp, why)
-        spacing = min(spacing, period.seconds or spacing)
+        # The rain of ten days, taken for that of a week, would be half as heavy again.
+        if 0 < period.seconds < spacing and (spacing > LONGEST_SEASON or not block.holds_totals):
+            guesses.append(f"{why}, and each value is taken to cover {period} (data.observation_period)")
+            spacing = period.seconds
 
     if spacing == DAY and block.holds_totals:
         guesses.append(f"each total is taken to be that of a whole day (if of an hour, {_per_hour(block)})")

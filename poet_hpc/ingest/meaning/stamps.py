@@ -52,13 +52,18 @@ def _widths(steps: np.ndarray, lone_width: int) -> np.ndarray:
     return np.concatenate([gaps[:1], gaps])
 
 
+def are_placed_alike_in_months(stamps: np.ndarray) -> bool:
+    """Whether all lie on the first day of their months, all in the middle, or all on the last."""
+    since, until = stamps - month_start(month_of(stamps)), month_start(month_of(stamps) + 1) - stamps
+    return bool(np.all(since < DAY) or np.all(until <= DAY) or np.all(np.abs(since - until) <= 3 * DAY))
+
+
 def is_monthly(stamps: np.ndarray, gaps: np.ndarray) -> bool:
     """Stamps a month apart, at the same place in their months; not every 28 or 30 days."""
     if not len(gaps) or not 28 * DAY <= gaps.min() <= 31 * DAY:
         return False
-    since, until = stamps - month_start(month_of(stamps)), month_start(month_of(stamps) + 1) - stamps
-    is_middle = np.all(np.abs(since - until) <= 3 * DAY) and not np.all(gaps == 28 * DAY)
-    return bool(np.all(since < DAY) or np.all(until <= DAY) or is_middle)
+    is_four_weekly = np.all(gaps == 28 * DAY) and 10 * DAY < stamps[0] - month_start(month_of(stamps[0])) < 20 * DAY
+    return are_placed_alike_in_months(stamps) and not is_four_weekly
 
 
 def months_at(stamps: np.ndarray, stamp: str | None, count: int = 1) -> Spans:

@@ -15,7 +15,17 @@ from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.periods import Period, is_month_start, month_of, month_start
 from poet_hpc.ingest.formats.arrays import Array
 from poet_hpc.ingest.hints import Hints
-from poet_hpc.ingest.meaning.axes import epoch_of, is_dated, moment_in, read_dates, read_leads
+from poet_hpc.ingest.meaning.axes import (
+    dates_after,
+    epoch_of,
+    is_dated,
+    model_calendar,
+    moment_in,
+    read_dates,
+    read_leads,
+)
+from poet_hpc.ingest.meaning.stamps import are_placed_alike_in_months
+from poet_hpc.ingest.meaning.time_bounds import sample_spacing, whole_spans
 
 _START_ATTRIBUTES = ("reference_time", "forecast_reference_time", "initial_time", "init_time", "reference_date")
 
@@ -37,6 +47,7 @@ class Times:
     is_real: np.ndarray | None = None  # False for padding
     is_instant: bool = False  # known to be, not just without bounds
     has_bounds: bool = False  # so `begin` is stated, not inferred from the leads
+    is_of_samples: bool = False  # the stated bounds were the first and the last sample of each step
     guesses: list[str] = field(default_factory=list)
     stamp: str | None = None  # if one was needed to count the leads
 
@@ -60,6 +71,7 @@ class TimeReader:
         require_within_limit("times in one variable", math.prod(self.sizes.values()), where)
         self.guesses: list[str] = []
         self.stamp: str | None = None
+        self.is_of_samples = False
 
     def _flat(self, values: np.ndarray, dims: tuple[str, ...]) -> np.ndarray:
         ordered = np.transpose(values, [dims.index(dim) for dim in self.sizes if dim in dims])
@@ -126,13 +138,26 @@ class TimeReader:
         if begin is not None and end is not None:
             return begin, end
         valid = self.roles.get("valid_time")
+        if valid is None:
+            return None
         if (bounds := self._bounds_of(valid)) and (is_dated(bounds) or bounds.kind == "O" or not bounds.text("units")):
-            begin, end = self._pair(read_dates(bounds, self.where, like=valid), bounds)
-            # Some files give the last second, or the last day of the month, where CF wants the first of the next.
-            end = np.where((end > begin) & (end % HOUR == HOUR - 1), end + 1, end)
-            is_short = is_month_start(begin).all() and np.all(end + DAY == month_start(month_of(begin) + 1))
-            return begin, end + DAY * bool(is_short)
-        return self._iri_span(valid) if valid else None
+            return self._bounded_span(valid, bounds)
+        return self._iri_span(valid)
+
+    def _bounded_span(self, valid: Array, bounds: Array) -> tuple[np.ndarray, np.ndarray]:
+        begin, end = self._pair(read_dates(bounds, self.where, like=valid), bounds)
+        end = np.where((end > begin) & (end % HOUR == HOUR - 1), end + 1, end)  # some give the last second
+        if is_own_form(self.arrays):
+            return begin, end
+        stamps = self._flat(read_dates(valid, self.where), valid.dims)
+        if not (spacing := sample_spacing(begin, end, stamps, has_leads="lead" in self.roles)):
+            return begin, end
+        self.is_of_samples = True
+        self.guesses.append(
+            f"its time bounds are taken to be the first and the last of samples {Period(spacing)} apart, as cdo writes "
+            f"them, so each value covers {Period(spacing)} more"
+        )
+        return whole_spans(begin, end, spacing)
 
     def _lead_span(self, lead: Array, start: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
         values, unit = read_leads(lead, self.hints, self.where)
@@ -157,7 +182,11 @@ class TimeReader:
         def moment(leads: np.ndarray) -> np.ndarray:
             if unit is None:
                 return month_start(month_of(start) + np.round(leads))
-            return start + np.round(leads * unit).astype(np.int64)
+            seconds, starts = np.round(leads * unit).astype(np.int64), self.roles.get("init_time")
+            if starts is None or not model_calendar(starts):
+                return start + seconds
+            positions = self._flat(np.arange(math.prod(starts.shape)).reshape(starts.shape), starts.dims)
+            return dates_after(starts, self.where, positions, seconds)
 
         if first is None and is_marked:
             return self._dates(valid), moment(values)
@@ -206,6 +235,22 @@ class TimeReader:
             )
         return first[opens][np.cumsum(opens) - 1] - round((first_step or 0) * HOUR)
 
+    def _require_real_dates(self, begin: np.ndarray | None, end: np.ndarray) -> None:
+        """A model's calendar has the months of the real one, but not its days."""
+        dated = (self.roles[role] for role in ("init_time", "hdate", "valid_time") if role in self.roles)
+        array = next(filter(model_calendar, dated), None)
+        if array is None:
+            return
+        if begin is None:
+            is_monthly = are_placed_alike_in_months(end) and len(np.unique(end)) == len(np.unique(month_of(end)))
+        else:
+            is_monthly = bool(is_month_start(begin).all() and is_month_start(end).all())
+        if not is_monthly:
+            raise UserError(
+                f"{self.where}: '{array.name}' uses the calendar '{model_calendar(array)}', whose days are not those "
+                "of observations. Give means of whole months, or convert it to the standard calendar."
+            )
+
     def read(self, first_step: float | None) -> Times:
         start, lead = self._starts(), self.roles.get("lead")
         span: tuple[np.ndarray | None, np.ndarray] | None = self._dated_span()
@@ -228,6 +273,7 @@ class TimeReader:
             assert stamps is not None
             span = None, stamps
         begin, end = span
+        self._require_real_dates(begin, end)
         if start is None:
             timing = "valid times"
             start = self._starts_of_runs(end, end if begin is None or first_step else begin, first_step)
@@ -237,7 +283,17 @@ class TimeReader:
         if begin is None and lead and self.variable.text("GRIB_dataType") == "fcmean" and is_month_start(end).any():
             # cfgrib stamps a monthly mean with its end, and pads each start with the steps of all the others.
             begin, is_real = month_start(month_of(end) - 1), is_month_start(end)
-        return Times(start, begin, end, timing, is_real, has_bounds=has_bounds, guesses=self.guesses, stamp=self.stamp)
+        return Times(
+            start,
+            begin,
+            end,
+            timing,
+            is_real,
+            has_bounds=has_bounds,
+            is_of_samples=self.is_of_samples,
+            guesses=self.guesses,
+            stamp=self.stamp,
+        )
 
 
 def _stated_period(attribute: Any) -> Period | None:

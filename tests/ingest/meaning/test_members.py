@@ -111,3 +111,13 @@ def test_members_that_only_their_files_names_tell_apart(desk):
 def test_a_single_forecast_in_grib_is_the_control_only_if_there_is_no_other(desk, numbers, read):
     members = b"".join(ncep_message(280 + n, (0, 0), 24, 1, perturbationNumber=n) for n in numbers)
     same(desk.read(members + ncep_message(290, (0, 0), 24, 0)), by("member", read))
+
+
+def test_halves_of_a_pair_are_members_of_their_own_and_a_finer_control_is_none(desk):
+    members = {(0, 0): 300, (1, 0): 280, (2, 1): 279, (3, 1): 281, (2, 2): 277, (3, 2): 283}
+    for (kind, number), value in members.items():
+        keys = {"typeOfEnsembleForecast": kind, "perturbationNumber": number}
+        desk.file(ncep_message(value, (0, 0), 24, 1, **keys), f"{kind}-{number}.grib2")
+    read = desk.read(desk.folder)
+    assert read.member.values.tolist() == [0, 1, 2, 3, 4]
+    same(read, by("member", [280, 279, 281, 277, 283]))
