@@ -9,7 +9,15 @@ from poet_hpc.lazy import on_first_use
 
 if TYPE_CHECKING:
     from poet_hpc.shards.format import MANIFEST, MISSING, STATIC, read_manifest
-    from poet_hpc.shards.packer import PLAN, changes_of_plan, pack, plan_of, read_plan
+    from poet_hpc.shards.packer import (
+        PLAN,
+        changes_of_plan,
+        check_scored_years,
+        pack,
+        plan_of,
+        read_plan,
+        scored_members,
+    )
     from poet_hpc.shards.reader import ShardSet
     from poet_hpc.shards.selection import open_shards
     from poet_hpc.shards.splits import start_years, touching_fold

@@ -40,6 +40,16 @@ def _static_fields(config: DataConfig, forecasts: xr.Dataset, schema: Schema) ->
     return static
 
 
+def _open_observations(config: DataConfig, forecasts: xr.Dataset, team: Team) -> xr.DataArray:
+    return ingest.open_observations(
+        config.observations,
+        forecasts[config.target],
+        config.read_options,
+        places="own" if config.places == "observations" else None,
+        team=team,
+    )
+
+
 def plan_of(config: DataConfig, all_years: bool = False) -> dict[str, Any]:
     """What decides the content of shards: the config's keys, and the state of the files."""
     sources = [*config.forecasts, *config.observations, *(path for _, path in config.static if path)]
@@ -118,13 +128,7 @@ def pack(config: DataConfig, team: Team = ALONE, all_years: bool = False) -> Man
     packed = [split for split in ("train", "valid") if split in splits]
     counts = {name: len(positions) for name, positions in splits.items()}
     used = opened.isel(init_time=np.sort(np.concatenate([splits[split] for split in packed])))
-    observations = ingest.open_observations(
-        config.observations,
-        used[config.target],
-        options,
-        places="own" if config.places == "observations" else None,
-        team=team,
-    )
+    observations = _open_observations(config, used, team)
     schema = contract_of(opened, config, observations)
     static = _static_fields(config, opened, schema)
 
@@ -162,3 +166,19 @@ def pack(config: DataConfig, team: Team = ALONE, all_years: bool = False) -> Man
         counts,
     )
     return read_manifest(config.shards)
+
+
+def scored_members(config: DataConfig, years: list[int] | None, team: Team = ALONE) -> int:
+    """How many members are corrected and scored in these start years: all that their starts have in common."""
+    return ingest.common_members(config.forecasts, config.field_names, config.read_options, years, config.members, team)
+
+
+def check_scored_years(config: DataConfig, all_years: bool, team: Team = ALONE) -> None:
+    """Packing leaves out the test years and the members beyond data.members. Meet their gaps before any training."""
+    years, options = None if all_years else config.splits.test, config.read_options
+    members = scored_members(config, years, team)
+    if not all_years:
+        opened = ingest.open_forecasts(
+            config.forecasts, config.field_names, options, target=config.target, years=years, members=members, team=team
+        )
+        _open_observations(config, opened, team)

@@ -32,7 +32,8 @@ class WholeJob:
 
     def __init__(self, config: Config, folds: int | None, past_only: bool, ranks: Ranks) -> None:
         self._config, self._count, self._past_only = config, folds, past_only
-        self._ranks, self._team, self._tasks = ranks, ranks.team, Tasks(config, ranks)
+        self._ranks, self._team = ranks, ranks.team
+        self._tasks = Tasks(config, ranks, None if folds else config.data.splits.test)
         self._kind, self._run_dir = config.model.kind, config.run_dir
 
     @cached_property

@@ -93,6 +93,7 @@ def _pack(data: DataConfig, all_years: bool, run_dir: Path, records: Records, te
             log.warning("%s holds shards that this run did not pack, so the new ones are in %s.", data.shards, folder)
 
     log.info("-- Packing%s", f" again, since {some_of(changes)}" if changes else "")
+    shards.check_scored_years(data, all_years, team)
     if folder == data.shards:
         team.on_first(claim)
     shards.pack(data.model_copy(update={"shards": folder}), team, all_years)

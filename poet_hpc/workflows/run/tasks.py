@@ -4,7 +4,7 @@ import gc
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -67,9 +67,10 @@ def _finished_parts(out: Path) -> set[Path]:
 class Tasks:
     """All ranks call these together."""
 
-    def __init__(self, config: Config, ranks: Ranks) -> None:
+    def __init__(self, config: Config, ranks: Ranks, scored_years: list[int] | None) -> None:
         self._data, self._ranks, self._team = config.data, ranks, ranks.team
         self.records = Records(config.run_dir, ranks.team)
+        self._members = cache(lambda: shards.scored_members(config.data, scored_years, ranks.team))
 
     @cached_property
     def _forecast_files(self) -> str:
@@ -119,7 +120,15 @@ class Tasks:
         def action() -> None:
             self._ranks.world()
             forecasts, precision = self._data.forecasts, config.train.precision
-            inference.predict(config.run_dir, forecasts, out, years=years, precision=precision, team=self._team)
+            inference.predict(
+                config.run_dir,
+                forecasts,
+                out,
+                years=years,
+                members=self._members(),
+                precision=precision,
+                team=self._team,
+            )
 
         def inputs() -> list[Any]:
             return [content_digest(config.run_dir / MODEL), self._forecast_files, years, config.train.precision]
@@ -130,7 +139,9 @@ class Tasks:
         def action() -> None:
             self._ranks.world()
             model = inference.load_model(config.run_dir, precision=config.train.precision)
-            forecasts = model.open_forecasts(self._data.forecasts, years=years, team=self._team)
+            forecasts = model.open_forecasts(
+                self._data.forecasts, years=years, members=self._members(), team=self._team
+            )
             observed = ingest.open_observations(
                 self._data.observations,
                 forecasts[model.target],
@@ -184,6 +195,7 @@ class Tasks:
                 self._data.forecasts,
                 out,
                 target=self._data.target,
+                members={verification.RAW: self._members()},
                 mask=self._data.static.land_sea_mask,
                 histories={label: verification.read_history(folder) for label, folder in curves.items()},
                 audit=audit if (audit / "audit.json").exists() else None,
