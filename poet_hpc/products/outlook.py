@@ -95,8 +95,8 @@ def make_outlook(
     maps = empty_outlook(forecasts, field, categories, climate)
     # Without their folders, since an outlook is passed on.
     maps.attrs["forecast_files"] = some_of([path.name for path in ingest.identify_files(forecast)], 3)
-    if scores is not None:
-        maps["skill"] = open_skill(scores, field, label)
+    if scores is not None and (skill_maps := open_skill(scores, field, label)) is not None:
+        maps["skill"] = skill_maps
 
     seasons = open_climate(observations, field, period, climate, categories.fewest_years, options)
     last, of_last_start = field.sizes["init_time"] - 1, {}
@@ -115,7 +115,7 @@ def make_outlook(
 
     seconds = (field["period_end"] - field["period_start"]).values[last] / np.timedelta64(1, "s")
     plumes = [plume_of(place, n, of_last_start, seconds, categories, field) for n, place in enumerate(chosen)]
-    if scores is not None:
+    if "skill" in maps:
         for plume, place in zip(plumes, chosen, strict=True):
             skill = maps["skill"].where(maps["anomaly"].notnull()).values[last]
             plume["skill"] = "lead", [place.mean(of_lead, np.isfinite(of_lead)) for of_lead in skill]
@@ -136,16 +136,19 @@ def issue_outlook(
 def check_folder(out: Path, inputs: Sequence[Sources]) -> None:
     """Fail before the work if outlook.nc cannot be written, or would replace or join the inputs."""
     for source in (source for sources in inputs for source in as_list(sources)):
-        if isinstance(source, str | os.PathLike) and ingest.would_be_read(out / "outlook.nc", os.fspath(source)):
-            raise UserError(f"--out {out}: its outlook.nc would be read as part of {source}. Choose another folder.")
+        for name in ("outlook.nc", "maps.nc") if isinstance(source, str | os.PathLike) else ():
+            if ingest.would_be_read(out / name, str(source)):
+                raise UserError(f"--out {out}: its {name} would be read as part of {source}. Choose another folder.")
     make_output_folder(out)
 
 
 def write_outlook(outlook: Outlook, out: Path, note: str = "") -> list[str]:
     """The page goes first and comes last, so it never stands beside the numbers of another outlook."""
-    from poet_hpc.reports import write_outlook_page  # matplotlib is slow to import
+    from poet_hpc.reports import write_outlook_maps, write_outlook_page  # matplotlib is slow to import
 
     (out / "outlook.html").unlink(missing_ok=True)
     with atomic(out / "outlook.nc") as draft:
         outlook.maps.to_netcdf(draft, engine="netcdf4")
-    return write_outlook_page(outlook.maps.isel(init_time=-1), outlook.plumes, outlook.field, out, note)
+    last_start = outlook.maps.isel(init_time=-1)
+    write_outlook_maps(last_start, out / "maps.nc")
+    return write_outlook_page(last_start, outlook.plumes, outlook.field, out, note)

@@ -1,9 +1,11 @@
 """The skill that an outlook shows beside its maps, from the scores.nc of `verify` or `run`."""
 
+import logging
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from poet_hpc.config.years import parse_years
@@ -12,12 +14,15 @@ from poet_hpc.fields.forecast_arrays import description_of
 from poet_hpc.fields.grids import grid_of
 from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.fields.regridding import picking
-from poet_hpc.reports import RAW
+from poet_hpc.reports import RAW, listed
+
+log = logging.getLogger(__name__)
 
 Scores = str | PathLike[str] | xr.Dataset
 ALL_STARTS, BY_MONTH = "rpss_map", "rpss_map_by_month"
 IN_OLDER_FILES = "rps_skill_map"
 FEWEST_STARTS = 15  # with fewer, the sign of a grid point's skill is largely chance
+SAME_SEASON = 15  # days of the year from a start to the nearest scored one; a month is more
 
 
 def _open(given: Scores) -> xr.Dataset:
@@ -48,11 +53,31 @@ def _label(scores: xr.Dataset, kind: str | None, asked: str | None) -> str:
     return alike[0]
 
 
-def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> xr.DataArray:
+def _months_for(start: pd.Timestamp, scored: pd.DatetimeIndex) -> list[int]:
+    """The calendar months whose scored starts speak for this one: its own, or if those are few its neighbours too."""
+    days_apart = np.abs((scored.day_of_year - start.day_of_year + 182) % 365 - 182)
+    if days_apart.min() > SAME_SEASON and start.month not in scored.month:
+        return []
+    if np.sum(scored.month == start.month) >= FEWEST_STARTS:
+        return [start.month]
+    return sorted(set(scored.month) & {(start.month + step - 1) % 12 + 1 for step in (-1, 0, 1)})
+
+
+def _map_of(one: xr.Dataset, all_starts: str, months: list[int], scored: pd.DatetimeIndex) -> np.ndarray:
+    """As (lead, latitude, longitude). Climatology scores alike in each case, so a month counts by its starts."""
+    if not months:
+        return np.full(one[all_starts].shape, np.nan)
+    if BY_MONTH not in one or set(months) == set(scored.month):
+        return one[all_starts].values
+    starts = xr.DataArray([np.sum(scored.month == month) for month in months], {"start_month": months})
+    return one[BY_MONTH].sel(start_month=months).weighted(starts).mean("start_month").values
+
+
+def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> xr.DataArray | None:
     """The fair ranked probability skill score of terciles, as (init_time, lead, latitude, longitude).
 
-    It is that of the hindcasts from the same calendar month if enough were scored, and else that of all starts.
-    Leads that were not scored are NaN. Its attributes say what was scored.
+    It is that of the hindcasts that start at the same time of year. Seasons and leads that were not scored are NaN.
+    Its attributes say what was scored for the last start. There is none if the season of no start was scored.
     """
     with _open(given) as scores:
         all_starts = ALL_STARTS if ALL_STARTS in scores else IN_OLDER_FILES
@@ -74,15 +99,26 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
         if (points := picking(grid_of(scores), grid_of(field))) is None:
             raise UserError(f"--scores lie on another grid ({grid_of(scores)}) than the forecast ({grid_of(field)}).")
         one = scores.sel(forecast=label, basis="values", lead=shared)
-        months = field["init_time"].dt.month.values
-        scored = scores["init_time"].dt.month.values if "init_time" in scores else np.array([])
-        by_month = BY_MONTH in one and all((scored == month).sum() >= FEWEST_STARTS for month in months)
-        by_month = by_month and bool(one[BY_MONTH].sel(start_month=np.unique(months)).notnull().any())
-        maps = one[BY_MONTH].sel(start_month=months).values if by_month else one[all_starts].values[None]
+        starts = field.indexes["init_time"]
+        scored = pd.DatetimeIndex(
+            scores["init_time"].values if "init_time" in scores else starts
+        )  # older files lack it
+        months = [_months_for(start, scored) for start in starts]
+        if not any(months):
+            log.warning(
+                "--scores are of starts in %s, and say nothing of a forecast from %s. No skill is shown.",
+                listed(scored.sort_values().month_name().unique().tolist()),
+                starts[-1].month_name(),
+            )
+            return None
+        maps = np.array([_map_of(one, all_starts, its_months, scored) for its_months in months])
+        is_pooled = BY_MONTH not in one or set(months[-1]) == set(scored.month)
+        count = len(scored) if is_pooled else int(scored.month.isin(months[-1]).sum())
+        is_rough = "init_time" in scores and count < FEWEST_STARTS
         if np.isnan(maps).all():
             raise UserError(
-                "--scores hold no skill against climatology, which needs at least three scored years. "
-                "Use the scores of `run --folds K`, or leave --scores out."
+                "--scores hold no skill against climatology, which needs observations of at least three years that "
+                "differ. Verify against a longer record, or leave --scores out."
             )
         skill = np.full((len(months), *field.shape[2:]), np.nan, np.float32)
         skill[:, np.isin(field["lead"], shared)] = maps[..., points.latitude, :][..., points.longitude]
@@ -98,8 +134,8 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
         "units": "1",
         "scored_forecast": label,
         "scored_years": years,
-        "scored_starts": "same month" if by_month else "all",
+        "scored_starts": "all" if is_pooled else "same month" if len(months[-1]) == 1 else "same season",
         "cross_validated": int(is_cross_validated),
-        "is_rough": int(0 < len(scored) < FEWEST_STARTS),
+        "is_rough": int(is_rough),
     }
     return xr.DataArray(skill, dims=("init_time", "lead", "latitude", "longitude"), attrs=described)

@@ -13,10 +13,11 @@ if TYPE_CHECKING:
     from poet_hpc.reports.figures.snapshots import signed_map
     from poet_hpc.reports.figures.style import COLOURS, GREY, add_legend, panels, save
     from poet_hpc.reports.figures.training_curves import plot_training_curves
+    from poet_hpc.reports.map_files import write_outlook_maps, write_score_maps
     from poet_hpc.reports.outlook.page import write_outlook_page
     from poet_hpc.reports.summary import as_csv, events_as_csv, strict, summarise
     from poet_hpc.reports.verdict import judge
     from poet_hpc.reports.verification_page import Histories, write_report
-    from poet_hpc.reports.wording import RAW, amount, counted, number, span
+    from poet_hpc.reports.wording import RAW, amount, counted, listed, number, span
 else:
     __getattr__ = on_first_use(__name__)

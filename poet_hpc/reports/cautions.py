@@ -96,7 +96,11 @@ def notes(scores: xr.Dataset) -> list[str]:
             f"Left out of every score: {possible - valid:,} of {counted(possible, 'case')}, in which the observation "
             "or a member of a forecast is missing."
         )
-    need = f"Anomalies, terciles and skill against climatology need the same start day in at least {MIN_YEARS} years"
+    if scores.attrs["climate_years"] != scores.attrs["years"]:
+        found.append(f"Climatology and terciles are those of the observations of {scores.attrs['climate_years']}.")
+        need = f"Anomalies need the same start day in at least {MIN_YEARS} scored years"
+    else:
+        need = f"Anomalies, terciles and skill against climatology need a start day in at least {MIN_YEARS} years"
     if not with_anomalies:
         found.append(f"{need}. There are too few years here, so they are not given.")
     elif with_anomalies < valid:

@@ -45,7 +45,8 @@ def summarise(scores: xr.Dataset, verdict: Verdict) -> dict[str, Any]:
             "points": scores.sizes["latitude"] * scores.sizes["longitude"],
             "valid": valid,
             "with_anomalies": with_anomalies,
-            **{name: scores.attrs[name] for name in ("years", "blocks", "starts_left_out", "leads_left_out")},
+            **{name: scores.attrs[name] for name in ("years", "climate_years", "blocks")},
+            **{name: scores.attrs[name] for name in ("starts_left_out", "leads_left_out")},
         },
         "seed": scores.attrs["seed"],
     }

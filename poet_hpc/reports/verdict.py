@@ -10,6 +10,7 @@ from poet_hpc.config.kinds import BASELINES, KINDS, NETWORKS
 from poet_hpc.reports import cautions
 from poet_hpc.reports.reliability import reliability_sentence
 from poet_hpc.reports.wording import amount, span
+from poet_hpc.scores.metrics import LARGEST_RATIO
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,8 @@ def _skill(label: str, one: xr.Dataset, reference: xr.Dataset | None) -> str:
         "worse, untested": "looks worse than",
     }.get(direction(change, bounds), "is not clearly better or worse than")
     before = value - change
-    percent = f", {abs(change) / before:.0%} {'lower' if change < 0 else 'higher'}" if change and before > 0 else ""
+    has_share = change and LARGEST_RATIO * before > value
+    percent = f", {abs(change) / before:.0%} {'lower' if change < 0 else 'higher'}" if has_share else ""
     return (
         f"'{label}' {phrase} '{one.attrs['reference']}': its aCRPS is {amount(value, units)} against "
         f"{amount(before, units)}{percent} ({_change(change, bounds, units)})."

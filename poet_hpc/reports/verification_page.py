@@ -18,7 +18,7 @@ from poet_hpc.reports.figures import charts
 from poet_hpc.reports.figures.event_charts import draw_events
 from poet_hpc.reports.figures.member_maps import draw_members
 from poet_hpc.reports.figures.score_maps import MOST_LEADS, draw_maps, draw_tercile_skill, mapped_field
-from poet_hpc.reports.figures.style import file_stem, save
+from poet_hpc.reports.figures.style import save
 from poet_hpc.reports.figures.training_curves import plot_training_curves
 from poet_hpc.reports.reliability import RELIABLE, SCALES
 from poet_hpc.reports.verdict import Verdict, whole_grid
@@ -74,7 +74,7 @@ def write_report(
     labels = [str(label) for label in scores["forecast"].values]
     mapped = [label for label in labels if label != scores.attrs.get("reference")] or labels
     maps = {
-        label: Picture(save(draw_maps(scores, label), folder / f"map_{number:02d}_{file_stem(label)}.png"))
+        label: Picture(save(draw_maps(scores, label), folder / f"map_{number:02d}_{wording.file_stem(label)}.png"))
         for number, label in track(enumerate(mapped, 1), "Drawing maps", len(mapped))
     }
     for earlier in set(folder.glob("map_[0-9][0-9]_*.png")) - {picture.path for picture in maps.values()}:

@@ -1,6 +1,7 @@
 """Numbers and names as they appear in sentences and tables."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,3 +38,7 @@ def counted(count: int, noun: str) -> str:
 
 def listed(items: Sequence[str]) -> str:
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def file_stem(text: str) -> str:
+    return re.sub(r"[^a-z0-9]+", "-", text.lower())[:40].strip("-") or "forecast"

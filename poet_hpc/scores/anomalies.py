@@ -3,10 +3,39 @@
 Arrays have years on the first axis; `valid` marks the years that count at each point.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 # Climatology's fair scores need two other years.
 MIN_YEARS = 3
+ROUNDING = 4 * float(np.finfo(np.float32).eps)  # relative
+
+
+@dataclass(frozen=True)
+class Climate:
+    """The observations of one start day as (year, ...), zero where not `valid`. The first years are `scored`."""
+
+    observed: np.ndarray
+    valid: np.ndarray
+    scored: int
+
+    @cached_property
+    def years(self) -> np.ndarray:
+        return self.valid.sum(axis=0)
+
+    @cached_property
+    def cases(self) -> np.ndarray:
+        """Whether each scored case has enough other years to be compared with."""
+        return self.valid[: self.scored] & (self.years >= MIN_YEARS)
+
+    @cached_property
+    def varies(self) -> np.ndarray:
+        """Whether the years differ by more than rounding. If not, climatology is perfect, and no skill is defined."""
+        lowest = self.observed.min(axis=0, where=self.valid, initial=np.inf)
+        highest = self.observed.max(axis=0, where=self.valid, initial=-np.inf)
+        return highest - lowest > ROUNDING * np.abs(highest)
 
 
 def other_years_anomalies(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -40,18 +69,31 @@ def below_own_terciles(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarra
     return lower_years < outer, lower_years < years - outer
 
 
-def fair_brier(hits: np.ndarray, size: int | np.ndarray, happened: np.ndarray) -> np.ndarray:
-    """(p - o)^2 - p (1 - p) / (N - 1), where p = hits / N (Ferro 2014). Summed over thresholds, it is the fair RPS."""
-    probability = hits / size
-    return (probability - happened) ** 2 - probability * (1 - probability) / (size - 1)
+def climatology_brier(happened: np.ndarray, climate: Climate) -> np.ndarray:
+    """The fair Brier score (Ferro 2014) of each scored year against the other n, in k of which the event `happened`.
+
+    It is k (k - 1) / (n (n - 1)) if the event did not happen in that year, and the same of n - k if it did.
+    """
+    others, own = np.maximum(climate.years - 1, 2), happened[: climate.scored]
+    hits = happened.sum(axis=0) - own
+    wrong = np.where(own, others - hits, hits)
+    return wrong * (wrong - 1) / (others * (others - 1)) * climate.cases
 
 
-def climatology_acrps(observed: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The aCRPS of each year's observation against the ensemble of the other years' observations.
+def climatology_acrps(climate: Climate) -> np.ndarray:
+    """The aCRPS of each scored year's observation against the ensemble of the other years' observations.
 
     With d_i the sum of |y_i - y_j| over years j, and n other years, it is d_i / n - (sum of d - 2 d_i) / (2 n (n - 1)).
     """
-    others = np.maximum(valid.sum(axis=0) - 1, 2)
-    distance = sum(np.abs(observed - year) * counts for year, counts in zip(observed, valid, strict=True)) * valid
-    between_others = distance.sum(axis=0) - 2 * distance
-    return distance / others - between_others / (2 * others * (others - 1))
+    observed, valid, others = climate.observed, climate.valid, np.maximum(climate.years - 1, 2)
+    scored = observed[: climate.scored]
+    distance = np.zeros(scored.shape)
+    for year, counts in zip(observed, valid, strict=True):
+        distance += np.abs(scored - year) * counts
+    # The sum of d is that of 2 (2 i - M - 1) y_(i) over the M sorted years.
+    ordered = np.sort(np.where(valid, observed, np.nan), axis=0).astype(float)
+    ranks = np.arange(1, len(ordered) + 1).reshape(-1, *[1] * (ordered.ndim - 1))
+    total = 2 * np.nansum((2 * ranks - climate.years - 1) * ordered, axis=0)
+    acrps = distance / others - (total - 2 * distance) / (2 * others * (others - 1))
+    # With one wet year among dry ones, the two terms cancel but for rounding.
+    return np.where(climate.cases & climate.varies & (acrps > ROUNDING * distance), acrps, 0)

@@ -9,10 +9,10 @@ import numpy as np
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.units import conversion
-from poet_hpc.scores.anomalies import MIN_YEARS, fair_brier
+from poet_hpc.scores.anomalies import MIN_YEARS, ROUNDING, Climate, climatology_brier
 from poet_hpc.scores.crps import ensemble_crps
 from poet_hpc.scores.limits import MOST_LIMITS, TERCILES, TRACE_MM_A_DAY, Threshold, read_quantile, read_threshold
-from poet_hpc.scores.metrics import ratio
+from poet_hpc.scores.metrics import ratio, skill
 from poet_hpc.scores.pairs import Pairing
 from poet_hpc.scores.quantiles import other_years_quantile
 
@@ -40,7 +40,7 @@ class Event:
 
     @property
     def fewest_years(self) -> int:
-        """Scored years that it needs. Of fewer, the other years do not reach out to its quantile."""
+        """Years of climate that it needs. Of fewer, the other years do not reach out to its quantile."""
         if isinstance(self.limit, Threshold):
             return 1
         return max(MIN_YEARS, math.ceil(1 / min(self.limit, 1 - self.limit) - 1e-6))
@@ -85,31 +85,30 @@ def _at_bounds(field: Description) -> list[Event]:
 class Outcomes:
     """Whether an event happened in each year of one start day, and the statistics of forecasts of it.
 
-    `observed` and `valid` are (year, lead, point), and `seconds` is the length of each period, (year, lead). A year's
-    quantile is that of the other years. A value equal to it, as 0 mm is in a dry climate, is in the event in part.
+    `seconds` is the length of each period, as (year of the climate, lead). A year's quantile is that of the other
+    years. A value equal to it, as 0 mm is in a dry climate, is in the event in part.
     """
 
-    def __init__(self, event: Event, observed: np.ndarray, valid: np.ndarray, seconds: np.ndarray) -> None:
-        years = valid.sum(axis=0)
-        self.event, self.observed = event, observed
-        self.valid = valid & (years >= event.fewest_years)
-        self.in_climate = self.valid & (years >= MIN_YEARS)
+    def __init__(self, event: Event, climate: Climate, seconds: np.ndarray) -> None:
+        years, scored = climate.years, slice(climate.scored)
+        self.event, self.observed = event, climate.observed[scored]
+        self.valid = climate.valid[scored] & (years >= event.fewest_years)
+        self.in_climate = self.valid & climate.cases
         if isinstance(event.limit, Threshold):
-            self.limit = np.vectorize(event.limit.over, "f")(seconds)[..., None]
-            tie_below = np.ones(self.limit.shape, np.float32)
-        else:
-            self.limit, tie_below = other_years_quantile(observed, valid, event.limit)
+            limits = np.vectorize(event.limit.over, "f")(seconds)[..., None]
+            happened = ((climate.observed > limits) == event.is_above) & climate.valid
+            self.limit, self.tie = limits[scored], np.full(limits[scored].shape, not event.is_above, np.float32)
+            self.happened = happened[scored].astype(np.float32)
+            self.climatology_brier = climatology_brier(happened, climate)
+            return
+        self.limit, tie_below = other_years_quantile(climate.observed, climate.valid, event.limit, climate.scored)
         self.tie = 1 - tie_below if event.is_above else tie_below
-        self.happened = self._share(observed[:, None])[0] * self.valid
-        if isinstance(event.limit, Threshold):
-            hits = self.happened.sum(axis=0) - self.happened
-            climatology = fair_brier(hits, np.maximum(years - 1, 2), self.happened)
-        else:
-            # A forecast that knows the climate, and nothing else, also knows by how much a quantile of M - 1 years
-            # misses its level q. That is a variance of q (1 - q) / (M + 1), which must not count as skill.
-            usual = 1 - event.limit if event.is_above else event.limit
-            climatology = (usual - self.happened) ** 2 * (years / (years + 1))
-        self.climatology_brier = climatology * self.in_climate
+        self.happened = self._share(self.observed[:, None])[0] * self.valid
+        # A forecast that knows the climate, and nothing else, also knows by how much a quantile of M - 1 years
+        # misses its level q. That is a variance of q (1 - q) / (M + 1), which must not count as skill.
+        miss = (1 - event.limit if event.is_above else event.limit) - self.happened
+        is_counted = self.in_climate & climate.varies & (np.abs(miss) > 1e-5)  # beyond the rounding of a tie's part
+        self.climatology_brier = miss**2 * (years / (years + 1)) * is_counted
 
     def statistics(self, members: np.ndarray, errors: np.ndarray, pairing: Pairing) -> dict[str, np.ndarray]:
         """EVENT_STATISTICS as (year, lead, point), zero where the case does not count.
@@ -146,15 +145,16 @@ class Outcomes:
 def event_metrics(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Scores from sums of EVENT_STATISTICS."""
     mean = {name: ratio(sums[name], sums["weight"]) for name in EVENT_STATISTICS[1:7]}
+    variance = mean["squared_chance"] - mean["chance"] ** 2
     return {
         "brier": mean["brier"],
-        "brier_skill": 1 - ratio(sums["brier_in_climate"], sums["climatology_brier"]),
+        "brier_skill": skill(sums["brier_in_climate"], sums["climatology_brier"]),
         "twcrps": mean["twcrps"],
         "forecast_share": mean["chance"],
         "observed_share": mean["happened"],
         "share_error": mean["chance"] - mean["happened"],
         # A share of few members is a noisy chance, and noise in a predictor flattens its regression line.
-        "reliable_slope": 1 - ratio(mean["sampling_variance"], mean["squared_chance"] - mean["chance"] ** 2),
+        "reliable_slope": skill(mean["sampling_variance"], variance * (variance > ROUNDING)),
     }
 
 

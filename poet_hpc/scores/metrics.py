@@ -36,6 +36,8 @@ EVENT_DESCRIPTIONS = {
     "share_error": "share of members in the event minus that of observations",
 }
 IN_PHYSICAL_UNITS = ("acrps", "crps", "rmse", "spread", "bias", "energy", "variogram", "twcrps")
+# A score so many times that of its reference says only that the reference is next to nothing, as rain is in a desert.
+LARGEST_RATIO = 100
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
@@ -43,12 +45,22 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
+def skill(score: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """1 - score / reference, and NaN where the reference is too small to compare with."""
+    return 1 - ratio(score, reference * (LARGEST_RATIO * reference > score))
+
+
+def root_ratio(squares: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """sqrt(squares / reference), and NaN where the reference is too small to compare with."""
+    return np.sqrt(ratio(squares, reference * (LARGEST_RATIO**2 * reference > squares)))
+
+
 def spread_error(sums: Mapping[str, np.ndarray]) -> np.ndarray:
     """sqrt((variance + sampling variance of the mean) / squared error of the mean): 1 for any reliable ensemble.
 
     For N independent members the numerator is (N + 1) / N x variance (Fortin et al. 2014).
     """
-    return np.sqrt(ratio(sums["variance"] + sums["sampling_variance"], sums["squared_error"]))
+    return root_ratio(sums["variance"] + sums["sampling_variance"], sums["squared_error"])
 
 
 def metrics(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -66,11 +78,11 @@ def metrics(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         "bias": ratio(sums["error"], weight),
     }
     if "rps" in sums:
-        found["acrps_skill"] = 1 - ratio(sums["acrps_in_climate"], sums["climatology_acrps"] * _tail_factor(sums))
+        found["acrps_skill"] = skill(sums["acrps_in_climate"], sums["climatology_acrps"] * _tail_factor(sums))
         found["rps"] = ratio(sums["rps"], sums["climate_weight"])
-        found["rps_skill"] = 1 - ratio(sums["rps"], sums["climatology_rps"])
+        found["rps_skill"] = skill(sums["rps"], sums["climatology_rps"])
     if "observed_activity" in sums:
-        found["activity"] = np.sqrt(ratio(sums["forecast_activity"], sums["observed_activity"]))
+        found["activity"] = root_ratio(sums["forecast_activity"], sums["observed_activity"])
     return found
 
 

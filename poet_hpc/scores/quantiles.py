@@ -34,13 +34,15 @@ def shares_below(members: np.ndarray, observed: np.ndarray, levels: Sequence[flo
     return np.array(shares)
 
 
-def other_years_quantile(observed: np.ndarray, valid: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each year of (year, ...), the quantile of the other valid years, and the weight of a value equal to it.
+def other_years_quantile(
+    observed: np.ndarray, valid: np.ndarray, level: float, count: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the first `count` of (year, ...), the other valid years' quantile, and the weight of a value equal to it.
 
     Both are those of `shares_below` with that year left out. They mean nothing where fewer than two years are valid.
     """
     counted = np.where(valid, observed, np.nan)
-    ordered = np.sort(counted, axis=0)
+    ordered, own = np.sort(counted, axis=0), counted[:count]
     others = valid.sum(axis=0, keepdims=True) - 1
     position = np.clip((level * (others + 1)).round(9) - 1, 0, np.maximum(others - 1, 0))
 
@@ -49,11 +51,11 @@ def other_years_quantile(observed: np.ndarray, valid: np.ndarray, level: float) 
         here, above = (
             np.take_along_axis(ordered, i.astype(int).clip(0, len(ordered) - 1), 0) for i in (index, index + 1)
         )
-        return np.where(here < counted, here, above)
+        return np.where(here < own, here, above)
 
     low, high = of_others(np.floor(position)), of_others(np.ceil(position))
     limit = (low + (high - low) * (position % 1)).astype(observed.dtype)
-    below, equal = -(counted < limit).astype(np.int16), -(counted == limit).astype(np.int16)
+    below, equal = -(own < limit).astype(np.int16), -(own == limit).astype(np.int16)
     for year in counted:
         below += year < limit
         equal += year == limit

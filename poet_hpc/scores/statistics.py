@@ -4,9 +4,10 @@ import numpy as np
 
 from poet_hpc.scores.anomalies import (
     MIN_YEARS,
+    Climate,
     below_own_terciles,
     climatology_acrps,
-    fair_brier,
+    climatology_brier,
     other_years_anomalies,
     terciles,
 )
@@ -45,30 +46,37 @@ def _fair_brier_of_members(hits: np.ndarray, happened: np.ndarray, pairing: Pair
     return (chance - happened) ** 2 - pairing.shortfall(scatter, lambda family: chance_and_scatter(hits[:, family])[1])
 
 
+class Climatology:
+    """The terciles of a climate, and the scores of its other years as a forecast of each scored one."""
+
+    def __init__(self, climate: Climate) -> None:
+        self.cases, self.years = climate.cases, np.maximum(climate.years, MIN_YEARS)
+        self.thresholds = terciles(climate.observed, climate.valid)
+        events = [(climate.observed <= threshold) & climate.valid for threshold in self.thresholds]
+        self.events = [event[: climate.scored] for event in events]
+        self.acrps = climatology_acrps(climate)
+        self.rps = sum(climatology_brier(event, climate) for event in events) * climate.varies
+
+
 class StartDay:
-    """The observations of all years of one start day, as (year, lead, point), and the statistics against them."""
+    """The observations of one start day, as (year, lead, point), and the statistics against them.
+
+    The first years are scored, where they are `valid`. Any further ones only add to the climate of the values.
+    Anomalies need the forecast's climate too, so theirs is that of the scored years.
+    """
 
     def __init__(self, observed: np.ndarray, valid: np.ndarray) -> None:
-        years = valid.sum(axis=0)
-        in_climate = valid & (years >= MIN_YEARS)
-        years = np.maximum(years, MIN_YEARS)
-        self.valid = {"values": valid, "anomalies": in_climate}
-        self.bases = BASES if in_climate.any() else BASES[:1]
-        values = np.where(valid, observed, 0)
-        self.observed = {"values": values, "anomalies": other_years_anomalies(values.astype(float), in_climate)}
-        self.thresholds = terciles(values, valid)
-        self.events = [(values <= threshold) & valid for threshold in self.thresholds]
-        acrps = climatology_acrps(values, valid) * in_climate
-        rps = sum(fair_brier(event.sum(axis=0) - event, years - 1, event) for event in self.events) * in_climate
-        # What a reliable forecast with no signal would score. A member put in its own terciles has the observed
-        # frequencies exactly; in the observed terciles, its probabilities have a variance of p (1 - p) / (M + 2).
-        rps = rps * (years - 1) / years
-        # Anomalies from M - 1 other years have M / (M - 1) times the variance of the values.
-        self.gaussian_inflation = np.sqrt(years / (years - 1))
-        self.climatology = {
-            "values": (acrps, rps * (years + 3) / (years + 2)),
-            "anomalies": (acrps * self.gaussian_inflation, rps),
-        }
+        is_known = np.concatenate([valid, np.isfinite(observed[len(valid) :])])
+        self.climate = Climate(np.where(is_known, observed, 0), is_known, len(valid))
+        values = self.climate.observed[: len(valid)]
+        of_scored = Climate(values, valid, len(valid))
+        self.valid = {"values": valid, "anomalies": of_scored.cases}
+        self.bases = BASES if of_scored.cases.any() else BASES[:1]
+        anomalies = other_years_anomalies(values.astype(float), of_scored.cases) * of_scored.varies
+        self.observed = {"values": values, "anomalies": anomalies}
+        self.climatology = dict.fromkeys(BASES, Climatology(self.climate))
+        if len(observed) > len(valid):
+            self.climatology["anomalies"] = Climatology(of_scored)
 
     def errors(self, members: np.ndarray) -> np.ndarray:
         """Members (year, member, lead, point) minus observations, with the members first; zero where not valid."""
@@ -86,15 +94,24 @@ class StartDay:
         self, members: np.ndarray, errors: np.ndarray, pairing: Pairing, of_values: dict[str, np.ndarray] | None = None
     ) -> dict[str, np.ndarray]:
         """STATISTICS as (year, lead, point). For anomalies, give their errors, and the statistics `of_values`."""
-        basis, in_climate = "values" if of_values is None else "anomalies", self.valid["anomalies"]
+        basis = "values" if of_values is None else "anomalies"
+        climatology = self.climatology[basis]
+        in_climate, years = climatology.cases, climatology.years
         found = error_statistics(errors, self.valid[basis], pairing)
         distance = (found["crps"] - found["acrps"]) * in_climate  # in proportion to the distance between members
+        # Climatology's scores become those of a reliable forecast with no signal.
+        climate_acrps, climate_rps = climatology.acrps, climatology.rps * (years - 1) / years
         if of_values is None:
-            below, gaussian_distance = tuple(members <= threshold for threshold in self.thresholds), distance
+            below, gaussian_distance = tuple(members <= threshold for threshold in climatology.thresholds), distance
+            # In terciles that are not its own, its probabilities have a variance of p (1 - p) / (M + 2).
+            climate_rps = climate_rps * (years + 3) / (years + 2)
         else:
             below = below_own_terciles(members, in_climate[:, None])
-            gaussian_distance = of_values["distance"] * self.gaussian_inflation
-        rps = sum(_fair_brier_of_members(hits, event, pairing) for hits, event in zip(below, self.events, strict=True))
-        climate_acrps, climate_rps = self.climatology[basis]
+            # Anomalies from M - 1 other years have M / (M - 1) times the variance of the values.
+            inflation = np.sqrt(years / (years - 1))
+            gaussian_distance = of_values["distance"] * in_climate * inflation
+            climate_acrps = climate_acrps * inflation
+        events = zip(below, climatology.events, strict=True)
+        rps = sum(_fair_brier_of_members(hits, event, pairing) for hits, event in events)
         skill = (in_climate, found["acrps"] * in_climate, climate_acrps, rps * in_climate, climate_rps)
         return found | dict(zip(SKILL_STATISTICS, (*skill, distance, gaussian_distance), strict=True))

@@ -5,8 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError, did_you_mean
 from poet_hpc.fields.forecast_arrays import description_of
+from poet_hpc.ingest import OtherYears
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
 from poet_hpc.scores.bootstrap import Bootstrap
@@ -14,18 +16,20 @@ from poet_hpc.scores.events import choose_events
 from poet_hpc.scores.limits import Threshold
 from poet_hpc.scores.regions import region_weights
 from poet_hpc.verification.cases import common_cases
+from poet_hpc.verification.climate import UnscoredYears
 from poet_hpc.verification.results import Plan, Results
 from poet_hpc.verification.sums.events import EventSums
 from poet_hpc.verification.sums.example import Example
 from poet_hpc.verification.sums.patterns import PatternSums
 from poet_hpc.verification.sums.points import PointSums
-from poet_hpc.verification.tiles import Band
+from poet_hpc.verification.tiles import Band, joined
 
 
 def score(
     forecasts: Mapping[str, xr.DataArray],
     observations: xr.DataArray,
     *,
+    other_years: OtherYears | None = None,
     reference: str | None = None,
     land_sea_mask: np.ndarray | xr.DataArray | None = None,
     quantiles: Sequence[float | str] = (),
@@ -38,6 +42,7 @@ def score(
 
     Forecasts have dimensions (init_time, member, lead, latitude, longitude), and observations the same without
     member. They may be lazy, and are read in pieces. Changes are measured from the forecast labelled `reference`.
+    The climate is that of the scored years, and of as many `other_years` as make it up to 30.
     `quantiles` and `thresholds` add events to the outer terciles and the field's bounds. Every rank of `team` must
     call this, and gets the whole result; without `maps_everywhere`, only the first gets the maps.
     """
@@ -59,7 +64,8 @@ def score(
     plan = Plan(cases, band, regions, events, Bootstrap.of(cases.starts, seed), position, seed)
 
     results = Results(plan, maps_everywhere)
-    families = _sum_days(plan)
+    unscored = UnscoredYears.of(cases, other_years) if other_years else None
+    families = _sum_days(plan, unscored)
     while families:
         families.pop(0).finish(results)  # each one's sums are freed before the next makes its maps
     left_out = {
@@ -67,24 +73,31 @@ def score(
         - cases.observations.sizes[dim]
         for what, dim in {"starts": "init_time", "leads": "lead"}.items()
     }
-    return results.dataset().assign_attrs(left_out)
+    climate = {*cases.observations.indexes["init_time"].year, *(unscored.years if unscored else ())}
+    return results.dataset().assign_attrs(left_out, climate_years=format_years(climate))
 
 
-def _sum_days(plan: Plan) -> list[PointSums | EventSums | PatternSums | Example]:
+def _sum_days(plan: Plan, unscored: UnscoredYears | None) -> list[PointSums | EventSums | PatternSums | Example]:
     """One pass over the inputs. A start day has all its years at hand, which anomalies and quantiles need."""
     cases, band = plan.cases, plan.band
     points, events, patterns, example = PointSums(plan), EventSums(plan), PatternSums(plan), Example(plan)
 
-    def add_day(starts: np.ndarray) -> None:
-        observed = band.read(cases.observations.variable, starts)[:, 0]
+    seconds = cases.seconds
+
+    def add_day(day: int) -> None:
+        starts = cases.start_days[day]
+        observed, lengths = band.read(cases.observations.variable, starts)[:, 0], seconds[starts]
+        if unscored and len(others := unscored.of_day[day]):
+            observed = joined(observed, band.read(unscored.observed.variable, others)[:, 0])
+            lengths = np.concatenate([lengths, unscored.observed["seconds"].values[others]])
         ensembles = [band.read(forecast.variable, starts) for forecast in cases.forecasts.values()]
         example.consider(starts, observed, ensembles)
         patterns.begin_day(starts)
-        for tile in band.tiles(starts, observed, ensembles):
+        for tile in band.tiles(starts, observed, lengths, ensembles):
             for family in (points, events, patterns):
                 family.add(tile)
         patterns.end_day()
 
-    for starts in track(cases.start_days, "Scoring", len(cases.start_days)):
-        add_day(starts)
+    for day in track(range(len(cases.start_days)), "Scoring", len(cases.start_days)):
+        add_day(day)
     return [points, events, patterns, example]

@@ -25,6 +25,7 @@ from poet_hpc.scores.statistics import StartDay
 TILE_VALUES = 1 << 23
 # Statistics take as much room for each case as this many members.
 STATISTICS_AS_MEMBERS = 60
+CLIMATE_AS_MEMBERS = 10  # the same, for a year that is not scored
 LARGEST_IN_MEMORY = 1 << 30  # bytes of one array
 
 
@@ -36,6 +37,7 @@ class Tile:
     leads: slice
     points: slice  # of the band
     day: StartDay  # the observations
+    seconds: np.ndarray  # the length of each period, as (year of the climate, lead)
     members: list[np.ndarray]  # of each forecast, (year, member, lead, point)
     errors: list[np.ndarray]  # the same minus the observations, (member, year, lead, point); zero where not valid
 
@@ -55,6 +57,11 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
             f"Scoring needs a temporary file of {size / 1e9:.1f} GB in {tempfile.gettempdir()}: {error.strerror}. "
             "Set TMPDIR to a larger disk, or use more ranks."
         ) from None
+
+
+def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """One after the other, however large they are."""
+    return np.concatenate([first, second], out=zeros((len(first) + len(second), *first.shape[1:]), first.dtype))
 
 
 class Band:
@@ -95,32 +102,39 @@ class Band:
                 values[piece] = part
         return values
 
-    def tiles(self, starts: np.ndarray, observed: np.ndarray, ensembles: list[np.ndarray]) -> Iterator[Tile]:
-        """Cut what `read` gave. The leads of the same rows follow each other, in order."""
-        years, leads, _ = observed.shape
+    def tiles(
+        self, starts: np.ndarray, observed: np.ndarray, seconds: np.ndarray, ensembles: list[np.ndarray]
+    ) -> Iterator[Tile]:
+        """Cut what `read` gave. The leads of the same rows follow each other, in order.
+
+        `observed` (year, lead, point) and `seconds` have the years of the `starts`, and then the rest of the climate.
+        """
+        years, leads = len(starts), observed.shape[1]
         strip = self.box[0] * self.grid[1]
-        per_strip = strip * years * (sum(members.shape[1] for members in ensembles) + STATISTICS_AS_MEMBERS)
-        fitting = max(1, TILE_VALUES // per_strip)  # strips of one lead
+        per_point = years * (sum(members.shape[1] for members in ensembles) + STATISTICS_AS_MEMBERS)
+        per_point += (len(observed) - years) * CLIMATE_AS_MEMBERS
+        fitting = max(1, TILE_VALUES // (strip * per_point))  # strips of one lead
         for points, some_leads in product(_cut(self.points, strip * max(1, fitting // leads)), _cut(leads, fitting)):
             part = [members[:, :, some_leads, points] for members in ensembles]
-            valid = np.isfinite(observed[:, some_leads, points])
+            valid = np.isfinite(observed[:years, some_leads, points])
             for members in part:
                 valid &= np.isfinite(members).all(axis=1)
             day = StartDay(observed[:, some_leads, points], valid)
-            yield Tile(starts, some_leads, points, day, part, [day.errors(members) for members in part])
+            errors = [day.errors(members) for members in part]
+            yield Tile(starts, some_leads, points, day, seconds[:, some_leads], part, errors)
 
     def join(self, values: np.ndarray, everywhere: bool) -> np.ndarray | None:
         """Each band's (..., point) as (..., latitude, longitude), on the first rank or on all."""
         if self.team.size == 1:
             return values.reshape(*values.shape[:-1], *self.grid)
         count, points = math.prod(values.shape[:-1]), math.prod(self.grid)
-        joined = zeros((count, points), values.dtype) if everywhere or self.team.rank == 0 else None
+        whole = zeros((count, points), values.dtype) if everywhere or self.team.rank == 0 else None
         collect = self.team.allgather if everywhere else self.team.gather
         for some in _cut(count, max(1, VALUES_IN_MESSAGE // points)):
             bands = collect(values.reshape(count, self.points)[some])
-            if joined is not None:
-                joined[some] = np.concatenate(bands, axis=1)
-        return None if joined is None else joined.reshape(*values.shape[:-1], *self.grid)
+            if whole is not None:
+                whole[some] = np.concatenate(bands, axis=1)
+        return None if whole is None else whole.reshape(*values.shape[:-1], *self.grid)
 
 
 def _cut(count: int, step: int) -> list[slice]:

@@ -14,8 +14,9 @@ from poet_hpc.errors import UserError
 from poet_hpc.files import atomic, make_output_folder, write_json, write_text
 from poet_hpc.ingest import Sources, as_list
 from poet_hpc.parallel.mpi import ALONE, Team
-from poet_hpc.reports import RAW, as_csv, events_as_csv, judge, summarise
+from poet_hpc.reports import RAW, as_csv, events_as_csv, judge, summarise, write_score_maps
 from poet_hpc.verification import inputs
+from poet_hpc.verification.climate import nearby_years
 from poet_hpc.verification.folders import Audit, read_audit
 from poet_hpc.verification.scoring import score
 
@@ -84,12 +85,15 @@ def score_sources(
         raise UserError(
             f"--raw has none of the starts of {first.attrs['sources']}. Give the forecast it was made from."
         )
-    observed = ingest.open_observations(observations, next(iter(fields.values())).sel(shared), options, team=team)
+    scored = next(iter(fields.values())).sel(shared)
+    climate = nearby_years(scored["init_time"].dt.year.values.tolist())
+    observed, other_years = ingest.open_with_other_years(observations, scored, options, climate, team)
     land = None if mask is None else ingest.open_static(mask, "land_sea_mask", first)
     reference = reference or (RAW if RAW in fields else None)
     scores = score(
         fields,
         observed,
+        other_years=other_years,
         reference=reference,
         land_sea_mask=land,
         quantiles=quantiles,
@@ -135,6 +139,7 @@ def write_results(
         (out / earlier).unlink(missing_ok=True)
     with atomic(out / "scores.nc") as draft:
         scores.to_netcdf(draft)
+    write_score_maps(scores, out / "maps")
     write_text(out / "scores.csv", as_csv(scores))
     write_text(out / "events.csv", events_as_csv(scores))
     if report:

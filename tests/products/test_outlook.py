@@ -11,7 +11,9 @@ from poet_hpc.ingest import open_forecasts
 from poet_hpc.products import make_outlook, probabilities
 from poet_hpc.products.climate import periods_in_years
 from poet_hpc.products.places import box, point
+from poet_hpc.reports import write_score_maps
 from tests.products.made_up import CLIMATE, MONTHS, forecast, observed, scored
+from tests.programs import cdo, cf_faults
 
 YEARS = range(1991, 2021)
 
@@ -100,19 +102,41 @@ def test_places_on_a_global_grid_wrap_round():
     assert box("-90,90,-180,180", grid).weights.all()
 
 
-def test_skill_is_that_of_the_start_month_if_it_has_enough_starts_and_unknown_at_other_leads():
+def test_skill_is_that_of_the_season_and_unknown_at_other_leads():
     skill = np.arange(12.0).reshape(3, 4) / 20
     scores = scored(skill, leads=1, training_years="2011-2020", cross_validated=("forecast", [1]))
     part = forecast().isel(longitude=slice(1, None))
     found = poet_hpc.outlook(part, observed(), CLIMATE, scores=scores).skill[0]
     np.testing.assert_allclose(found, [skill[:, 1:], np.full((3, 3), np.nan)], rtol=1e-6)
-    months = xr.DataArray([0.0, -1.0], {"start_month": [6, 12]})
+    months = xr.DataArray([0.0, -0.5, -1.0], {"start_month": [6, 11, 12]})
     scores["rpss_map_by_month"] = (months + scores.rps_skill_map[:, 0]).transpose("forecast", ...)
-    for years, of_december, is_rough in ((15, True, False), (14, False, False), (7, False, True)):
-        starts = pd.date_range("2001-06", periods=2 * years, freq="6MS")
+    for years, expected, is_rough in ((15, -1, False), (14, -0.75, False), (7, -0.75, True)):
+        starts = pd.to_datetime([f"{2001 + year}-{month}-01" for year in range(years) for month in (6, 11, 12)])
         found = poet_hpc.outlook(part, observed(), CLIMATE, scores=scores.assign_coords(init_time=starts)).skill
-        np.testing.assert_allclose(found[0, 0], skill[:, 1:] - of_december, rtol=1e-6)
+        np.testing.assert_allclose(found[0, 0], skill[:, 1:] + expected, rtol=1e-6)
         assert found.is_rough == is_rough
+    may_and_june = forecast(starts=["2023-05-01", "2023-06-01"])
+    found = poet_hpc.outlook(may_and_june, observed(), CLIMATE, scores=scores.assign_coords(init_time=starts)).skill
+    assert found[:, 0].notnull().all(["latitude", "longitude"]).values.tolist() == [False, True]
+
+
+def test_the_skill_of_another_season_is_not_shown(caplog):
+    scores = scored(0.9, init_time=pd.to_datetime(["2011-11-01"]))
+    assert "skill" not in poet_hpc.outlook(forecast(), observed(), CLIMATE, scores=scores)
+    assert "starts in November, and say nothing of a forecast from December" in caplog.text
+
+
+def test_cdo_reads_the_chances_and_the_scores_as_maps(tmp_path, monkeypatch):
+    monkeypatch.setattr("poet_hpc.reports.write_outlook_page", lambda *_: [])
+    members = forecast(starts=pd.date_range("2011-12", periods=4, freq="12MS"))
+    made = poet_hpc.outlook(members, observed(), CLIMATE, out=tmp_path)
+    values = cdo("outputf,%g", "-seldate,2015-01-01", "-sellevel,2", "-selname,probability", tmp_path / "maps.nc")
+    np.testing.assert_allclose(np.array(values.split(), float), made.probability[-1, 1, 2].values.ravel(), rtol=1e-5)
+    assert not cf_faults(tmp_path / "maps.nc")
+    scores = poet_hpc.score({"my/model": members}, observed())
+    write_score_maps(scores, tmp_path / "maps")
+    values = cdo("outputf,%g", "-sellevel,2", "-selname,acrps", tmp_path / "maps" / "01_my-model.nc")
+    np.testing.assert_allclose(np.array(values.split(), float), scores.acrps_map[0, 0, 1].values.ravel(), rtol=1e-5)
 
 
 def at_sea():

@@ -28,7 +28,7 @@ def issued(tmp_path_factory):
     members = folder / "<b>a&b.nc"
     forecast().to_netcdf(members)
     observed().to_netcdf(folder / "observed.nc")
-    scored(SKILL, init_time=MONTHS[:4]).to_netcdf(folder / "scores.nc")
+    scored(SKILL, init_time=MONTHS[11:48:12]).to_netcdf(folder / "scores.nc")
     arguments = ["outlook", members, "--obs", folder / "observed.nc", "--climate", CLIMATE, "--out", folder / "out"]
     arguments += ["--raw", members, "--scores", folder, "--place", f"{NAME}=20,20", "--note", "</p><i>Draft"]
     app(list(map(str, arguments)), standalone_mode=False)

@@ -124,7 +124,7 @@ def test_events_and_scales_are_alike_in_all_files_and_an_outlook_finds_its_skill
         np.testing.assert_allclose([summary[metric], table[metric]], float(raw[f"{metric}_overall"]), rtol=1e-6)
     opened = open_forecasts([files[0] / "new.nc"], ["t2m"])
     skill = open_skill(out, opened.t2m.assign_attrs(period=opened.period), "raw")
-    np.testing.assert_array_equal(skill[1], raw.rpss_map)  # four Aprils are too few
+    np.testing.assert_array_equal(skill[1], raw.rpss_map_by_month.sel(start_month=4))
 
 
 def test_labels_are_safe_in_spreadsheets_and_file_names(out):

@@ -1,7 +1,6 @@
 """What all figures share. They are drawn without pyplot, so they need no display and keep no global state."""
 
 import math
-import re
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -31,10 +30,6 @@ def plain(text: object, width: int = 60) -> str:
 
 def with_units(name: str, units: str) -> str:
     return f"{name} ({plain(units)})" if units not in ("", "1") else name
-
-
-def file_stem(text: str) -> str:
-    return re.sub(r"[^a-z0-9]+", "-", text.lower())[:40].strip("-") or "forecast"
 
 
 def lead_axis(scores: xr.Dataset) -> tuple[np.ndarray, str]:

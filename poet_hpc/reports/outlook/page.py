@@ -16,11 +16,10 @@ from poet_hpc.config.years import format_years
 from poet_hpc.fields.description import Description
 from poet_hpc.files import atomic, write_text
 from poet_hpc.progress import track
-from poet_hpc.reports.figures.style import file_stem
 from poet_hpc.reports.outlook.labels import Shown, capitalised, lead_name, moment_name, period_name
 from poet_hpc.reports.outlook.maps import CHANCE_STEPS, Sheet, anomaly_step, favoured, tercile_colours
 from poet_hpc.reports.outlook.plume import draw_plume
-from poet_hpc.reports.wording import listed
+from poet_hpc.reports.wording import file_stem, listed
 from poet_hpc.version import __version__
 
 MOST_LEADS = 12

@@ -5,7 +5,7 @@ import pandas as pd
 
 from poet_hpc.scores.bootstrap import interval
 from poet_hpc.scores.events import EVENT_STATISTICS, OUTER_TERCILES, Outcomes, event_metrics, roc_area, roc_curve
-from poet_hpc.scores.metrics import ratio
+from poet_hpc.scores.metrics import ratio, skill
 from poet_hpc.verification.results import Arrays, Plan, Results, by_name
 from poet_hpc.verification.tiles import Tile, zeros
 
@@ -16,7 +16,7 @@ BINNED = ("weight", "chance", "happened")
 
 class EventSums:
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.seconds = plan, plan.cases.seconds
+        self.plan = plan
         self.blocks = plan.zeros(len(EVENT_STATISTICS), len(plan.events), len(plan.regions))
         self.binned = plan.zeros(len(BINNED), len(plan.events), CHANCE_STEPS + 1)
         self.months, self.month_of_start = np.unique(pd.DatetimeIndex(plan.cases.starts).month, return_inverse=True)
@@ -25,12 +25,11 @@ class EventSums:
 
     def add(self, tile: Tile) -> None:
         blocks, weights = self.plan.bootstrap.block_of_start[tile.starts], self.plan.weights(tile.points)
-        observed, valid = tile.day.observed["values"], tile.day.valid["values"]
-        rps = np.zeros((len(self.rps), *valid.shape), np.float32)
+        rps = np.zeros((len(self.rps), *tile.day.valid["values"].shape), np.float32)
         for e, event in enumerate(self.plan.events):
-            if len(tile.starts) < event.fewest_years:
+            if len(tile.seconds) < event.fewest_years:
                 continue
-            outcomes = Outcomes(event, observed, valid, self.seconds[tile.starts, tile.leads])
+            outcomes = Outcomes(event, tile.day.climate, tile.seconds)
             for f, (members, errors) in enumerate(zip(tile.members, tile.errors, strict=True)):
                 found = outcomes.statistics(members, errors, self.plan.cases.pairings[f])
                 stacked = np.stack([*found.values()], axis=1, dtype=float)
@@ -83,8 +82,8 @@ class EventSums:
         *forecasts, climatology = self.rps
         by_month = zeros((len(forecasts), *climatology.shape), np.float32)
         for f, month in np.ndindex(by_month.shape[:2]):
-            by_month[f, month] = 1 - ratio(forecasts[f][month], climatology[month])
-        overall = np.stack([1 - ratio(rps.sum(axis=0), climatology.sum(axis=0)) for rps in forecasts], dtype=np.float32)
+            by_month[f, month] = skill(forecasts[f][month], climatology[month])
+        overall = np.stack([skill(rps.sum(axis=0), climatology.sum(axis=0)) for rps in forecasts], dtype=np.float32)
         results.put("start_month", ("start_month",), self.months, "calendar month of the start")
         results.put_map("rpss", "_map", ("forecast", "lead"), overall)
         results.put_map("rpss", "_map_by_month", ("forecast", "start_month", "lead"), by_month)

@@ -16,9 +16,9 @@ class Example:
         self.observed, self.climate = np.full((2, plan.band.points), np.nan, np.float32)
 
     def consider(self, starts: np.ndarray, observed: np.ndarray, ensembles: list[np.ndarray]) -> None:
-        """Look at one start day: the band's observations (year, lead, point), and members as `Band.read` gives them."""
+        """Look at one start day: the band's observations and members, as `Band.tiles` takes them."""
         observed, known = observed[:, 0], np.isfinite(observed[:, 0])
-        complete = known & np.all([np.isfinite(members[:, 0, 0]) for members in ensembles], axis=0)
+        complete = known[: len(starts)] & np.all([np.isfinite(members[:, 0, 0]) for members in ensembles], axis=0)
         later = np.flatnonzero((self.plan.band.team.total(complete.sum(axis=1)) > 0) & (starts > self.start))
         if not later.size:
             return
@@ -34,7 +34,7 @@ class Example:
         for name, dims, values, long_name in (
             ("example_members", ("forecast", "example_member"), self.members, "first members"),
             ("example_observation", (), self.observed, "observation"),
-            ("example_climate", (), self.climate, "mean observation of the other scored years"),
+            ("example_climate", (), self.climate, "mean observation of the other years"),
         ):
             if (whole := results.whole(values)) is not None:
                 long_name += " at the first lead of one start"

@@ -5,7 +5,7 @@ import numpy as np
 from poet_hpc.errors import UserError
 from poet_hpc.scores.anomalies import MIN_YEARS
 from poet_hpc.scores.bootstrap import interval
-from poet_hpc.scores.metrics import DESCRIPTIONS, metrics, ratio
+from poet_hpc.scores.metrics import DESCRIPTIONS, metrics, ratio, root_ratio
 from poet_hpc.scores.statistics import BASES, STATISTICS
 from poet_hpc.verification.results import Plan, Results, by_name, with_all_leads
 from poet_hpc.verification.sums.ranks import RankSums
@@ -73,7 +73,7 @@ class PointSums:
         for f, lead in np.ndindex(len(self.points), plan.cases.leads):
             self._centre_activity(f, lead)
         squares = team.total(np.stack([points[-2:] @ plan.weights(slice(None)) for points in self.points], axis=1))
-        activity = np.sqrt(ratio(*with_all_leads(squares.swapaxes(-1, -2))))
+        activity = root_ratio(*with_all_leads(squares.swapaxes(-1, -2)))
         results.put_by_lead("activity", "", ("forecast", *dims, "lead"), activity)
         self._put_maps(results, widening)
         self.ranks.finish(results)
