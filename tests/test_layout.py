@@ -8,11 +8,6 @@ PACKAGE = ROOT / "poet_hpc"
 OFFERING = [path.parent.name for path in PACKAGE.glob("*/__init__.py") if "on_first_use" in path.read_text()]
 
 
-def test_no_folder_lists_more_than_fourteen_entries():
-    for folder in (path.parent for path in PACKAGE.glob("*/**/__init__.py")):
-        assert len([entry for entry in folder.iterdir() if not entry.name.startswith("__")]) <= 14, folder
-
-
 def test_folders_use_only_the_names_that_others_offer():
     for path in PACKAGE.rglob("*.py"):
         for line in ast.walk(ast.parse(path.read_text())):

@@ -39,7 +39,7 @@ PATIENCE_SECONDS = 600
 PRELOADED = (
     *("deepspeed", "deepspeed.runtime.zero.muon.muon_optimizer", "torch._dynamo"),
     *("matplotlib.backends.backend_agg", "poet_hpc.reports.figures.training_curves"),
-    *("poet_hpc.training.trainer", "poet_hpc.shards.packer", "poet_hpc.workflows.slurm"),
+    *("poet_hpc.training.trainer", "poet_hpc.shards.packer", "poet_hpc.workflows.run.packing"),
 )
 
 

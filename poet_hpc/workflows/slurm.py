@@ -1,4 +1,4 @@
-"""Submitting steps to Slurm as jobs that wait for each other, and what a job does so that its first run works."""
+"""Submitting steps to Slurm as jobs that wait for each other."""
 
 import os
 import subprocess
@@ -6,12 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from poet_hpc import ingest, shards
-from poet_hpc.config.data import DataConfig
-from poet_hpc.config.run import Config
 from poet_hpc.errors import UserError
-from poet_hpc.parallel.mpi import Team
-from poet_hpc.workflows.run.packing import is_packed, turn_to_pack
 
 # What a new job would otherwise inherit from the one that submits it. common.sh has the same rule.
 _OF_THIS_JOB = ("SLURM_", "SRUN_", "PMI_", "PMIX_")
@@ -36,22 +31,6 @@ class Submission:
     @property
     def words(self) -> list[str]:
         return [str(argument) for argument in self.arguments]
-
-
-def require_inputs(config: Config) -> None:
-    """Fail now, and not after hours in a queue, if there are neither shards nor the files to make them from."""
-    data = config.data
-    if not is_packed(data.shards):
-        ingest.identify_files([*data.forecasts, *data.observations, *(path for _, path in data.static if path)])
-
-
-def pack_if_missing(data: DataConfig, team: Team) -> None:
-    """Whole shards are used as they are: the files that they were made from may be gone."""
-    if team.on_first(lambda: is_packed(data.shards)):
-        return
-    with turn_to_pack(data, team):
-        if not team.on_first(lambda: is_packed(data.shards)):
-            shards.pack(data, team)
 
 
 def _site_flags(scripts: Path, array: str) -> list[str]:

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from poet_hpc import shards
+from poet_hpc import ingest, shards
 from poet_hpc.config.data import DataConfig
+from poet_hpc.config.run import Config
 from poet_hpc.errors import some_of
 from poet_hpc.files import remove, sole_writer
 from poet_hpc.parallel.mpi import Team
@@ -59,10 +60,26 @@ def _replace(old: Path, new: Path) -> None:
 
 
 @contextmanager
-def turn_to_pack(data: DataConfig, team: Team) -> Iterator[None]:
+def _turn_to_pack(data: DataConfig, team: Team) -> Iterator[None]:
     """Jobs that need the same shards, such as the trials of a sweep, wait for each other."""
     with sole_writer(data.shards, ".turn", wait=True) if team.rank == 0 else nullcontext():
         yield
+
+
+def require_inputs(config: Config) -> None:
+    """Fail now, and not after hours in a queue, if there are neither shards nor the files to make them from."""
+    data = config.data
+    if not is_packed(data.shards):
+        ingest.identify_files([*data.forecasts, *data.observations, *(path for _, path in data.static if path)])
+
+
+def pack_if_missing(data: DataConfig, team: Team) -> None:
+    """Whole shards are used as they are: the files that they were made from may be gone."""
+    if team.on_first(lambda: is_packed(data.shards)):
+        return
+    with _turn_to_pack(data, team):
+        if not team.on_first(lambda: is_packed(data.shards)):
+            shards.pack(data, team)
 
 
 def pack_for_run(data: DataConfig, all_years: bool, run_dir: Path, records: Records, team: Team) -> None:
@@ -73,7 +90,7 @@ def pack_for_run(data: DataConfig, all_years: bool, run_dir: Path, records: Reco
         log.info("-- Packing: up to date")
         return
     # Shards of other data may be another user's, where no lock can be made. Nothing is packed into their folder.
-    with nullcontext() if team.on_first(lambda: is_packed(data.shards)) else turn_to_pack(data, team):
+    with nullcontext() if team.on_first(lambda: is_packed(data.shards)) else _turn_to_pack(data, team):
         if not team.on_first(is_done):
             _pack(data, all_years, run_dir, records, team)
 
