@@ -21,7 +21,7 @@ DAILY_MEAN_OF: dict[StoredStatistic | None, StoredStatistic] = {
     "minimum": "mean_daily_minimum",
 }
 
-Variant = Literal["values", "anomalies", "a spread over time", "a measure of quality"]
+Variant = Literal["values", "anomalies", "a climatology", "a spread", "a measure of quality"]
 """What a field holds of the quantity whose name it bears."""
 Direction = Literal["up", "down"]
 
@@ -48,6 +48,8 @@ class Storage(BaseModel, frozen=True):
     has_bounds: bool = False  # the files say what span each step covers
     label: str = ""  # the units that the files declare
     lead_label: str = ""  # the same, of their leads
+    other_quantity: str = ""  # their standard name, if it is not that of the field
+    is_corrected: bool = False  # they are predictions of one of our models
     units: str = ""  # in which the values are
     statistic: StoredStatistic | None = None  # of one step; None if nothing says
     accumulation: str | None = None  # since_start, per_step, or the time after which a total starts again

@@ -15,6 +15,7 @@ DIMS = ("init_time", "member", "lead", "latitude", "longitude")
 PERIOD_START = "start of the verifying period"
 """The long name of `valid_time` in our own data. Unlike bounds, it stays with a variable taken from its Dataset."""
 TIME_ENCODING = {"units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian", "dtype": "int64"}
+MODEL_KIND = "poet_hpc_model_kind"  # the attribute that marks a prediction
 DRAWS = "poet_hpc_draws"
 """The attribute that gives D, the corrected members for each raw one. Member m comes from raw member m // D."""
 

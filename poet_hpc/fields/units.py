@@ -37,7 +37,7 @@ _SPELLINGS = {
 
 def _spelled_for_pint(units: str) -> str:
     units = re.sub(r" of water( equivalent)?|[][]", "", units).translate(_TYPESET)
-    units = re.sub(r"(?i) ?(/|per) ?(dekad|pentad|season)$", "", units)  # of no fixed length: the total of a step
+    units = re.sub(r"(?i) ?(/|per) ?(dekad|pentad|season)\b", "", units)  # of no fixed length: the total of a step
     for ours, pattern in _SPELLINGS.items():
         if re.fullmatch(pattern, units.strip(), re.IGNORECASE):
             return ours

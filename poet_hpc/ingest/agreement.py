@@ -12,7 +12,7 @@ from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.contract import InputField, Schema
 from poet_hpc.fields.description import WIDEST_FAIR_SAMPLING, Description
 from poet_hpc.fields.durations import HOUR
-from poet_hpc.fields.forecast_arrays import description_of
+from poet_hpc.fields.forecast_arrays import MODEL_KIND, description_of
 from poet_hpc.fields.grids import SAME_SPACING, Grid
 from poet_hpc.fields.periods import Period, date_text
 from poet_hpc.fields.regridding import GridMap, conserving, covered_part, picking, reached_part
@@ -188,6 +188,14 @@ def _agree_on_sampling(blocks: list[Block], known: Description, offered: Descrip
     )
 
 
+def _agree_on_history(blocks: list[Block], known: Description) -> None:
+    corrected = [block for block in blocks if block.is_corrected]
+    if corrected and not any(storage.is_corrected for storage in known.storage):
+        problem = f"{known.name} has been corrected already, and would be corrected twice"
+        remedy = f"Give the raw forecast; or to go on, set data.ignore_attributes: [{MODEL_KIND}]."
+        raise _refusal(corrected, problem, "trained on raw forecasts", "a prediction of poet-hpc", remedy)
+
+
 def _are_members_apart(blocks: list[Block], failed: int) -> bool:
     """Whether this is one forecast with a file for each member, of which fewer have failed than are there."""
     is_one_start = len(np.unique(np.concatenate([block.start for block in blocks]))) == 1
@@ -240,6 +248,7 @@ def meet_contract(
         series = plan.fields[field.name]
         described[field.name] = describe(field.name, series, plan.period, plan.starts, options, _pattern(field))
         if field.description:
+            _agree_on_history(series.blocks, field.description)
             _agree_on_sampling(series.blocks, field.description, described[field.name])
     log_doubts(plan, years)
     if is_real_time and any(block.timing == "valid times" for block in blocks):

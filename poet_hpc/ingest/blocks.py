@@ -43,12 +43,14 @@ class Block:
     has_bounds: bool = False  # so `begin` is stated, not inferred from the leads
     is_reduced: bool = False  # a tool has averaged or added up shorter steps, and has left their units as they were
     is_own: bool = False  # from open_forecasts or a prediction
+    is_corrected: bool = False  # by one of our models
     has_members: bool = True  # False if nothing numbers them, so that it is taken for the control
     draws: int = 1  # its members for each raw member, if it is a prediction
     derived: str = ""  # what it is, if it was computed from an ensemble and is no member
     perturbation: int | None = None  # GRIB's type of ensemble forecast, if it may share its numbers with another type
     variant: Variant = "values"
     variant_source: str = ""  # the attribute that declares it
+    other_quantity: str = ""  # its standard name, if that belongs to another quantity than its name does
     positive: Direction | None = None
     masks_zero: bool = False  # its declared fill value is 0
     centre: str = ""

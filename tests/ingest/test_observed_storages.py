@@ -31,8 +31,10 @@ def stored(random, name, truth):
     attrs, units, answers = {"cell_methods": "time: mean"}, UNITS[name], {"ignore_attributes": "_FillValue"}
     if name == "tp" and one_of(True, False):
         values, units, attrs = values * lengths[:, None, None], "mm", {"cell_methods": "time: sum"}
+        units += f"/{part}" * one_of(True, False)
     elif name == "tp" and one_of(True, False):  # a mean of daily totals
         units, answers["observation_units"] = "mm", {"tp": "mm/day"}
+        attrs["cell_methods"] = one_of("time: mean", "time: sum within days time: mean over days")
     elif name == "slhf" and one_of(True, False):
         values, attrs["positive"] = -values, "up"
     times = one_of(begin, begin + (end - begin) / 2, end - DAY)

@@ -70,6 +70,8 @@ def _storage(series: Series, fills: tuple[float, ...]) -> tuple[Storage, ...]:
             "has_bounds": block.has_bounds,
             "label": block.label,
             "lead_label": block.lead_label,
+            "other_quantity": block.other_quantity,
+            "is_corrected": block.is_corrected,
             "units": block.units,
             "statistic": block.statistic,
             "accumulation": reading.accumulation,

@@ -33,7 +33,7 @@ class FieldReader:
         self.series, self.wanted, self.maps, self.hints, self.is_real_time = series, wanted, maps, hints, is_real_time
         self.name = wanted.name
         self.repairs = Repairs(f"observed {self.name}" if hints.observed else self.name, wanted.units)
-        series.require_variant(wanted, self.repairs)
+        series.require_quantity(wanted, hints, self.repairs)
         self.screen = Screen(series, wanted, hints, self.repairs, is_real_time)
         series.require_statistic(wanted)
 

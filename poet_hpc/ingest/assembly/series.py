@@ -121,20 +121,24 @@ class Series:
                 return mean_of_days
         return statistic
 
-    def require_variant(self, wanted: Description, repairs: Repairs) -> None:
-        """Refuse anomalies where values are wanted, and the like."""
+    def require_quantity(self, wanted: Description, hints: Hints, repairs: Repairs) -> None:
+        """Refuse what only bears the wanted field's name, as its anomalies do."""
+        trained = {storage.other_quantity for storage in hints.storage_of(self.name)}
         for block in self.blocks:
-            if block.variant == (wanted.variant or "values"):
+            if block.variant != (wanted.variant or "values"):
+                held, needed, attributes = str(block.variant), str(wanted.variant), block.variant_source
+            elif block.other_quantity and (hints.observed or trained) and block.other_quantity not in trained:
+                held, needed, attributes = block.other_quantity, wanted.long_name, "standard_name"
+            else:
                 continue
-            says = f" (by its {block.variant_source})" if block.variant_source else ", as far as its file says"
-            found = f"{block.source}: '{block.variable}' holds {block.variant}{says}"
+            says = f" (by its {attributes})" if attributes else ", as far as its file says"
+            found = f"{block.source}: '{block.variable}' holds {held}{says}"
             if wanted.variant is None:
                 repairs.warn_once("variant", f"{found}. That is right only if the model was trained on the same.")
                 return
-            attribute = block.variant_source or "standard_name, long_name, history"
             raise UserError(
-                f"{found}, and {wanted.name} is needed as {wanted.variant}. Give files that hold those. If an "
-                f"attribute is out of date, name it in data.ignore_attributes: [{attribute}]."
+                f"{found}, and {wanted.name} is needed as {needed}. Give files that hold that. If an attribute is out "
+                f"of date, name it in data.ignore_attributes: [{attributes or 'standard_name, long_name, history'}]."
             )
 
     def require_statistic(self, wanted: Description) -> None:

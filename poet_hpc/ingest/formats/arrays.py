@@ -1,5 +1,6 @@
 """The one small interface to a named array, and the arrays of a Zarr store or a Dataset behind it."""
 
+import re
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
@@ -44,7 +45,9 @@ class Array:
         return self._within_valid_range(stored, values)
 
     def _fills(self) -> list[float]:
-        declared = (fill for key in ("_FillValue", "missing_value") for fill in np.ravel(self.attrs.get(key, [])))
+        declared = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(self.attrs.get(key, []))]
+        flags = zip(np.ravel(self.attrs.get("flag_values", [])), self.text("flag_meanings").split(), strict=False)
+        declared += [flag for flag, meaning in flags if re.search("missing|no.?data|fill|invalid", meaning.lower())]
         # The zarr library gives every array a fill value of 0, but the equator and the first member are not missing.
         is_coordinate = len(self.dims) < 2 or self.name.endswith(("_bnds", "_bounds"))
         return [fill for fill in map(_number, declared) if not np.isnan(fill) and (fill or not is_coordinate)]

@@ -9,6 +9,7 @@ import numpy as np
 from poet_hpc.fields.description import DAILY_MEAN_OF, Direction, Source, StoredStatistic, Variant, declared_statistic
 from poet_hpc.fields.durations import DAY
 from poet_hpc.fields.quantities import quantity_of
+from poet_hpc.fields.units import is_total
 from poet_hpc.ingest.blocks import step_statistic
 from poet_hpc.ingest.formats.arrays import Array
 
@@ -34,6 +35,14 @@ def last_reduction(history: Any, lengths: np.ndarray | None) -> str:
     return found[2] if shortest <= np.median(lengths) / DAY <= longest else ""
 
 
+def units_of(variable: Array) -> str:
+    """Its own, unless its cell_methods say that it is a mean of daily totals."""
+    units = variable.text("units")
+    is_of_days = re.search(r"sum within days.*mean over days", variable.text("cell_methods"))
+    is_amount = is_of_days and any(is_total(quantity_of(flux), units) for flux in ("tp", "ssrd"))
+    return f"{units}/day" if is_amount else units
+
+
 def statistic_of(variable: Array, reduction: str) -> StoredStatistic | None:
     declared = declared_statistic(variable.text("cell_methods"))
     declared = declared or step_statistic(variable.text("GRIB_stepType"), variable.text("GRIB_dataType"))
@@ -53,9 +62,13 @@ def variant_of(variable: Array, history: Any, reduction: str) -> tuple[Variant, 
     if re.search(r" (standard_error|number_of_observations|status_flag)$", variable.text("standard_name")):
         return "a measure of quality", "standard_name"
     if re.search(r"(time|lead|step): *(standard_deviation|variance|range)", variable.text("cell_methods")):
-        return "a spread over time", "cell_methods"
+        return "a spread", "cell_methods"
+    if re.match(r"standard deviation|variance", variable.text("long_name").lower()):
+        return "a spread", "long_name"
+    if "over years" in variable.text("cell_methods"):
+        return "a climatology", "cell_methods"
     if reduction in ("std", "var", "range"):
-        return "a spread over time", "history"
+        return "a spread", "history"
     latest = re.search(_CDO_ANOMALY, str(history))
     return ("anomalies", "history") if latest and latest[2] == "sub" else ("values", "")
 

@@ -14,6 +14,11 @@ from poet_hpc.ingest.blocks import Block
 from poet_hpc.ingest.hints import Hints, for_field
 
 _WGRIB2_MEANS = r"(PRATE|CPRAT|[DU][SL]WRF|[LS]HTFL|TCDC)_[a-z]+"  # in NCEP's ensembles; wgrib2 drops their spans
+_OFTEN_MIXED_UP = (
+    {"z", "gh", "orog"},
+    {"sst", "skt"},
+    {"si10", "fg10", "i10fg"},
+)  # in the standard names of sound files
 
 
 def _quantity(block: Block, hints: Hints) -> Quantity:
@@ -61,13 +66,16 @@ def _statistic(block: Block, hints: Hints) -> tuple[StoredStatistic | None, Sour
     return declared, "file"
 
 
-def _other_quantity(block: Block) -> str:
-    """A doubt, if its standard name is that of another quantity in the table."""
-    declared, own = quantity_of("", block.standard_name), block.quantity
-    if not (declared.name and own.name) or block.is_own or own.name in ("z", "gh", "orog"):
-        return ""
-    is_other = declared.standard_name != own.standard_name
-    return f"its standard_name is {block.standard_name}, but it is taken for {own.long_name}" if is_other else ""
+def _names_other_quantity(block: Block, hints: Hints) -> bool:
+    """Whether its standard name is that of another quantity, with which the user has not paired it on purpose."""
+    own, is_paired = block.quantity, block.variable.lower() in map(str.lower, hints.names.values())
+    if not own.name or block.is_own or is_paired:
+        return False
+    if own.name == "tp":
+        return bool(re.search("convective|stratiform|large_scale|snowfall", block.standard_name))
+    declared = quantity_of("", block.standard_name)
+    are_mixed_up = any({own.name, declared.name} <= names for names in _OFTEN_MIXED_UP)
+    return bool(declared.name) and declared.standard_name != own.standard_name and not are_mixed_up
 
 
 def settle(block: Block, hints: Hints) -> Block:
@@ -79,7 +87,9 @@ def settle(block: Block, hints: Hints) -> Block:
     if block.quantity.name and not block.quantity.positive:
         block.positive = None
     block.positive = block.positive or quantity_of(block.variable).positive
-    if doubt := _other_quantity(block):
+    if _names_other_quantity(block, hints):
+        block.other_quantity = block.standard_name
+        doubt = f"its standard_name is {block.standard_name}, but it is taken for {block.quantity.long_name}"
         block.guesses = [*block.guesses, doubt]
     if block.sources["units"] == "training" and block.units != block.label:
         says = f"says '{block.label}'" if block.label else "gives no units"

@@ -11,16 +11,24 @@ import numpy as np
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import declared_bounds
 from poet_hpc.fields.durations import HOUR
-from poet_hpc.fields.forecast_arrays import draws_of
+from poet_hpc.fields.forecast_arrays import MODEL_KIND, draws_of
 from poet_hpc.fields.grids import REGRID_IT, Grid, stored_grid
 from poet_hpc.fields.limits import require_within_limit
-from poet_hpc.fields.names import field_name
+from poet_hpc.fields.names import SURFACE, field_name
+from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.fields.units import conversion
 from poet_hpc.ingest.blocks import Block, Contents
 from poet_hpc.ingest.formats.arrays import Array
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.axes import find_roles, likely_role
-from poet_hpc.ingest.meaning.declarations import direction_of, is_rotated, last_reduction, statistic_of, variant_of
+from poet_hpc.ingest.meaning.declarations import (
+    direction_of,
+    is_rotated,
+    last_reduction,
+    statistic_of,
+    units_of,
+    variant_of,
+)
 from poet_hpc.ingest.meaning.facts import settle
 from poet_hpc.ingest.meaning.members import declared_product, member_ids
 from poet_hpc.ingest.meaning.times import TimeReader, Times, is_own_form
@@ -71,10 +79,10 @@ def _grid(variable: Array, roles: Mapping[str, Array], hints: Hints, where: str)
             f"Name them with {hints.key('names')}: {{latitude: NAME, longitude: NAME}}."
         )
     axes = roles["latitude"], roles["longitude"]
+    if any("rotated" in axis.text("long_name").lower() for axis in axes):
+        raise UserError(f"{where} is on a rotated grid, as the long_name of its axes says. {REGRID_IT}")
     if any(len(axis.dims) > 1 or axis.text("units").lower() in ("m", "km", "metre", "meter") for axis in axes):
         raise UserError(f"{where} is on a projected or curvilinear grid. {REGRID_IT}")
-    if any(axis.text("units").lower().startswith("rad") for axis in axes):
-        raise UserError(f"{where}: its latitudes and longitudes are in radians. Convert them to degrees.")
     if axes[0].dims and axes[0].dims == axes[1].dims:
         raise UserError(f"{where} is on a reduced or unstructured grid, or at stations. {REGRID_IT}")
     sizes = [math.prod(axis.shape) for axis in axes]
@@ -82,6 +90,10 @@ def _grid(variable: Array, roles: Mapping[str, Array], hints: Hints, where: str)
     require_within_limit("grid points", math.prod(sizes), where)
     if any(axis.kind not in "iuf" for axis in axes):
         raise UserError(f"{where}: its latitudes and longitudes are not numbers. {REGRID_IT}")
+    for axis in axes:
+        units = axis.text("units").lower()
+        if units.startswith("rad") or (re.fullmatch(r"degrees?_?(w(est)?|s(outh)?)", units) and axis.read().max() > 0):
+            raise UserError(f"{where}: '{axis.name}' is in {units}. Convert it to degrees north or east.")
     return stored_grid(axes[0].read(), axes[1].read(), where)
 
 
@@ -107,6 +119,15 @@ def _levels(roles: Mapping[str, Array], hints: Hints, where: str) -> Iterator[tu
     for index, value in enumerate(values):
         naming = {meaning: round(value, 4), "has_levels": len(values) > 1}
         yield {dim: slice(index, index + 1) for dim in array.dims}, naming
+
+
+def _doubts_about_level(name: str, naming: Mapping[str, Any], variable: Array) -> list[str]:
+    """For a name such as u10 or t850 beside another level. That may be left over from a merged file."""
+    in_name = re.fullmatch(r"[a-z]+(\d+)(m|hpa)?", name)
+    kind = "height" if name in SURFACE else "pressure"
+    if not (in_name and quantity_of(name).name and kind in naming) or abs(naming[kind] - int(in_name[1])) < 1:
+        return []
+    return [f"its file gives a {kind} of {naming[kind]:g}, but '{variable.name}' is taken to be {name}"]
 
 
 def _categories(variable: Array) -> dict[float, str]:
@@ -184,7 +205,7 @@ def _blocks(
             source=source,
             variable=variable.name,
             name=name,
-            units=variable.text("units"),
+            units=units_of(variable),
             grid=grid,
             members=members,
             start=times.start,
@@ -194,7 +215,7 @@ def _blocks(
             from_grib=from_grib,
             read=_Reader(variable, sizes, member, latitude, longitude, level),
             timing=times.timing,
-            guesses=guesses + times.guesses,
+            guesses=guesses + times.guesses + _doubts_about_level(name, naming, variable),
             has_bounds=times.has_bounds,
             is_reduced=times.is_of_samples or bool(reduction),
             variant=variant,
@@ -203,6 +224,7 @@ def _blocks(
             sources={"positive": positive_source} if positive else {},
             masks_zero=variable.masks_zero,
             is_own=is_own_form(arrays),
+            is_corrected=MODEL_KIND in attrs or MODEL_KIND in variable.attrs,
             has_members="member" in roles,
             draws=draws_of({**attrs, **variable.attrs}),
             derived=declared_product(variable) if len(members) == 1 else "",

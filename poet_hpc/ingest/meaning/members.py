@@ -143,6 +143,8 @@ def only_members(blocks: list[Block], name: str) -> list[Block]:
         raise UserError(
             f"{sources_of(blocks)}: {name} is {products[blocks[0]]}, not the field. Give the members' files."
         )
+    if products[kept[0]]:
+        log.warning("%s: %s is only the ensemble's mean, which is taken for its one member.", sources_of(kept), name)
     for product in sorted(set(products.values()) - {products[kept[0]]}):
         left_out = [block for block in blocks if products[block] == product]
         log.warning("%s: %s there is %s, and is left out.", sources_of(left_out), name, product)

@@ -80,6 +80,9 @@ def observed_spans(
     """The span of each stamp. `period` is the forecasts': it decides whether an instant stands for a span."""
     block, stamp = blocks[0], hints.stamp
     stated = Period.parse(hints.period) if hints.period else None
+    is_nominal = stated is not None and stated.seconds in (5 * DAY, 10 * DAY, 15 * DAY)  # as a dekad's ten days are
+    if is_nominal and (parts := _parts_of_months(stamps, stamp, guesses)):
+        return parts
     if stated and not stated.is_instant:
         return _spans_of_length(blocks, stamps, stated, stamp, f"its values each cover {stated}")
     if period is None:

@@ -19,7 +19,9 @@ UP = "surface_upward_latent_heat_flux"
         ({"standard_name": "air_temperature_anomaly"}, "", "anomalies", "standard_name"),
         ({"long_name": "Departure from the 1991-2020 mean"}, "", "anomalies", "long_name"),
         ({}, "Mon May 1 2023: cdo ydaysub in.nc -ydaymean in.nc out.nc", "anomalies", "history"),
-        ({"cell_methods": "time: standard_deviation"}, "", "a spread over time", "cell_methods"),
+        ({"cell_methods": "time: standard_deviation"}, "", "a spread", "cell_methods"),
+        ({"cell_methods": "time: mean within years time: mean over years"}, "", "a climatology", "cell_methods"),
+        ({"standard_name": "dew_point_temperature"}, "", "dew_point_temperature", "standard_name"),
         ({"standard_name": "air_temperature standard_error"}, "", "a measure of quality", "standard_name"),
     ],
 )
@@ -81,9 +83,31 @@ def test_a_sign_that_name_and_attribute_dispute_is_refused(desk):
         desk.observed(analyses("slhf", "W m-2", 100, standard_name=UP), forecast)
 
 
-def test_another_standard_name_is_remarked_on(desk, caplog):
-    desk.read(ensemble("t2m", "K", 280, standard_name="dew_point_temperature"))
-    assert "dew_point_temperature, but it is taken for 2 m temperature" in caplog.text
+def test_another_standard_name_is_only_remarked_on_where_training_had_it_too(desk, caplog):
+    sloppy = ensemble("t2m", "K", 280, standard_name="surface_temperature")
+    same(desk.today(desk.trained(sloppy), sloppy), 280)
+    assert "surface_temperature, but it is taken for 2 m temperature" in caplog.text
+
+
+def test_another_level_is_remarked_on(desk, caplog):
+    desk.read(ensemble("u10", "m/s", 3).assign_coords(height=((), 100, {"units": "m"})))
+    assert "a height of 100, but 'u10' is taken to be u10" in caplog.text
+
+
+def test_a_prediction_is_corrected_again_only_by_a_model_that_was_trained_on_such(desk):
+    raw = ensemble("t2m", "K", 280)
+    corrected = raw.assign_attrs(poet_hpc_model_kind="bias")
+    with pytest.raises(UserError, match="corrected twice"):
+        desk.today(desk.trained(raw), corrected)
+    same(desk.today(desk.trained(corrected), corrected), 280)
+
+
+@pytest.mark.parametrize("attrs", [{"units": "radians"}, {"units": "degrees_west"}, {"long_name": "rotated longitude"}])
+def test_longitudes_that_are_not_degrees_east_are_refused(desk, attrs):
+    data = ensemble("t2m", "K", 280)
+    data.longitude.attrs = attrs
+    with pytest.raises(UserError, match=r"degrees north or east|rotated grid"):
+        desk.read(data)
 
 
 def test_a_rotated_grid_is_refused_whatever_its_axes_are_called(desk):
@@ -131,6 +155,14 @@ def test_rain_that_is_missing_whenever_it_is_dry_is_refused_but_gaps_are_not(des
         desk.observed(truth.where(truth.tp > 0), rain).load()
     with_gaps = truth.where(np.random.default_rng(1).random(truth.tp.shape) < 0.5)
     same(desk.observed(with_gaps, rain), first_days(with_gaps))
+
+
+def test_a_flag_that_means_missing_is_no_rain(desk, rain):
+    truth = showers()
+    truth.tp[1, 0, 0] = np.nan
+    flagged = truth.fillna(250)
+    flagged.tp.attrs |= {"flag_values": [250], "flag_meanings": "no_data"}
+    same(desk.observed(flagged, rain), first_days(truth))
 
 
 def test_zeros_over_the_sea_are_remarked_on(desk, rain, caplog):
