@@ -112,8 +112,8 @@ class Description(BaseModel, frozen=True):
 
 def declared_statistic(cell_methods: str) -> StoredStatistic | None:
     """What a CF `cell_methods` attribute says is done along time."""
-    found = re.findall(r"((?:\w+: *)+)(\w+)", re.sub(r"\(.*?\)", "", cell_methods))
-    methods = [method for names, method in found if re.search(r"time|lead|step|period|\b[TL]\b", names)]
+    entries = re.findall(r"((?:\w+: *)+)(\w+)", re.sub(r"\(.*?\)", "", cell_methods))
+    methods = [method for names, method in entries if re.search(r"time|lead|step|period|\b[TL]\b", names)]
     if methods[-2:] == ["maximum", "mean"]:
         return "mean_daily_maximum"
     if methods[-2:] == ["minimum", "mean"]:

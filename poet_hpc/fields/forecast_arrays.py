@@ -73,9 +73,9 @@ def cf_attributes(forecasts: xr.Dataset, units: str) -> dict[str, str]:
 def description_of(field: xr.DataArray) -> Description:
     """What an opened field is. For any other array, what its name and attributes say."""
     units = str(field.attrs.get("units", ""))
-    found = field.encoding.get("description")
-    if isinstance(found, Description) and found.units == units:
-        return found
+    carried = field.encoding.get("description")
+    if isinstance(carried, Description) and carried.units == units:
+        return carried
     quantity = quantity_of(str(field.name), str(field.attrs.get("standard_name", "")))
     is_instant = "period_end" in field.coords and bool((field.period_end == field.period_start).all())
     statistic = declared_statistic(str(field.attrs.get("cell_methods", ""))) or quantity.extreme

@@ -28,7 +28,9 @@ def _one_convention(longitude: np.ndarray) -> np.ndarray:
     east = (stored + TOLERANCE) % 360 - TOLERANCE
     gaps = np.diff(east, append=east[0] + 360)
     is_distinct = gaps > TOLERANCE  # some files repeat the first column at the end
-    stored, east, gaps = stored[is_distinct], east[is_distinct], gaps[is_distinct]
+    stored = stored[is_distinct]
+    east = east[is_distinct]
+    gaps = gaps[is_distinct]
     if not is_global(east):
         west = east[(np.argmax(gaps) + 1) % len(east)]
         east = (east - west) % 360 + (west + 180) % 360 - 180
@@ -63,7 +65,8 @@ class Grid:
         return _shared_grid, (self.latitude.tobytes(), self.longitude.tobytes())
 
     def __str__(self) -> str:
-        north_south, east = self.ordered.latitude, self.ordered.longitude
+        north_south = self.ordered.latitude
+        east = self.ordered.longitude
         return (
             f"{len(north_south)} x {len(east)} points, latitude {north_south[0]:g} to {north_south[-1]:g}, "
             f"longitude {east[0]:g} to {east[-1]:g}"

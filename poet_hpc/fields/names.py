@@ -54,8 +54,8 @@ def kind_of(name: str) -> str:
 
 def window_in_name(variable: str) -> int:
     """The seconds that an ECMWF extreme such as mx2t6 or 10fg3 is taken over; 0 if its name does not say."""
-    found = re.fullmatch(r"(?:m[xn]2t|10fg|fg10_)(\d\d?)", variable.lower())
-    return int(found[1]) * HOUR if found else 0
+    window = re.fullmatch(r"(?:m[xn]2t|10fg|fg10_)(\d\d?)", variable.lower())
+    return int(window[1]) * HOUR if window else 0
 
 
 def field_name(
@@ -67,7 +67,7 @@ def field_name(
     has_levels: bool = False,
 ) -> str:
     """The field that a variable holds at a pressure (hPa) or height (m). `renames` maps fields to the file's names."""
-    renamed = {theirs.lower(): canonical(ours) for ours, theirs in renames.items()}
+    renamed = {file_name.lower(): canonical(field) for field, file_name in renames.items()}
     name = renamed.get(variable.lower(), canonical(variable))
     # Many variables share a standard name: a daily maximum is an air_temperature too. So it needs a level to count.
     standard = _ALIASES.get(standard_name, "")

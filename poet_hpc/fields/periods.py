@@ -57,7 +57,8 @@ class Period:
     @classmethod
     def spanned(cls, begin: np.ndarray, end: np.ndarray) -> "Period | None":
         """The period that all these spans have, if they have the same."""
-        months, seconds = np.unique(month_of(end) - month_of(begin)), np.unique(end - begin)
+        months = np.unique(month_of(end) - month_of(begin))
+        seconds = np.unique(end - begin)
         if len(months) == 1 and months[0] and is_month_start(begin).all() and is_month_start(end).all():
             return cls(months=int(months[0]))
         return cls(seconds=int(seconds[0])) if len(seconds) == 1 else None
@@ -132,12 +133,13 @@ def recipes(steps: tuple[Span, ...], periods: tuple[Span, ...], subtract: bool =
                 return ((origins[end], 1.0),)
             # A rate has no instantaneous value: take its mean since the step before.
             begin = max((earlier for earlier in beginning[origin] if earlier < end), default=origin)
-        terms, reached = [], begin
+        terms = []
+        reached = begin
         while reached < end:
-            if (found := advance(reached, end)) is None:
+            if (advanced := advance(reached, end)) is None:
                 return None
-            reached = found[0]
-            terms += found[1]
+            reached = advanced[0]
+            terms += advanced[1]
         return tuple((index, seconds / (end - begin)) for index, seconds in terms)
 
     return tuple(recipe(*period) for period in periods)

@@ -72,7 +72,8 @@ def _flux(name: str, long_name: str, standard_name: str, synonyms: str, is_posit
     return Quantity(name, long_name, standard_name, "W m-2", plausible, bounds, synonyms=synonyms, **known)
 
 
-_PASCALS, _HEIGHTS = ("Pa", "hPa"), (-12e3, 150e3)
+_PASCALS = ("Pa", "hPa")
+_HEIGHTS = (-12e3, 150e3)
 # fmt: off
 TABLE = (
     _temperature("t2m", "2 m temperature", synonyms="tmp_2maboveground",

@@ -75,8 +75,8 @@ def _matches(stored: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The stored index of each wanted latitude or longitude, or -1."""
     order = np.argsort((stored + TOLERANCE) % 360, kind="stable")
     turned = (stored[order] + TOLERANCE) % 360
-    found = order[np.searchsorted(turned, wanted % 360) % len(stored)]
-    return np.where(np.abs((stored[found] - wanted + 180) % 360 - 180) <= TOLERANCE, found, -1)
+    nearest = order[np.searchsorted(turned, wanted % 360) % len(stored)]
+    return np.where(np.abs((stored[nearest] - wanted + 180) % 360 - 180) <= TOLERANCE, nearest, -1)
 
 
 def picking(stored: Grid, wanted: Grid) -> GridMap | None:
@@ -124,8 +124,11 @@ def conserving(stored: Grid, wanted: Grid) -> GridMap | None:
     """
     from xarray_regrid.utils import normalize_overlap
 
-    own, asked, wanted = stored.ordered, wanted, wanted.ordered
-    order, as_asked = picking(stored, own), picking(wanted, asked)
+    own = stored.ordered
+    asked = wanted
+    wanted = wanted.ordered
+    order = picking(stored, own)
+    as_asked = picking(wanted, asked)
     assert order is not None and as_asked is not None
     north, east = _latitude_edges(own.latitude[::-1]), _edges(own.longitude)
     if covered_part(stored, wanted).shape != wanted.shape:

@@ -38,9 +38,9 @@ _SPELLINGS = {
 def _spelled_for_pint(units: str) -> str:
     units = re.sub(r" of water( equivalent)?|[][]", "", units).translate(_TYPESET)
     units = re.sub(r"(?i) ?(/|per) ?(dekad|pentad|season)\b", "", units)  # of no fixed length: the total of a step
-    for ours, pattern in _SPELLINGS.items():
+    for spelling, pattern in _SPELLINGS.items():
         if re.fullmatch(pattern, units.strip(), re.IGNORECASE):
-            return ours
+            return spelling
     units = re.sub(r"(?i)\b(mm(?=/|$| )|kg|day|hour|hr|month)\b", lambda word: word[0].lower(), units.strip())
     units = re.sub(r"/ ?(3|6|12|24) ?h(?:r|ours?)?$", lambda span: f"/{_SPANS[int(span[1])]}", units)
     powers = re.sub(r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d+)", r"**\1", re.sub(r"(?<!\*)\*(?!\*)", " ", units))
@@ -62,7 +62,8 @@ def _registry() -> "pint.UnitRegistry[Any]":
 @cache
 def conversion(source: str, target: str, field: str = "") -> tuple[float, float] | None:
     """(scale, offset) that take values from one unit to the other, or None if nothing does."""
-    source, target = _spelled_for_pint(source), _spelled_for_pint(target)
+    source = _spelled_for_pint(source)
+    target = _spelled_for_pint(target)
     if source == target:
         return 1.0, 0.0
     if not (source and target):

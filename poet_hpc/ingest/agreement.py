@@ -159,7 +159,8 @@ def _agree_on_leads(plan: Plan, contract: Schema, needs: Needs, is_real_time: bo
 
 def _agree_on_sampling(blocks: list[Block], known: Description, offered: Description) -> None:
     """A bias depends on the time of day, so the files must see the same times as training, or the whole day."""
-    period, has_cycle = Period.parse(known.period), known.row.has_daily_cycle
+    period = Period.parse(known.period)
+    has_cycle = known.row.has_daily_cycle
     were_instants = any(storage.statistic == "instant" for storage in known.storage)
     before, now = known.widest_gap, offered.widest_gap
     or_means = f" If each value is the mean of its step, set data.statistic: {{{known.name}: mean}}."
@@ -217,8 +218,9 @@ def meet_contract(
     members: int | None,
 ) -> xr.Dataset:
     """Compare files with a model's contract: convert what can be, say so, and refuse the rest with both sides."""
-    chosen, faults = select(contents, contract.names, hints), contents.faults
-    blocks = [block for its in chosen.values() for block in its]
+    chosen = select(contents, contract.names, hints)
+    faults = contents.faults
+    blocks = [block for field_blocks in chosen.values() for block in field_blocks]
     grid = _common_area(chosen, contract, needs)
     maps = {
         field.name: _maps(chosen[field.name], field, grid, contract, bool(options.grid)) for field in contract.fields
@@ -232,12 +234,13 @@ def meet_contract(
         raise UserError(lines(faults))
     for fault in faults:
         log.warning("%s It is taken for a member that failed, and is left out.", fault)
-    for its in chosen.values():
-        if options.skip_incomplete or (is_real_time and may_have_empty_fields(its, plan.starts)):
-            mark_empty_fields(its, plan.starts)
+    for field_blocks in chosen.values():
+        if options.skip_incomplete or (is_real_time and may_have_empty_fields(field_blocks, plan.starts)):
+            mark_empty_fields(field_blocks, plan.starts)
     for known in hints.trained:
         _thin_steps(plan, known)
-    listed, plan = plan.members, make_plan(chosen, options, hints, years)
+    listed = plan.members
+    plan = make_plan(chosen, options, hints, years)
     leads, ids = _agree_on_leads(plan, contract, needs, is_real_time)
     if len(failed := np.setdiff1d(listed, ids)):
         log.warning("%s: member %s is empty or lacks steps, and is left out.", sources_of(blocks), numbers(failed))
@@ -259,7 +262,8 @@ def meet_contract(
 
 def _as_applied(options: ReadOptions, hints: Hints, fields: list[Description]) -> ReadOptions:
     """The options under which `verify` reads these same files in the same way, without the model."""
-    units, statistic = dict(options.units), dict(options.statistic)
+    units = dict(options.units)
+    statistic = dict(options.statistic)
     others = {"stamp": options.stamp, "accumulation": None}
     for field in fields:
         storage = field.storage[0]

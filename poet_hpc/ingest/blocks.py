@@ -79,8 +79,8 @@ class Block:
     def columns(self, members: np.ndarray) -> np.ndarray:
         """The column of each member, or -1."""
         order = np.argsort(self.members)
-        found = order[np.searchsorted(self.members[order], members) % len(order)]
-        return np.where(self.members[found] == members, found, -1)
+        nearest = order[np.searchsorted(self.members[order], members) % len(order)]
+        return np.where(self.members[nearest] == members, nearest, -1)
 
     def holds(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if self.present is None:

@@ -73,11 +73,11 @@ def _index_files(
     files: list[Path], hints: Hints, years: Sequence[int] | None, team: Team | None
 ) -> dict[str, Contents | str]:
     mine = files[team.rank :: team.size] if team else files
-    found = dict(track(_each_file(mine, hints, years, team.size if team else 1), "Indexing files", len(mine)))
+    parts = dict(track(_each_file(mine, hints, years, team.size if team else 1), "Indexing files", len(mine)))
     close_files()
     if team:
-        found = {path: part for share in team.allgather(found) for path, part in share.items()}
-    return {str(path): found[path] for path in files}
+        parts = {path: part for share in team.allgather(parts) for path, part in share.items()}
+    return {str(path): parts[path] for path in files}
 
 
 def scan(
@@ -112,7 +112,7 @@ def scan(
         whole.years |= part.years
     if years is not None and whole.years and not whole.refusals:
         times = (block.end if hints.observed else block.start for block in whole.blocks)
-        if not any(np.isin(year_of(its), years).any() for its in times):
+        if not any(np.isin(year_of(block_times), years).any() for block_times in times):
             raise NoSuchYearsError(
                 f"{some_of(whole.sources, 3)}: no forecast starts in {format_years(years)}. "
                 f"Choose from the years {format_years(whole.years)}."
@@ -173,9 +173,9 @@ def select(contents: Contents, fields: Iterable[str], hints: Hints) -> dict[str,
     chosen = {field: _blocks_of(field, contents, hints) for field in fields}
     missing = [field for field, blocks in chosen.items() if not blocks]
     if missing:
-        found = list(dict.fromkeys(block.name for block in contents.blocks))
+        present = list(dict.fromkeys(block.name for block in contents.blocks))
         raise UserError(
-            f"{some_of(contents.sources, 3)}: found no variable {some_of(missing, 30)}, only {some_of(found, 30)}. "
+            f"{some_of(contents.sources, 3)}: found no variable {some_of(missing, 30)}, only {some_of(present, 30)}. "
             f"Add its files, or if it has another name there, set {hints.key('names')}: {{{missing[0]}: NAME}}."
             + "".join(f"\nNot read: {refusal}" for refusal in list(contents.refusals.values())[:3])
         )

@@ -27,7 +27,8 @@ def _line(key: str, value: Any, comment: str = "") -> str:
 
 def _as_given(paths: list[str], blocks: list[Block]) -> list[str]:
     """The user's own patterns and folders, where all their files are of this kind."""
-    wanted, listed = {block.source for block in blocks}, []
+    wanted = {block.source for block in blocks}
+    listed = []
     for path in paths:
         files = [str(file) for file in identify_files([path])]
         listed += [path] if wanted.issuperset(files) else [file for file in files if file in wanted]
@@ -90,7 +91,8 @@ def starter_config(survey: Survey, paths: list[str], options: ReadOptions) -> st
         reading = {"period": str(survey.plan.period)} | reading
     comments = {"period": "what each lead covers, such as 7d, month or instant"}
     if survey.lacks_observations and "skip_incomplete" not in reading:
-        reading["skip_incomplete"], comments["skip_incomplete"] = True, "the observations do not cover every start"
+        reading["skip_incomplete"] = True
+        comments["skip_incomplete"] = "the observations do not cover every start"
     observations = _as_given(paths, survey.observations)
     lines = [
         "data:",

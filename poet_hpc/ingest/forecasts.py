@@ -149,7 +149,8 @@ def open_forecasts(
     grid, units and statistics. Gaps raise a UserError here; bad values are met when they are read. The processes of a
     `team`, which must all make this call, share the work of indexing.
     """
-    hints, years = Hints.for_forecasts(options), None if years is None else list(years)
+    hints = Hints.for_forecasts(options)
+    years = None if years is None else list(years)
     contents = scan(sources, hints, unnamed=fields[0] if fields else "value", years=years, team=team)
     if fields is None:
         dated = [block for block in contents.blocks if not block.is_static]
@@ -161,8 +162,8 @@ def open_forecasts(
     if like is not None:
         options = options.model_copy(update={"period": like.attrs["period"], "leads": like["lead"].values.tolist()})
     if options.skip_incomplete:
-        for its in chosen.values():
-            mark_empty_fields(its)
+        for field_blocks in chosen.values():
+            mark_empty_fields(field_blocks)
     plan = make_plan(chosen, options, hints, years, members)
     patterns = {} if like is None else {name: description_of(like[name]) for name in fields if name in like}
     described = {

@@ -57,12 +57,12 @@ class Hints:
         settled = {identity(name) for name in variables}
         meant = {identity(name) for name in self.names}
         names = {
-            ours: theirs
-            for ours, theirs in self.names.items()
-            if identity(ours) not in settled and identity(theirs) not in meant
+            meaning: variable
+            for meaning, variable in self.names.items()
+            if identity(meaning) not in settled and identity(variable) not in meant
         }
         lacking = {identity(name) for name in unitless}
-        lacking |= {identity(ours) for ours, theirs in names.items() if identity(theirs) in lacking}
+        lacking |= {identity(meaning) for meaning, variable in names.items() if identity(variable) in lacking}
         units = {name: given for name, given in self.units.items() if identity(name) in lacking}
         return Hints(names, units, observed=self.observed, is_for_version_1=self.is_for_version_1)
 
@@ -117,6 +117,6 @@ def for_field(settings: Mapping[str, Value], *names: str) -> Value | None:
     """The setting for a field, under any of its names or their synonyms."""
     for key_of in (identity, kind_of):
         given = {key_of(name): value for name, value in settings.items()}
-        if found := [given[key_of(name)] for name in names if key_of(name) in given]:
-            return found[0]
+        if values := [given[key_of(name)] for name in names if key_of(name) in given]:
+            return values[0]
     return None

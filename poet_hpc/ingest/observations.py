@@ -54,7 +54,9 @@ class OtherYears:
         starts = to_seconds(dates)
         begin, end = Period.parse(self.reader.wanted.period).bounds(starts, self.leads)
         keep = _covered(self.reader.series, starts, begin, end).all(axis=1)
-        starts, begin, end = starts[keep], begin[keep], end[keep]
+        starts = starts[keep]
+        begin = begin[keep]
+        end = end[keep]
         # An impossible value in a year that is not scored is no reason to stop.
         variable = lazy_variable(self.reader.forgiving(), starts, np.zeros(1, np.int64), begin, end, self.grid)
         coords = {"init_time": to_dates(starts), "seconds": (("init_time", "lead"), end - begin)}
@@ -114,17 +116,17 @@ def _uncovered_text(series: Series, begin: np.ndarray, end: np.ndarray) -> str:
 
 def _clash_of_hours(series: Series, starts: np.ndarray, end: np.ndarray) -> str:
     """For daily observations, and periods that end at another time of day."""
-    theirs, ours = (tuple(np.unique(times % DAY) / HOUR) for times in (series.table["end"], end))
-    if len(theirs) != 1 or theirs == ours:
+    observed_hours, forecast_hours = (tuple(np.unique(times % DAY) / HOUR) for times in (series.table["end"], end))
+    if len(observed_hours) != 1 or observed_hours == forecast_hours:
         return ""
     stamped = {tuple(np.unique(block.end % DAY) / HOUR) for block in series.blocks if block.begin is None}
-    if stamped == {ours}:
+    if stamped == {forecast_hours}:
         return (
-            f"The observations are dated {hours_in_words(ours)}, when the forecasts' periods end too. If their days "
-            "begin or end at that time, say which with data.observation_stamp: start or end."
+            f"The observations are dated {hours_in_words(forecast_hours)}, when the forecasts' periods end too. "
+            "If their days begin or end at that time, say which with data.observation_stamp: start or end."
         )
     leads = (end[0] - starts[0]) / HOUR
-    leads = np.unique(leads + (theirs[0] - end[0] % DAY / HOUR) % 24)
+    leads = np.unique(leads + (observed_hours[0] - end[0] % DAY / HOUR) % 24)
     advice = "Give observations for parts of a day"
     if len(np.unique(starts % DAY)) == 1:
         advice += (
@@ -133,13 +135,15 @@ def _clash_of_hours(series: Series, starts: np.ndarray, end: np.ndarray) -> str:
         )
     return (
         f"The forecasts start at {hours_in_words(tuple(np.unique(starts % DAY) / HOUR))} and their periods end at "
-        f"{hours_in_words(ours)}, but the observations are daily, and end at {hours_in_words(theirs)}. {advice}."
+        f"{hours_in_words(forecast_hours)}, but the observations are daily, and end at "
+        f"{hours_in_words(observed_hours)}. {advice}."
     )
 
 
 def _remedy(series: Series, starts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> str:
     """For observations that cover no start: their periods may be cut differently, rather than missing."""
-    own, wanted = series.own_period(), Period.spanned(begin, end)
+    own = series.own_period()
+    wanted = Period.spanned(begin, end)
     lengths = np.unique(series.table["end"] - series.table["begin"]) / DAY
     if wanted and wanted.seconds and len(lengths) > 1 and lengths.min() > 1:
         return (
@@ -176,7 +180,8 @@ def _prepare(block: Block, wanted: Description) -> None:
 
 def own_grid(blocks: Sequence[Block], forecast: xr.DataArray) -> Grid:
     """The part of the observations' grid that the forecast can serve."""
-    stored, grid = blocks[0].grid.ordered, grid_of(forecast)
+    stored = blocks[0].grid.ordered
+    grid = grid_of(forecast)
     served = reached_part(grid, stored)
     if 0 in served.shape:
         raise UserError(
@@ -261,7 +266,8 @@ def _open(
     more_years: Sequence[int],
     team: Team | None,
 ) -> Match:
-    hints, name = Hints.for_observations(options), str(forecast.name)
+    hints = Hints.for_observations(options)
+    name = str(forecast.name)
     years = np.union1d(*(year_of(to_seconds(forecast[key].values)) for key in ("period_start", "period_end")))
     try:
         contents = scan(sources, hints, unnamed=name, years=[*years.tolist(), *more_years], team=team)

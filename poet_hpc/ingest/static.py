@@ -35,17 +35,19 @@ _SURFACES = (
 
 def _block(contents: Contents, kind: Kind) -> Block:
     names = ("lsm",) if kind == "land_sea_mask" else ("orog", "z", "gh")
-    found = [block for name in names for block in contents.blocks if block.name == name]
-    found += [block for block in contents.blocks if kind == "land_sea_mask" and is_mask(block)]
-    if not found and len(contents.blocks) == 1 and not quantity_of(contents.blocks[0].name).name:
-        found = contents.blocks
-        log.warning("%s: its only variable, '%s', is taken to be the %s.", found[0].source, found[0].variable, kind)
-    if not found:
+    candidates = [block for name in names for block in contents.blocks if block.name == name]
+    candidates += [block for block in contents.blocks if kind == "land_sea_mask" and is_mask(block)]
+    if not candidates and len(contents.blocks) == 1 and not quantity_of(contents.blocks[0].name).name:
+        candidates = contents.blocks
+        log.warning(
+            "%s: its only variable, '%s', is taken to be the %s.", candidates[0].source, candidates[0].variable, kind
+        )
+    if not candidates:
         raise UserError(
             f"{some_of(contents.sources, 3)}: found no {kind} (a variable such as {' or '.join(names[:2])}), only "
             f"{some_of(list({block.name: 0 for block in contents.blocks}))}. Give a file that holds it."
         )
-    return found[0]
+    return candidates[0]
 
 
 def is_mask(block: Block) -> bool:
@@ -89,7 +91,8 @@ def _height(block: Block, values: np.ndarray, where: str) -> np.ndarray:
     units = block.units or ("" if block.name == "z" else "m")
     if (factors := conversion(units, "m", "orog")) is None:
         raise UserError(f"{where} has the units '{units}'. Give a file with heights in m or geopotential in m2 s-2.")
-    heights, (low, high) = values * factors[0], quantity_of("orog").plausible
+    heights = values * factors[0]
+    (low, high) = quantity_of("orog").plausible
     # The sea floor may lie at -9999 m, but not at a whole tenth of the points.
     is_common_fill = (values <= -999) & looks_like_fill(values)
     is_common_fill &= is_common_fill.mean() > 0.01
@@ -107,7 +110,8 @@ def _height(block: Block, values: np.ndarray, where: str) -> np.ndarray:
 def open_static(source: Sources, kind: Kind, like: xr.Dataset | xr.DataArray) -> np.ndarray:
     """The share of land (0 to 1) or the height of the surface (m) on the grid of `like`, as (latitude, longitude)."""
     contents = scan(source, Hints(observed=True))
-    block, grid = _block(contents, kind), grid_of(like)
+    block = _block(contents, kind)
+    grid = grid_of(like)
     where = f"{block.source}: '{block.variable}'"
     pieces = [other for other in contents.blocks if other.name == block.name]
     y, x = map_onto(block, grid, pieces).windows(np.arange(grid.shape[0]), np.arange(grid.shape[1]))

@@ -95,11 +95,12 @@ def _absent_times(times: np.ndarray) -> list[str]:
 def _describe_fields(survey: Survey, heading: str, blocks: list[Block]) -> None:
     survey.lines.append(f"{heading}: {sources_of(blocks)}")
     variables = []
-    for name, its in _by_name(blocks).items():
-        theirs = sorted({block.variable for block in its} - {name})
-        units = " or ".join(dict.fromkeys(block.units or "no units" for block in its))
-        as_rate = f", totals read as {default_units(name, its)}" if its[0].holds_totals and its[0].units else ""
-        variables.append(f"{name} ({units}{as_rate})" + (f", from '{some_of(theirs)}'" if theirs else ""))
+    for name, field_blocks in _by_name(blocks).items():
+        file_names = sorted({block.variable for block in field_blocks} - {name})
+        units = " or ".join(dict.fromkeys(block.units or "no units" for block in field_blocks))
+        is_total = field_blocks[0].holds_totals and field_blocks[0].units
+        as_rate = f", totals read as {default_units(name, field_blocks)}" if is_total else ""
+        variables.append(f"{name} ({units}{as_rate})" + (f", from '{some_of(file_names)}'" if file_names else ""))
     survey.add("variables", *variables)
     grids = {str(b.grid) + (" (global)" if is_global(b.grid.ordered.longitude) else ""): 0 for b in blocks}
     survey.add("grid", *grids)
@@ -112,13 +113,13 @@ def _plan(survey: Survey, chosen: dict[str, list[Block]], options: ReadOptions) 
     except UserError:
         if options.period:
             raise
-        fields = {name: Series(its, None, hints) for name, its in chosen.items()}
+        fields = {name: Series(field_blocks, None, hints) for name, field_blocks in chosen.items()}
         periods = [series.own_period() for series in fields.values()]
         if len(set(periods)) == 1 and periods[0]:
             raise
     examples = dict(zip(periods[::-1], list(fields)[::-1], strict=True))
     survey.add("steps", *(what_it_holds(name, fields[name]) for name in examples.values()))
-    longest = max(int(np.max(block.end - block.start)) for its in chosen.values() for block in its)
+    longest = max(int(np.max(block.end - block.start)) for field_blocks in chosen.values() for block in field_blocks)
     period = "month" if Period(months=1) in periods else "7d" if longest >= 14 * DAY else "1d"
     survey.add("period", f"differs between steps or fields, so data.period must be set; with {period}:")
     return make_plan(chosen, options.model_copy(update={"period": period}), hints)
@@ -142,7 +143,10 @@ def _try_reading(survey: Survey, field: xr.DataArray, key: str) -> None:
 
 def _describe_meaning(survey: Survey, plan: Plan, options: ReadOptions) -> None:
     try:
-        described = {name: describe(name, its, plan.period, plan.starts, options) for name, its in plan.fields.items()}
+        described = {
+            name: describe(name, field_blocks, plan.period, plan.starts, options)
+            for name, field_blocks in plan.fields.items()
+        }
     except UserError as error:
         survey.add("PROBLEM", str(error))
         return
@@ -152,7 +156,8 @@ def _describe_meaning(survey: Survey, plan: Plan, options: ReadOptions) -> None:
     if not (is_complete := plan.gaps[0]).any():
         return
     try:
-        complete, hints = replace(plan, starts=plan.starts[is_complete]), Hints.for_forecasts(options)
+        complete = replace(plan, starts=plan.starts[is_complete])
+        hints = Hints.for_forecasts(options)
         fields = {name: series.blocks for name, series in plan.fields.items()}
         grid, maps = forecast_maps(
             fields, survey.target if survey.target in fields else next(iter(fields)), options.grid
@@ -195,8 +200,8 @@ def _describe_forecasts(survey: Survey, options: ReadOptions) -> None:
     try:
         chosen = select(Contents(blocks), _by_name(blocks), Hints.for_forecasts(options))
         if options.skip_incomplete:
-            for its in chosen.values():
-                mark_empty_fields(its)
+            for field_blocks in chosen.values():
+                mark_empty_fields(field_blocks)
         plan = survey.plan = _plan(survey, chosen, options)
     except UserError as error:
         survey.add("gaps", *holes)
@@ -222,7 +227,8 @@ def _likely_target(survey: Survey) -> str:
 
 def _choose_places(survey: Survey, blocks: list[Block], forecast: xr.DataArray) -> Grid:
     """An ensemble is corrected on its own grid, if finer observations cover that. A single forecast is downscaled."""
-    grid, observed = grid_of(forecast), blocks[0].grid
+    grid = grid_of(forecast)
+    observed = blocks[0].grid
     survey.has_finer_observations = 0 < CLEARLY_FINER * observed.spacing <= grid.spacing
     is_covered = covered_part(observed, grid).shape == grid.shape
     survey.needs_observed_places = survey.has_finer_observations and (forecast.sizes["member"] == 1 or not is_covered)
@@ -246,14 +252,16 @@ def _match(survey: Survey, hints: Hints) -> None:
         _add_problem(survey, error, "observation_units", survey.target)
         return
     survey.lacks_observations = bool(match.gap)
-    count, total = match.observed.sizes["init_time"], survey.opened.sizes["init_time"]
+    count = match.observed.sizes["init_time"]
+    total = survey.opened.sizes["init_time"]
     survey.add("verify", f"{survey.target} at {count} of {total} starts", match.gap)
     survey.add("guesses", *match.guesses)
     _try_reading(survey, match.observed, "observation_units")
 
 
 def _describe_observations(survey: Survey, options: ReadOptions) -> None:
-    hints, variables = Hints.for_observations(options), {(b.source, b.variable) for b in survey.observations}
+    hints = Hints.for_observations(options)
+    variables = {(b.source, b.variable) for b in survey.observations}
     # Until now they were read as forecasts are.
     with suppress(UserError):
         again = scan(list(dict.fromkeys(block.source for block in survey.observations)), hints).blocks

@@ -35,7 +35,8 @@ def periods_in_years(field: xr.DataArray, period: Period, years: Sequence[int]) 
 
     The start is moved by whole years and keeps its leads, as a hindcast's does. 29 February becomes the 28th.
     """
-    leads, moved = field["lead"].values, []
+    leads = field["lead"].values
+    moved = []
     first_years = year_of(to_seconds(field["period_start"].values))
     for start, of_leads in zip(field.indexes["init_time"], first_years, strict=True):
         shifts, position = np.unique(np.asarray(years) - of_leads[:, None], return_inverse=True)

@@ -50,7 +50,8 @@ def _one_start(forecasts: xr.Dataset, written: Any, what: str) -> xr.Dataset:
 
 def _raw_field(sources: Sources, forecasts: xr.Dataset, options: ReadOptions) -> xr.DataArray:
     """The raw forecast of the last start, on the same periods and grid and in the same units."""
-    name, last = str(next(iter(forecasts))), forecasts.indexes["init_time"][-1]
+    name = str(next(iter(forecasts)))
+    last = forecasts.indexes["init_time"][-1]
     raw = open_ensemble(sources, provenance(sources), name, options, forecasts, years=[last.year])
     if raw.sizes["lead"] < forecasts.sizes["lead"]:
         raise UserError("--raw lacks some of the forecast's leads. Give the files that it was made from.")
@@ -75,7 +76,8 @@ def make_outlook(
     overrides: Sequence[str] = (),
 ) -> Outlook:
     """The chance of each category against the observations of the `climate` years. docs/outlook.md has the method."""
-    climate, made_by = sorted(set(climate)), provenance(forecast)
+    climate = sorted(set(climate))
+    made_by = provenance(forecast)
     options = read_options([made_by], overrides)
     forecasts = open_ensemble(forecast, made_by, target, options, None, years=years)
     if start is not None:
@@ -87,7 +89,8 @@ def make_outlook(
             f"{forecasts.attrs['sources']} has one member, and chances need an ensemble. Add the others, or correct "
             "it with a model that draws members, as the default one does."
         )
-    described, grid = description_of(field), grid_of(field)
+    described = description_of(field)
+    grid = grid_of(field)
     categories = choose_categories(quantiles, thresholds, described)
     period = Period.parse(forecasts.attrs["period"])
     chosen = [*(point(one, grid) for one in places), *(box(one, grid) for one in boxes)] or [whole_area(grid)]
@@ -99,7 +102,8 @@ def make_outlook(
         maps["skill"] = skill_maps
 
     seasons = open_climate(observations, field, period, climate, categories.fewest_years, options)
-    last, of_last_start = field.sizes["init_time"] - 1, {}
+    last = field.sizes["init_time"] - 1
+    of_last_start = {}
     for case in track(cases_of(field, seasons, categories, chosen), "Counting members", field["period_start"].size):
         for name, values in case.maps.items():
             maps[name].values[case.start, case.lead] = values

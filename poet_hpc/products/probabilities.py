@@ -88,13 +88,17 @@ def member_blocks(field: xr.DataArray, start: int, lead: int) -> Iterator[np.nda
 def cases_of(
     field: xr.DataArray, seasons: Iterable[Season], categories: Categories, places: Sequence[Place]
 ) -> Iterator[Case]:
-    described, size = description_of(field), field.sizes["member"]
+    described = description_of(field)
+    size = field.sizes["member"]
     seconds = (field["period_end"] - field["period_start"]).values / np.timedelta64(1, "s")
     for season in seasons:
         for start, lead in season.cases:
             climate = Climate.of(season.observed, categories, seconds[start, lead])
-            valid, usual = climate.is_known, climate.mean
-            probability, mean, members_at = np.zeros(()), np.zeros(()), []
+            valid = climate.is_known
+            usual = climate.mean
+            probability = np.zeros(())
+            mean = np.zeros(())
+            members_at = []
             for members in member_blocks(field, start, lead):
                 valid = valid & np.isfinite(members).all(axis=0)
                 probability = probability + climate.chances(members) * len(members) / size

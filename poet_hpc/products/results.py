@@ -13,12 +13,15 @@ from poet_hpc.products.places import Place
 from poet_hpc.products.probabilities import Case, Climate, member_blocks
 from poet_hpc.version import __version__
 
-CASE, GRID = ("init_time", "lead"), ("latitude", "longitude")
+CASE = ("init_time", "lead")
+GRID = ("latitude", "longitude")
 
 
 def empty_outlook(forecasts: xr.Dataset, field: xr.DataArray, categories: Categories, years: list[int]) -> xr.Dataset:
     """What outlook.nc holds, described by the CF conventions, with NaN for all values."""
-    described, names, frame = description_of(field), categories.names, cf_coordinates(forecasts)
+    described = description_of(field)
+    names = categories.names
+    frame = cf_coordinates(forecasts)
     what = described.long_name or described.name
     sizes = dict(field.sizes) | {"category": len(names), "boundary": len(names) - 1}
     variables = {
@@ -67,7 +70,8 @@ def plume_of(
     """One start at a place: members, observed years and chances by lead. `number` is its position in the cases."""
     leads = []
     for _, case in sorted(cases.items()):
-        members, observed = case.members_at[number][:, None], case.observed_at[number][:, None]
+        members = case.members_at[number][:, None]
+        observed = case.observed_at[number][:, None]
         climate = Climate.of(observed, categories, seconds[case.lead])
         if not (climate.is_known.all() and np.isfinite(members).all()):
             raise UserError(

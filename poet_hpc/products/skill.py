@@ -29,13 +29,13 @@ def _open(given: Scores) -> xr.Dataset:
     if isinstance(given, xr.Dataset):
         return given
     path = Path(given).expanduser()
-    found = next((p for p in (path, path / "scores.nc", path / "verification/scores.nc") if p.is_file()), None)
-    if found is None:
+    file = next((p for p in (path, path / "scores.nc", path / "verification/scores.nc") if p.is_file()), None)
+    if file is None:
         raise UserError(f"--scores {given}: found no scores.nc there. Give the folder that `run` or `verify` wrote.")
     try:
-        return xr.open_dataset(found, engine="netcdf4", decode_timedelta=False)
+        return xr.open_dataset(file, engine="netcdf4", decode_timedelta=False)
     except (OSError, ValueError):
-        raise UserError(f"--scores {found} is not a NetCDF file. Give the scores.nc of `run` or `verify`.") from None
+        raise UserError(f"--scores {file} is not a NetCDF file. Give the scores.nc of `run` or `verify`.") from None
 
 
 def _label(scores: xr.Dataset, kind: str | None, asked: str | None) -> str:
@@ -84,7 +84,8 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
         if all_starts not in scores:
             raise UserError(f"--scores has no {ALL_STARTS}. Give the scores.nc of `run --folds K` or of `verify`.")
         label = _label(scores, field.attrs.get("poet_hpc_model_kind"), label)
-        target, quantity = str(scores.attrs.get("target", "")), description_of(field).row
+        target = str(scores.attrs.get("target", ""))
+        quantity = description_of(field).row
         is_same = target == field.name or (
             quantity.name and not quantity.has_levels and quantity_of(target) == quantity
         )
@@ -122,7 +123,8 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
             )
         skill = np.full((len(months), *field.shape[2:]), np.nan, np.float32)
         skill[:, np.isin(field["lead"], shared)] = maps[..., points.latitude, :][..., points.longitude]
-        years, trained = str(scores.attrs["years"]), str(one["training_years"].values)
+        years = str(scores.attrs["years"])
+        trained = str(one["training_years"].values)
         is_cross_validated = bool(one.get("cross_validated", False))
     if not is_cross_validated and trained and set(parse_years(trained)) & set(parse_years(years)):
         raise UserError(

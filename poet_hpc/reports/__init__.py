@@ -9,8 +9,8 @@ from poet_hpc.lazy import on_first_use
 
 if TYPE_CHECKING:
     from poet_hpc.reports.audit_verdict import PASSING, judge_audit
-    from poet_hpc.reports.figures.audit_chart import draw_audit
-    from poet_hpc.reports.figures.snapshots import signed_map
+    from poet_hpc.reports.figures.charts import draw_audit
+    from poet_hpc.reports.figures.map_panels import signed_map
     from poet_hpc.reports.figures.style import COLOURS, GREY, add_legend, panels, save
     from poet_hpc.reports.figures.training_curves import plot_training_curves
     from poet_hpc.reports.map_files import write_outlook_maps, write_score_maps

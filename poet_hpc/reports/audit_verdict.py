@@ -48,7 +48,8 @@ def judge_audit(
         outcome = "trap"
         finding = f"It fails: {listed(causes)}. Its aCRPS is not fair, and holds only at the size tested."
     elif flaws:
-        outcome, finding = "unreliable", f"It fails on these years, though not by the trap: {listed(flaws)}."
+        outcome = "unreliable"
+        finding = f"It fails on these years, though not by the trap: {listed(flaws)}."
     else:
         outcome = "honest"
         finding = "It passes, since the dependence is honest: no size tested has a clearly wrong spread"
@@ -63,7 +64,8 @@ def judge_audit(
 def _dependence(direct_tests: Mapping[str, Mapping[str, Any]], by_design: bool, units: str) -> str:
     if not direct_tests:
         return "The draws of this single forecast depend on each other by the model's design." if by_design else ""
-    changing, adding = direct_tests["changing_one_member"], direct_tests["adding_members"]
+    changing = direct_tests["changing_one_member"]
+    adding = direct_tests["adding_members"]
     opening = "The model depends on ensemble size"
     if not changing["passed"]:
         return f"{opening}: changing one member moves the others by {amount(changing['difference'], units)}."
@@ -74,8 +76,10 @@ def _dependence(direct_tests: Mapping[str, Mapping[str, Any]], by_design: bool, 
 
 def _gain_from_fewer_members(by_size: BySize, metric: str, name: str) -> list[str]:
     """In words, if there is a clear one."""
-    best, whole = min(by_size, key=lambda one: one[metric]), by_size[-1]
-    gain, bounds = -best[f"{metric}_change"], best["intervals"][f"{metric}_change"]
+    best = min(by_size, key=lambda one: one[metric])
+    whole = by_size[-1]
+    gain = -best[f"{metric}_change"]
+    bounds = best["intervals"][f"{metric}_change"]
     if not gain > LEAST_GAIN * whole[metric] > 0 or (bounds and bounds[1] >= 0):
         return []
     share = gain / whole[metric]
@@ -89,12 +93,13 @@ def _wrong_spreads(by_size: BySize, may_be_evenly_spaced: bool) -> dict[str, str
     """
     sizes: dict[str, list[str]] = {}
     for one in by_size:
-        ratio, bounds = np.array(one["spread_error"], float), one["intervals"]["spread_error"] or [np.nan] * 2
+        ratio = np.array(one["spread_error"], float)
+        bounds = one["intervals"]["spread_error"] or [np.nan] * 2
         highest_ideal = np.sqrt((one["members"] + 1) / (one["members"] - 1)) if may_be_evenly_spaced else 1
         ideal = np.clip(ratio, 1, highest_ideal)
         if (word := dispersion(float(ratio / ideal), np.array(bounds) / ideal)).endswith("dispersive"):
             sizes.setdefault(word, []).append(str(one["members"]))
-    return {word: f"it is {word} with {listed(found)} members" for word, found in sizes.items()}
+    return {word: f"it is {word} with {listed(counts)} members" for word, counts in sizes.items()}
 
 
 def _figures(by_size: BySize, what: str, units: str, blocks: int) -> list[str]:

@@ -53,7 +53,8 @@ def dispersion_of(one: xr.Dataset, basis: str = "values") -> str:
 
 def checks(one: xr.Dataset) -> dict[str, Check]:
     """All but spread/error at points, by name. Those that cannot be made are left out."""
-    values, blocks = one.sel(basis="values"), one.attrs["blocks"]
+    values = one.sel(basis="values")
+    blocks = one.attrs["blocks"]
 
     def state(value: float, bounds: np.ndarray, allowed: tuple[float, float], worst_of: int) -> State:
         """For a value whose ideal is 0. The worst of many values must stand out further (Bonferroni)."""
@@ -67,15 +68,16 @@ def checks(one: xr.Dataset) -> dict[str, Check]:
 
     return {
         name: Check(state(value, bounds, allowed, one.sizes["lead"] if name == "leads" else 1), flaw)
-        for name, value, bounds, allowed, flaw in _departures(values)
+        for name, value, bounds, allowed, flaw in _deviations(values)
         if not np.isnan(value)
     }
 
 
-def _departures(one: xr.Dataset) -> Iterator[tuple[str, float, np.ndarray, tuple[float, float], str]]:
-    """For each check: its name, the departure from the ideal, its interval, what is allowed, and the flaw in words."""
+def _deviations(one: xr.Dataset) -> Iterator[tuple[str, float, np.ndarray, tuple[float, float], str]]:
+    """For each check: its name, the deviation from the ideal, its interval, what is allowed, and the flaw in words."""
     bias, bounds = _estimate(one, "bias")
-    largest, flaw = LARGEST_BIAS * float(one["rmse_overall"]), amount(bias, one.attrs["target_units"], "+")
+    largest = LARGEST_BIAS * float(one["rmse_overall"])
+    flaw = amount(bias, one.attrs["target_units"], "+")
     yield "bias", bias, bounds, (-largest, largest), f"it has a bias of {flaw}"
 
     for name in one["event"].values[one["is_bound"].values]:
@@ -84,11 +86,13 @@ def _departures(one: xr.Dataset) -> Iterator[tuple[str, float, np.ndarray, tuple
         flaw = f"{forecast:.1%} of its values are {name}, against {observed:.1%} of those observed"
         yield str(name), *_estimate(event, "share_error"), (-LARGEST_SHARE_ERROR, LARGEST_SHARE_ERROR), flaw
 
-    gap, noise = float(one["rank_gap"]), float(one["rank_gap_noise"])
+    gap = float(one["rank_gap"])
+    noise = float(one["rank_gap_noise"])
     yield "ranks", gap, gap + np.array([-noise, noise]), (0, LARGEST_RANK_GAP), "its rank histogram is not flat"
 
     ratios = {scale: (*_estimate(one, f"spread_error_{scale}"), *SCALES[scale]) for scale in SCALES}
-    by_lead, bounds_by_lead = one["spread_error"].values, one["spread_error_interval"].values
+    by_lead = one["spread_error"].values
+    bounds_by_lead = one["spread_error_interval"].values
     if len(by_lead) > 1 and np.isfinite(bounds_by_lead).any():
         worst = np.nanargmax(np.fmax(bounds_by_lead[:, 0] - 1, 1 - bounds_by_lead[:, 1]))
         lead = f"the lead of {one['lead'].values[worst]:g} {one['lead'].attrs.get('units', '')}".strip()
@@ -121,16 +125,16 @@ def reliability_sentence(one: xr.Dataset) -> str:
     spread = (
         f"spread/error is {number(ratio)}{'' if np.isnan(bounds).any() else f' ({span(bounds)})'}, where 1 is ideal"
     )
-    found = checks(one)
+    results = checks(one)
     if word == "reliable":
         opening = f"It {'is' if one.attrs['blocks'] >= MIN_BLOCKS else 'looks'} reliable"
         opening += " on values, though not on anomalies" * dispersion_of(one, "anomalies").endswith("dispersive")
         return f"{opening}: {spread}, and its bias, ranks and other scales agree."
     if word == "unclear":
-        doubts = [check.flaw for check in found.values() if check.state == "doubtful"]
+        doubts = [check.flaw for check in results.values() if check.state == "doubtful"]
         more = f" It may be that {listed(doubts[:2])}." if doubts else ""
         return f"There are too few cases to tell whether it is reliable: {spread}.{more}"
-    flaws = {name: check.flaw for name, check in found.items() if check.state == "failed"}
+    flaws = {name: check.flaw for name, check in results.items() if check.state == "failed"}
     # A bias, or wrong spread at points, explains the ranks and the other scales.
     others = [flaw for name, flaw in flaws.items() if name not in (*SCALES, "ranks", "leads")]
     if word == "unreliable":

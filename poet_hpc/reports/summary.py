@@ -67,7 +67,8 @@ def _describe(one: xr.Dataset) -> dict[str, Any]:
         "anomalies": _scores(one.sel(basis="anomalies"), DESCRIPTIONS, ("acrps", "spread_error")),
     }
     if one.attrs.get("reference", described["label"]) != described["label"]:
-        change, bounds = values["acrps_overall_change"], values["acrps_overall_change_interval"]
+        change = values["acrps_overall_change"]
+        bounds = values["acrps_overall_change_interval"]
         described["against_reference"] = direction(float(change), bounds.values)
     return described
 
@@ -75,11 +76,13 @@ def _describe(one: xr.Dataset) -> dict[str, Any]:
 def _scores(one: xr.Dataset, metrics: Iterable[str], by_lead: Iterable[str] = ()) -> dict[str, Any]:
     names = {metric: f"{metric}_overall" for metric in metrics}
     names |= {f"{metric}_change": f"{metric}_overall_change" for metric in ("acrps", "crps") if metric in names}
-    found = one.variables
-    bounds = {key: found[f"{name}_interval"].values for key, name in names.items() if f"{name}_interval" in found}
+    variables = one.variables
+    bounds = {
+        key: variables[f"{name}_interval"].values for key, name in names.items() if f"{name}_interval" in variables
+    }
     return {
-        **{key: strict(found[name]) for key, name in names.items() if name in found},
-        **{f"{metric}_by_lead": strict(found[metric]) for metric in by_lead},
+        **{key: strict(variables[name]) for key, name in names.items() if name in variables},
+        **{f"{metric}_by_lead": strict(variables[metric]) for metric in by_lead},
         "intervals": {key: pair.tolist() if np.isfinite(pair).all() else None for key, pair in bounds.items()},
     }
 
@@ -95,7 +98,8 @@ def events_as_csv(scores: xr.Dataset) -> str:
 
 
 def _csv(scores: xr.Dataset, metrics: Iterable[str], second: str) -> str:
-    dims, tables = ("forecast", second, "region"), []
+    dims = ("forecast", second, "region")
+    tables = []
     for metric in metrics:
         overall = scores[f"{metric}_overall"]
         # A score that lacks one of these is of the values, or of the whole grid. Each is the first of its kind.

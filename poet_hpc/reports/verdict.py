@@ -1,4 +1,4 @@
-"""What the scores say, in plain words."""
+"""What the scores say in plain words, what their reader should be warned of, and what they leave out."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from poet_hpc.config.kinds import BASELINES, KINDS, NETWORKS
-from poet_hpc.reports import cautions
-from poet_hpc.reports.reliability import reliability_sentence
-from poet_hpc.reports.wording import amount, span
+from poet_hpc.config.years import format_years, parse_years
+from poet_hpc.reports.reliability import dispersion_of, reliability_sentence
+from poet_hpc.reports.wording import RAW, amount, counted, listed, number, span
+from poet_hpc.scores.anomalies import MIN_YEARS
+from poet_hpc.scores.bootstrap import FEW_BLOCKS, MIN_BLOCKS
 from poet_hpc.scores.metrics import LARGEST_RATIO
 
 
@@ -23,12 +25,12 @@ class Contest:
 
     @property
     def outcome(self) -> str:
-        found = {direction(*change) for change in self.changes.values()}
-        if found == {"worse"}:
+        directions = {direction(*change) for change in self.changes.values()}
+        if directions == {"worse"}:
             return "does not beat, and is worse than,"
-        if found == {"better"}:
+        if directions == {"better"}:
             return "beats"
-        return "is not shown to beat" if found & {"better", "better, untested"} else "does not beat"
+        return "is not shown to beat" if directions & {"better", "better, untested"} else "does not beat"
 
     @property
     def evidence(self) -> str:
@@ -46,12 +48,17 @@ class Verdict:
     def baselines(self) -> list[str]:
         return [
             f"'{label}' {one.outcome} the baseline '{one.baseline}' ({one.evidence})."
-            for label, its in self.contests.items()
-            for one in its
+            for label, contests in self.contests.items()
+            for one in contests
         ]
 
     def sentences(self) -> list[str]:
-        return [*(" ".join(found) for found in self.findings.values()), *self.baselines, *self.warnings, *self.notes]
+        return [
+            *(" ".join(findings) for findings in self.findings.values()),
+            *self.baselines,
+            *self.warnings,
+            *self.notes,
+        ]
 
 
 def whole_grid(scores: xr.Dataset) -> xr.Dataset:
@@ -66,8 +73,8 @@ def judge(scores: xr.Dataset) -> Verdict:
     return Verdict(
         {label: _findings(label, one, reference) for label, one in each.items()},
         _against_baselines(each),
-        cautions.traps(each) + cautions.overlaps(each, set(pd.DatetimeIndex(scores["init_time"].values).year)),
-        cautions.notes(scores),
+        _traps(each) + _overlaps(each, set(pd.DatetimeIndex(scores["init_time"].values).year)),
+        _notes(scores),
     )
 
 
@@ -88,11 +95,12 @@ def _change(change: float, bounds: np.ndarray, units: str) -> str:
 
 def _findings(label: str, one: xr.Dataset, reference: xr.Dataset | None) -> list[str]:
     """Beating a biased raw forecast is easy, so a forecast that is compared with one also meets climatology."""
-    values, rival = one.sel(basis="values"), None if label == one.attrs.get("reference") else reference
-    found = [_skill(label, values, rival), reliability_sentence(one)]
+    values = one.sel(basis="values")
+    rival = None if label == one.attrs.get("reference") else reference
+    sentences = [_skill(label, values, rival), reliability_sentence(one)]
     if rival is not None and (against := _against_climatology(values)):
-        found.append(f"Its aCRPS is {against}.")
-    return found
+        sentences.append(f"Its aCRPS is {against}.")
+    return sentences
 
 
 def _against_climatology(one: xr.Dataset) -> str:
@@ -112,7 +120,8 @@ def _skill(label: str, one: xr.Dataset, reference: xr.Dataset | None) -> str:
         score = "a mean absolute error (the aCRPS of one member)" if one["members"] == 1 else "an aCRPS"
         sentence = f"'{label}' has {score} of {amount(value, units)}"
         return ", ".join(filter(None, [sentence, _against_climatology(one)])) + "."
-    change, bounds = float(one["acrps_overall_change"]), one["acrps_overall_change_interval"].values
+    change = float(one["acrps_overall_change"])
+    bounds = one["acrps_overall_change_interval"].values
     phrase = {
         "better": "is better than",
         "worse": "is worse than",
@@ -144,7 +153,8 @@ def _against_baselines(each: dict[str, xr.Dataset]) -> dict[str, list[Contest]]:
                 for name, other in each.items()
                 if kinds[name] == kind
             )
-            pair, metrics = one.sel(versus=rival), {"aCRPS": "acrps"}
+            pair = one.sel(versus=rival)
+            metrics = {"aCRPS": "acrps"}
             is_coupled = KINDS[kind].couples_members or KINDS[kinds[label]].couples_members
             if is_coupled and each[rival]["members"] == one["members"] > 1:
                 metrics[f"CRPS of {int(one['members'])} members"] = "crps"
@@ -154,3 +164,111 @@ def _against_baselines(each: dict[str, xr.Dataset]) -> dict[str, list[Contest]]:
             }
             contests.setdefault(label, []).append(Contest(rival, changes, one.attrs["target_units"]))
     return contests
+
+
+def _traps(each: dict[str, xr.Dataset]) -> list[str]:
+    """Warnings about corrected forecasts whose aCRPS looks good, and may not be fair."""
+    dispersive: list[str] = []
+    merely_wide: list[str] = []
+    coupled = []
+    for label, one in each.items():
+        values, kind = one.sel(basis="values"), KINDS.get(one["kind"].item())  # no kind if it is not ours
+        reference = one.attrs.get("reference", label)
+        # Someone else's forecast is known to be a corrected one only if it comes with its raw forecast.
+        is_corrected = kind or (RAW in each and label != RAW)
+        looks_bad = values["acrps_overall_change"] >= 0 if reference != label else values["acrps_skill_overall"] <= 0
+        if looks_bad or one["members"] == 1 or not is_corrected:
+            continue
+        # A bias inflates the error of the values, and can hide too much spread there.
+        basis = next((b for b in one["basis"].values if dispersion_of(one, b) == "over-dispersive"), None)
+        is_calibrated = kind and kind.couples_members and not kind.games_fair_scores
+        if basis == "values" or (basis and not is_calibrated):
+            ratio = number(float(one["spread_error_overall"].sel(basis=basis)))
+            named = merely_wide if kind and not kind.couples_members else dispersive
+            named.append(f"'{label}' (spread/error {ratio}{' on anomalies' * (basis == 'anomalies')})")
+        elif kind and kind.couples_members:
+            coupled.append(f"'{label}'")
+    warnings = []
+    if dispersive:
+        warnings.append(
+            f"Do not trust the aCRPS of {listed(dispersive)}: it looks good while the ensemble is over-dispersive. "
+            "A method that makes members depend on each other can lower aCRPS by adding spread, and the gain "
+            "vanishes on a larger ensemble. The audit command tests a model for this."
+        )
+    if merely_wide:
+        harmless = " Spread that allows for an uncertain bias shows as an excess on anomalies, which have no bias."
+        warnings.append(
+            f"There is too much spread in {listed(merely_wide)}. Its members are independent, so the aCRPS is still "
+            "fair." + harmless * any("on anomalies" in one for one in merely_wide)
+        )
+    if coupled:
+        warnings.append(
+            f"The members of {listed(coupled)} were adjusted using each other. aCRPS is fair only for independent "
+            "members, so it may flatter them: compare their plain CRPS too. The audit command tests other sizes."
+        )
+    return warnings
+
+
+def _overlaps(each: dict[str, xr.Dataset], scored: set[int]) -> list[str]:
+    """Warnings about scored years that a model has seen."""
+    effects = {"training": "the scores are too good", "validation": "the scores may be a little too good"}
+    warnings = []
+    for split, effect in effects.items():
+        by_years: dict[str, list[str]] = {}
+        for label, one in each.items():
+            seen = "" if one["cross_validated"] else one[f"{split}_years"].item()
+            if seen and (both := scored.intersection(parse_years(seen))):
+                by_years.setdefault(format_years(both), []).append(f"'{label}'")
+        warnings += [
+            f"The scored years overlap the {split} years of {listed(labels)} in {years}, so {effect}. "
+            "Choose other years with --years."
+            for years, labels in by_years.items()
+        ]
+    return warnings
+
+
+def _notes(scores: xr.Dataset) -> list[str]:
+    sentences = []
+    if folded := [f"'{label}'" for label in scores["forecast"].values[scores["cross_validated"].values]]:
+        sentences.append(f"Cross-validated: each year of {listed(folded)} was corrected by a model that never saw it.")
+    if single := [f"'{label}'" for label in scores["forecast"].values[scores["members"].values == 1]]:
+        sentences.append(
+            f"One member is scored as a certain forecast: the aCRPS of {listed(single)} is its absolute error."
+        )
+    has_draws = (scores["independent_members"] < scores["members"]).values
+    if drawn := [f"'{label}'" for label in scores["forecast"].values[has_draws]]:
+        sentences.append(
+            f"There are several draws of each raw member in {listed(drawn)}. Fair scores pair only draws of different "
+            "raw members, and ranks are among one draw of each."
+        )
+    valid, with_anomalies = scores["cases"].sum(["lead", "latitude", "longitude"]).values
+    possible = scores.sizes["init_time"] * scores["cases"][0].size
+    for what in ("start", "lead"):
+        if count := scores.attrs[f"{what}s_left_out"]:
+            sentences.append(f"Left out: {counted(count, what)} that not all of the inputs have.")
+    if valid < possible:
+        sentences.append(
+            f"Left out of every score: {possible - valid:,} of {counted(possible, 'case')}, in which the observation "
+            "or a member of a forecast is missing."
+        )
+    if scores.attrs["climate_years"] != scores.attrs["years"]:
+        sentences.append(f"Climatology and terciles are those of the observations of {scores.attrs['climate_years']}.")
+        need = f"Anomalies need the same start day in at least {MIN_YEARS} scored years"
+    else:
+        need = f"Anomalies, terciles and skill against climatology need a start day in at least {MIN_YEARS} years"
+    if not with_anomalies:
+        sentences.append(f"{need}. There are too few years here, so they are not given.")
+    elif with_anomalies < valid:
+        sentences.append(f"{need}. They are given for the {with_anomalies:,} of {valid:,} cases that have them.")
+    shares = scores["observed_share_overall"].sel(region="global")[0].values
+    for name, years, share in zip(scores["event"].values, scores["fewest_years"].values, shares, strict=True):
+        if np.isnan(share) and years > MIN_YEARS:
+            sentences.append(
+                f"The event '{name}' is not scored: its quantile needs the same start day in {years} years."
+            )
+    months = f"The starts of each month of each year are one block, which makes {scores.attrs['blocks']}"
+    if scores.attrs["blocks"] < MIN_BLOCKS:
+        sentences.append(f"{months}: too few blocks for intervals, which need {MIN_BLOCKS}.")
+    elif scores.attrs["blocks"] < FEW_BLOCKS:
+        sentences.append(f"{months}. With so few blocks the intervals are too narrow: read them as rough.")
+    return sentences

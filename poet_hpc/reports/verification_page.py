@@ -15,9 +15,7 @@ from poet_hpc.files import write_text
 from poet_hpc.progress import track
 from poet_hpc.reports import wording
 from poet_hpc.reports.figures import charts
-from poet_hpc.reports.figures.event_charts import draw_events
-from poet_hpc.reports.figures.member_maps import draw_members
-from poet_hpc.reports.figures.score_maps import MOST_LEADS, draw_maps, draw_tercile_skill, mapped_field
+from poet_hpc.reports.figures.score_maps import MOST_LEADS, draw_maps, draw_members, draw_tercile_skill, mapped_field
 from poet_hpc.reports.figures.style import save
 from poet_hpc.reports.figures.training_curves import plot_training_curves
 from poet_hpc.reports.reliability import RELIABLE, SCALES
@@ -45,7 +43,8 @@ def write_report(
     audit_figure: Path | None = None,
 ) -> None:
     """Write `out`/report.html and `out`/figures."""
-    folder, means = out / "figures", whole_grid(scores)
+    folder = out / "figures"
+    means = whole_grid(scores)
     bases = [str(basis) for basis in scores["basis"].values if scores["cases"].sel(basis=basis).any()]
     # A bound that nothing ever reaches, as zero is for a weekly mean wind, is not worth a figure.
     reached = (means["forecast_share_overall"] + means["observed_share_overall"]).max("forecast")
@@ -58,7 +57,7 @@ def write_report(
         "reliability_by_lead": partial(charts.draw_reliability_by_lead, means, bases),
         "rank_histograms": partial(charts.draw_rank_histograms, means, bases),
         "example_members": partial(draw_members, scores) if scores["example_observation"].notnull().any() else None,
-        "events": partial(draw_events, means, events) if events else None,
+        "events": partial(charts.draw_events, means, events) if events else None,
         "tercile_skill": partial(draw_tercile_skill, scores, first) if has_skill else None,
     }
     figures = {} if audit_figure is None else {"audit": Picture(audit_figure)}

@@ -74,7 +74,8 @@ def climatology_brier(happened: np.ndarray, climate: Climate) -> np.ndarray:
 
     It is k (k - 1) / (n (n - 1)) if the event did not happen in that year, and the same of n - k if it did.
     """
-    others, own = np.maximum(climate.years - 1, 2), happened[: climate.scored]
+    others = np.maximum(climate.years - 1, 2)
+    own = happened[: climate.scored]
     hits = happened.sum(axis=0) - own
     wrong = np.where(own, others - hits, hits)
     return wrong * (wrong - 1) / (others * (others - 1)) * climate.cases
@@ -85,7 +86,9 @@ def climatology_acrps(climate: Climate) -> np.ndarray:
 
     With d_i the sum of |y_i - y_j| over years j, and n other years, it is d_i / n - (sum of d - 2 d_i) / (2 n (n - 1)).
     """
-    observed, valid, others = climate.observed, climate.valid, np.maximum(climate.years - 1, 2)
+    observed = climate.observed
+    valid = climate.valid
+    others = np.maximum(climate.years - 1, 2)
     scored = observed[: climate.scored]
     distance = np.zeros(scored.shape)
     for year, counts in zip(observed, valid, strict=True):

@@ -26,7 +26,8 @@ def ensemble_crps(
 
 def _mean_distances(members: np.ndarray, observation: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """mean |x - y|, and mean |x_k - x_l| / 2, which is the sum of (2 i - N - 1) x_(i) / N^2 over the sorted members."""
-    size, shape = len(members), members.shape[1:]
+    size = len(members)
+    shape = members.shape[1:]
     flat = members.reshape(size, -1)
     observed = np.broadcast_to(observation, shape).reshape(-1)
     points = observed.size
@@ -34,10 +35,12 @@ def _mean_distances(members: np.ndarray, observation: ArrayLike) -> tuple[np.nda
     ones = np.ones(size, np.float32)
     absolute, pairs = np.empty((2, points), np.float32)
     step = max(1, BLOCK_VALUES // size)
-    by_member, by_point = np.empty((size, step), np.float32), np.empty((step, size), np.float32)
+    by_member = np.empty((size, step), np.float32)
+    by_point = np.empty((step, size), np.float32)
     for first in range(0, points, step):
         part = slice(first, min(first + step, points))
-        errors, ordered = by_member[:, : part.stop - first], by_point[: part.stop - first]
+        errors = by_member[:, : part.stop - first]
+        ordered = by_point[: part.stop - first]
         # Errors, not values: sums of temperatures near 280 K would lose the spread's digits in float32.
         np.subtract(flat[:, part], observed[part], out=errors, casting="same_kind")
         ordered[...] = errors.T

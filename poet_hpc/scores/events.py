@@ -90,14 +90,17 @@ class Outcomes:
     """
 
     def __init__(self, event: Event, climate: Climate, seconds: np.ndarray) -> None:
-        years, scored = climate.years, slice(climate.scored)
-        self.event, self.observed = event, climate.observed[scored]
+        years = climate.years
+        scored = slice(climate.scored)
+        self.event = event
+        self.observed = climate.observed[scored]
         self.valid = climate.valid[scored] & (years >= event.fewest_years)
         self.in_climate = self.valid & climate.cases
         if isinstance(event.limit, Threshold):
             limits = np.vectorize(event.limit.over, "f")(seconds)[..., None]
             happened = ((climate.observed > limits) == event.is_above) & climate.valid
-            self.limit, self.tie = limits[scored], np.full(limits[scored].shape, not event.is_above, np.float32)
+            self.limit = limits[scored]
+            self.tie = np.full(limits[scored].shape, not event.is_above, np.float32)
             self.happened = happened[scored].astype(np.float32)
             self.climatology_brier = climatology_brier(happened, climate)
             return
@@ -122,12 +125,13 @@ class Outcomes:
         chance *= self.valid
         brier = (chance - self.happened) ** 2 - sampling_variance
         tail_crps = self._tail_crps(errors, pairing)
-        found = (self.valid, chance, self.happened, chance**2, sampling_variance, brier, tail_crps)
-        return dict(zip(EVENT_STATISTICS, (*found, brier * self.in_climate, self.climatology_brier), strict=True))
+        values = (self.valid, chance, self.happened, chance**2, sampling_variance, brier, tail_crps)
+        return dict(zip(EVENT_STATISTICS, (*values, brier * self.in_climate, self.climatology_brier), strict=True))
 
     def _share(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance over members of how much each is in the event: 1, 0 or the tie's part."""
-        limit, size = self.limit[:, None], np.float32(members.shape[1])
+        limit = self.limit[:, None]
+        size = np.float32(members.shape[1])
         inside = (members > limit if self.event.is_above else members < limit).sum(axis=1, dtype=np.int16)
         tied = (members == limit).sum(axis=1, dtype=np.int16) * self.tie
         share = (inside + tied) / size

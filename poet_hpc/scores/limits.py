@@ -41,7 +41,8 @@ def read_threshold(text: str, field: Description) -> Threshold:
     match = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)(?![\d.,])\s*(.*?)\s*", text, re.IGNORECASE)
     if not match:
         raise UserError(f"--threshold '{text}' is not a number with units, such as '25 degC'. Repeat it for several.")
-    number, units = float(match[1]), match[2]
+    number = float(match[1])
+    units = match[2]
     if not units and field.units not in ("", "1"):
         total = f", or '{match[1]} mm' for the total of each period" * field.row.is_water
         raise UserError(

@@ -69,7 +69,7 @@ def metrics(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     The sums are weighted ones of `statistics.STATISTICS`, all of one shape. A skill is 1 - score / climatology's.
     """
     weight = sums["weight"]
-    found = {
+    scores = {
         "acrps": ratio(sums["acrps"], weight),
         "crps": ratio(sums["crps"], weight),
         "rmse": np.sqrt(ratio(sums["squared_error"], weight)),
@@ -78,12 +78,12 @@ def metrics(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         "bias": ratio(sums["error"], weight),
     }
     if "rps" in sums:
-        found["acrps_skill"] = skill(sums["acrps_in_climate"], sums["climatology_acrps"] * _tail_factor(sums))
-        found["rps"] = ratio(sums["rps"], sums["climate_weight"])
-        found["rps_skill"] = skill(sums["rps"], sums["climatology_rps"])
+        scores["acrps_skill"] = skill(sums["acrps_in_climate"], sums["climatology_acrps"] * _tail_factor(sums))
+        scores["rps"] = ratio(sums["rps"], sums["climate_weight"])
+        scores["rps_skill"] = skill(sums["rps"], sums["climatology_rps"])
     if "observed_activity" in sums:
-        found["activity"] = root_ratio(sums["forecast_activity"], sums["observed_activity"])
-    return found
+        scores["activity"] = root_ratio(sums["forecast_activity"], sums["observed_activity"])
+    return scores
 
 
 def _tail_factor(sums: Mapping[str, np.ndarray]) -> np.ndarray:

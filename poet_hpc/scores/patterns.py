@@ -32,7 +32,9 @@ def steps(errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def box_means(errors: np.ndarray, weights: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """The error of each whole box's mean, and the box's weight. Rows and columns left over at the end are dropped."""
-    (height, width), rows, columns = shape, errors.shape[-2] // shape[0], errors.shape[-1] // shape[1]
+    (height, width) = shape
+    rows = errors.shape[-2] // shape[0]
+    columns = errors.shape[-1] // shape[1]
 
     def box_sums(values: np.ndarray) -> np.ndarray:
         whole = values[..., : rows * height, : columns * width]
@@ -63,7 +65,8 @@ def variogram_sums(errors: np.ndarray, observed: np.ndarray, weights: np.ndarray
 
 def squared_distances(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Weighted sums of squared differences between all members and, last, the observation: (..., N + 1, N + 1)."""
-    size, cases = len(errors), errors.shape[1:-2]
+    size = len(errors)
+    cases = errors.shape[1:-2]
     # About the members' mean, where a large bias cannot swamp the distances between members in float32.
     fields = np.empty((size + 1, *errors.shape[1:]), errors.dtype)
     np.negative(errors.mean(axis=0), out=fields[-1])

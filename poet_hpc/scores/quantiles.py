@@ -42,7 +42,8 @@ def other_years_quantile(
     Both are those of `shares_below` with that year left out. They mean nothing where fewer than two years are valid.
     """
     counted = np.where(valid, observed, np.nan)
-    ordered, own = np.sort(counted, axis=0), counted[:count]
+    ordered = np.sort(counted, axis=0)
+    own = counted[:count]
     others = valid.sum(axis=0, keepdims=True) - 1
     position = np.clip((level * (others + 1)).round(9) - 1, 0, np.maximum(others - 1, 0))
 

@@ -50,7 +50,8 @@ class Climatology:
     """The terciles of a climate, and the scores of its other years as a forecast of each scored one."""
 
     def __init__(self, climate: Climate) -> None:
-        self.cases, self.years = climate.cases, np.maximum(climate.years, MIN_YEARS)
+        self.cases = climate.cases
+        self.years = np.maximum(climate.years, MIN_YEARS)
         self.thresholds = terciles(climate.observed, climate.valid)
         events = [(climate.observed <= threshold) & climate.valid for threshold in self.thresholds]
         self.events = [event[: climate.scored] for event in events]
@@ -96,13 +97,18 @@ class StartDay:
         """STATISTICS as (year, lead, point). For anomalies, give their errors, and the statistics `of_values`."""
         basis = "values" if of_values is None else "anomalies"
         climatology = self.climatology[basis]
-        in_climate, years = climatology.cases, climatology.years
-        found = error_statistics(errors, self.valid[basis], pairing)
-        distance = (found["crps"] - found["acrps"]) * in_climate  # in proportion to the distance between members
+        in_climate = climatology.cases
+        years = climatology.years
+        statistics = error_statistics(errors, self.valid[basis], pairing)
+        distance = (
+            statistics["crps"] - statistics["acrps"]
+        ) * in_climate  # in proportion to the distance between members
         # Climatology's scores become those of a reliable forecast with no signal.
-        climate_acrps, climate_rps = climatology.acrps, climatology.rps * (years - 1) / years
+        climate_acrps = climatology.acrps
+        climate_rps = climatology.rps * (years - 1) / years
         if of_values is None:
-            below, gaussian_distance = tuple(members <= threshold for threshold in climatology.thresholds), distance
+            below = tuple(members <= threshold for threshold in climatology.thresholds)
+            gaussian_distance = distance
             # In terciles that are not its own, its probabilities have a variance of p (1 - p) / (M + 2).
             climate_rps = climate_rps * (years + 3) / (years + 2)
         else:
@@ -113,5 +119,5 @@ class StartDay:
             climate_acrps = climate_acrps * inflation
         events = zip(below, climatology.events, strict=True)
         rps = sum(_fair_brier_of_members(hits, event, pairing) for hits, event in events)
-        skill = (in_climate, found["acrps"] * in_climate, climate_acrps, rps * in_climate, climate_rps)
-        return found | dict(zip(SKILL_STATISTICS, (*skill, distance, gaussian_distance), strict=True))
+        skill = (in_climate, statistics["acrps"] * in_climate, climate_acrps, rps * in_climate, climate_rps)
+        return statistics | dict(zip(SKILL_STATISTICS, (*skill, distance, gaussian_distance), strict=True))

@@ -175,7 +175,8 @@ def scored_members(config: DataConfig, years: list[int] | None, team: Team = ALO
 
 def check_scored_years(config: DataConfig, all_years: bool, team: Team = ALONE) -> None:
     """Packing leaves out the test years and the members beyond data.members. Meet their gaps before any training."""
-    years, options = None if all_years else config.splits.test, config.read_options
+    years = None if all_years else config.splits.test
+    options = config.read_options
     members = scored_members(config, years, team)
     if not all_years:
         opened = ingest.open_forecasts(

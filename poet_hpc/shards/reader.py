@@ -50,8 +50,10 @@ class ShardSet:
     """
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.manifest = folder, read_manifest(folder)
-        self.schema, shards = self.manifest.data, self.manifest.shards
+        self.folder = folder
+        self.manifest = read_manifest(folder)
+        self.schema = self.manifest.data
+        shards = self.manifest.shards
         self.member_ids = np.array(self.manifest.members)
         self.init_times = np.concatenate([shard.init_times for shard in shards]).astype("datetime64[s]")
         self.periods = np.concatenate([shard.periods for shard in shards]).astype("datetime64[s]")
@@ -135,7 +137,8 @@ class ShardSet:
         if self._checks:
             self._checks.raise_failure()
         self._fill(number, dataset, first, images)
-        seen, last = self._index(number).seen[dataset], first + len(images)
+        seen = self._index(number).seen[dataset]
+        last = first + len(images)
         if all(seen[first:last]):
             return
         # Any bits are a valid code, but damaged observations could be NaN or huge, and be blamed on something else.
@@ -146,7 +149,8 @@ class ShardSet:
         seen[first:last] = [True] * len(images)
 
     def _fill(self, number: int, dataset: str, first: int, images: np.ndarray) -> None:
-        offset, unread = self._index(number).offsets[dataset] + first * images.strides[0], images.data.cast("B")
+        offset = self._index(number).offsets[dataset] + first * images.strides[0]
+        unread = images.data.cast("B")
         while unread:  # Linux gives at most 2 GiB in one call, and a network file system may give less
             try:
                 file = self._file(number)  # named, so that another thread's read cannot close it
@@ -155,7 +159,8 @@ class ShardSet:
                 raise _damaged(self._paths[number], error) from None
             if not count:
                 raise _damaged(self._paths[number], "it is cut short")
-            offset, unread = offset + count, unread[count:]
+            offset = offset + count
+            unread = unread[count:]
 
     def _check(self, number: int, dataset: str, first: int, images: np.ndarray) -> None:
         expected = self._index(number).checksums[dataset][first : first + len(images)]

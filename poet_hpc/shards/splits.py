@@ -22,7 +22,8 @@ def _overlapping(periods: np.ndarray, others: np.ndarray) -> np.ndarray:
 
     first, last = ends(periods)
     other_first, other_last = (np.sort(end, axis=None) for end in ends(others))
-    begun, ended = np.searchsorted(other_first, last, "right"), np.searchsorted(other_last, first, "left")
+    begun = np.searchsorted(other_first, last, "right")
+    ended = np.searchsorted(other_last, first, "left")
     return np.asarray((begun > ended).any(axis=1))
 
 
@@ -41,20 +42,22 @@ def choose_starts(init_times: np.ndarray, periods: np.ndarray, splits: Splits) -
     """
     years = start_years(init_times)
     chosen = {name: np.isin(years, getattr(splits, name) or []) for name in ("train", "valid", "test")}
-    for name, found in chosen.items():
-        if (listed := getattr(splits, name)) and not found.any():
+    for name, is_chosen in chosen.items():
+        if (listed := getattr(splits, name)) and not is_chosen.any():
             raise UserError(
                 f"The split data.splits.{name} ({format_years(listed)}) is empty: "
                 f"the forecasts start in {format_years(years.tolist())}."
             )
     allowed = ~touching_fold(init_times, periods, splits.fold)
-    valid, test = chosen["valid"] & allowed, chosen["test"]
+    valid = chosen["valid"] & allowed
+    test = chosen["test"]
     if not valid.any():
         raise UserError("data.splits.valid: each of its starts verifies in data.splits.fold. Choose other years.")
     held_out = valid | test
     candidates = allowed & (chosen["train"] if splits.train else ~held_out)
     leaks = _overlapping(periods, periods[held_out])
-    train, dropped = candidates & ~leaks, candidates & leaks
+    train = candidates & ~leaks
+    dropped = candidates & leaks
     if not train.any():
         raise UserError(
             f"The training split is empty: of {len(years)} starts, {held_out.sum()} are for validation or test and "

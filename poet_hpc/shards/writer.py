@@ -56,14 +56,16 @@ def write_shard(path: Path, split: str, forecasts: xr.Dataset, observations: xr.
                 block = dates, slice(first_member, first_member + members_at_once)
                 values = stacked_fields(forecasts.isel(init_time=dates, member=block[1]), schema.names)
                 codes, packing[block] = encode(values)
-                stored[block], field_checksums[block] = codes, image_checksums(codes, 3)
+                stored[block] = codes
+                field_checksums[block] = image_checksums(codes, 3)
                 sums[dates] += [_sums(of_start) for of_start in values]
                 lacks_a_member = np.isnan(values[:, :, :, schema.target_index]).any(axis=1)
                 if gathering:
                     at_corners = lacks_a_member.reshape(*observed.shape[:2], -1)[..., gathering.points]
                     lacks_a_member = at_corners.any(axis=2).reshape(observed.shape)
                 observed[lacks_a_member] = np.nan
-            stored_observations[dates], observation_checksums[dates] = observed, image_checksums(observed, 2)
+            stored_observations[dates] = observed
+            observation_checksums[dates] = image_checksums(observed, 2)
             weight[dates] = (~np.isnan(observed) * places.weights().astype(np.float64)).sum(axis=(2, 3))
 
         tables = packing, field_checksums, observation_checksums

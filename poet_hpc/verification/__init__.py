@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING
 from poet_hpc.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from poet_hpc.verification.folders import labelled, read_history
-    from poet_hpc.verification.inputs import open_ensemble, provenance, read_options
+    from poet_hpc.verification.inputs import labelled, open_ensemble, provenance, read_history, read_options
     from poet_hpc.verification.size_audit import TooFewMembersError, audit
     from poet_hpc.verification.verify import RAW, score_sources, verify_files
 else:

@@ -1,8 +1,9 @@
-"""The starts and leads that all forecasts and the observations have in common."""
+"""The starts and leads that all forecasts and the observations have in common, and the years of their climate."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,13 @@ import xarray as xr
 
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.forecast_arrays import draws_of
+from poet_hpc.ingest import OtherYears
 from poet_hpc.scores.pairs import Pairing
 
 FORECAST_DIMS = ("init_time", "member", "lead", "latitude", "longitude")
 OBSERVED_DIMS = ("init_time", "lead", "latitude", "longitude")
 WEEK = 7  # days
+CLIMATE_YEARS = 30  # as in the WMO's normals. A longer record would be easier to beat, since climates drift
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,8 @@ class Cases:
         is_monthly = self.observations["lead"].attrs.get("units") == "months"
         days: list[list[int]] = []
         for date in sorted(set(dates), key=lambda date: (date.time(), date)):
-            positions, first = np.flatnonzero(dates == date).tolist(), dates[days[-1][0]] if days else date
+            positions = np.flatnonzero(dates == date).tolist()
+            first = dates[days[-1][0]] if days else date
             is_near = date.time() == first.time() and 0 < (date - first).days < WEEK
             is_near &= not is_monthly or date.month == first.month
             if is_near and set(starts.year[positions]).isdisjoint(starts.year[days[-1]]):
@@ -138,3 +142,39 @@ def _shared(arrays: Mapping[str, xr.DataArray], dim: str, what: str) -> np.ndarr
         spans = "; ".join(f"{name}: {a.indexes[dim].min()} to {a.indexes[dim].max()}" for name, a in arrays.items())
         raise UserError(f"There is no {what} in common ({spans}). Score them separately.")
     return shared
+
+
+def nearby_years(scored: Sequence[int]) -> list[int]:
+    """All that could join a climate of these years, the nearest first."""
+    first, last = min(scored), max(scored)
+    reach = max(0, CLIMATE_YEARS - len(set(scored)))
+    return sorted(range(first - reach, last + reach + 1), key=lambda year: max(first - year, year - last, 0))
+
+
+@dataclass(frozen=True)
+class UnscoredYears:
+    observed: xr.DataArray  # lazy, as (init_time, lead, latitude, longitude)
+    of_day: list[np.ndarray]  # for each start day of the cases, its positions in `observed`
+
+    @classmethod
+    def of(cls, cases: Cases, record: OtherYears) -> Self:
+        """Each start day is moved by whole years, until it has CLIMATE_YEARS or the record has no more."""
+        starts = pd.DatetimeIndex(cases.starts)
+        years = [year for year in nearby_years(starts.year.tolist()) if year in record.years]
+        wanted = []
+        for day in cases.start_days:
+            start = starts[day[0]]
+            scored = set(starts.year[day])
+            moved = [start + pd.DateOffset(years=year - start.year) for year in years if year not in scored]
+            # Two more, since the record's first and last years may not reach this day.
+            wanted.append(pd.DatetimeIndex(moved[: max(0, CLIMATE_YEARS - len(day) + 2)]).to_numpy("datetime64[ns]"))
+        observed = record.at(np.unique(np.concatenate(wanted)))
+        of_day = []
+        for day, moved_starts in zip(cases.start_days, wanted, strict=True):
+            positions = observed.indexes["init_time"].get_indexer(moved_starts)
+            of_day.append(np.sort(positions[positions >= 0][: max(0, CLIMATE_YEARS - len(day))]))
+        return cls(observed, of_day)
+
+    @property
+    def years(self) -> set[int]:
+        return set(self.observed.indexes["init_time"].year[np.concatenate(self.of_day)])

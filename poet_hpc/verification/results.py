@@ -25,7 +25,7 @@ AT_ONCE = 50  # resamples; all at once could take gigabytes with many leads and 
 
 
 @dataclass(frozen=True)
-class Plan:
+class ScoringPlan:
     """What is scored, and this rank's part in it."""
 
     cases: Cases
@@ -49,7 +49,7 @@ class Plan:
 class Results:
     """Collects the variables of scores.nc. All ranks must make the same calls."""
 
-    plan: Plan
+    plan: ScoringPlan
     maps_everywhere: bool
     variables: dict[str, xr.Variable] = field(default_factory=dict)
 
@@ -95,7 +95,9 @@ class Results:
             metrics({name: self.plan.bootstrap.resample(sums, first, AT_ONCE) for name, sums in blocks.items()})
             for first in range(0, RESAMPLES, AT_ONCE)
         ]
-        dims, reference, weights = ("forecast", *dims, "lead"), self.plan.reference, blocks["weight"]
+        dims = ("forecast", *dims, "lead")
+        reference = self.plan.reference
+        weights = blocks["weight"]
         for metric, value in values.items():
             draws = value + (np.concatenate([batch[metric] for batch in batches]) - value) * widening
             self.put_by_lead(metric, "", dims, value)
@@ -110,8 +112,10 @@ class Results:
                 self.put_by_lead(metric, "_versus_interval", (*dims, "versus", "bound"), np.stack(pairs, -2))
 
     def dataset(self) -> xr.Dataset:
-        plan, forecasts = self.plan, self.plan.cases.forecasts
-        labels, first = list(forecasts), next(iter(forecasts.values()))
+        plan = self.plan
+        forecasts = self.plan.cases.forecasts
+        labels = list(forecasts)
+        first = next(iter(forecasts.values()))
         coords = {
             "forecast": labels,
             "versus": labels,

@@ -15,9 +15,8 @@ from poet_hpc.scores.bootstrap import Bootstrap
 from poet_hpc.scores.events import choose_events
 from poet_hpc.scores.limits import Threshold
 from poet_hpc.scores.regions import region_weights
-from poet_hpc.verification.cases import common_cases
-from poet_hpc.verification.climate import UnscoredYears
-from poet_hpc.verification.results import Plan, Results
+from poet_hpc.verification.cases import UnscoredYears, common_cases
+from poet_hpc.verification.results import Results, ScoringPlan
 from poet_hpc.verification.sums.events import EventSums
 from poet_hpc.verification.sums.example import Example
 from poet_hpc.verification.sums.patterns import PatternSums
@@ -61,7 +60,7 @@ def score(
     band = Band((len(latitude), len(longitude)), team)
     regions = {name: band.of(weights) for name, weights in region_weights(latitude, longitude, land_sea_mask).items()}
     position = None if reference is None else list(forecasts).index(reference)
-    plan = Plan(cases, band, regions, events, Bootstrap.of(cases.starts, seed), position, seed)
+    plan = ScoringPlan(cases, band, regions, events, Bootstrap.of(cases.starts, seed), position, seed)
 
     results = Results(plan, maps_everywhere)
     unscored = UnscoredYears.of(cases, other_years) if other_years else None
@@ -77,16 +76,21 @@ def score(
     return results.dataset().assign_attrs(left_out, climate_years=format_years(climate))
 
 
-def _sum_days(plan: Plan, unscored: UnscoredYears | None) -> list[PointSums | EventSums | PatternSums | Example]:
+def _sum_days(plan: ScoringPlan, unscored: UnscoredYears | None) -> list[PointSums | EventSums | PatternSums | Example]:
     """One pass over the inputs. A start day has all its years at hand, which anomalies and quantiles need."""
-    cases, band = plan.cases, plan.band
-    points, events, patterns, example = PointSums(plan), EventSums(plan), PatternSums(plan), Example(plan)
+    cases = plan.cases
+    band = plan.band
+    points = PointSums(plan)
+    events = EventSums(plan)
+    patterns = PatternSums(plan)
+    example = Example(plan)
 
     seconds = cases.seconds
 
     def add_day(day: int) -> None:
         starts = cases.start_days[day]
-        observed, lengths = band.read(cases.observations.variable, starts)[:, 0], seconds[starts]
+        observed = band.read(cases.observations.variable, starts)[:, 0]
+        lengths = seconds[starts]
         if unscored and len(others := unscored.of_day[day]):
             observed = joined(observed, band.read(unscored.observed.variable, others)[:, 0])
             lengths = np.concatenate([lengths, unscored.observed["seconds"].values[others]])

@@ -68,12 +68,15 @@ class Band:
     """This rank's rows of the grid. It is made of whole boxes, so a rank of a large team may have none."""
 
     def __init__(self, grid: tuple[int, int], team: Team) -> None:
-        self.grid, self.team, self.box = grid, team, box_shape(*grid)
+        self.grid = grid
+        self.team = team
+        self.box = box_shape(*grid)
         height = self.box[0]
         strips = [share(math.ceil(grid[0] / height), rank, team.size) for rank in range(team.size)]
         self._rows_of = [slice(min(part.start * height, grid[0]), min(part.stop * height, grid[0])) for part in strips]
         self.rows = self._rows_of[team.rank]
-        self.first_point, self.points = self.rows.start * grid[1], (self.rows.stop - self.rows.start) * grid[1]
+        self.first_point = self.rows.start * grid[1]
+        self.points = (self.rows.stop - self.rows.start) * grid[1]
 
     def of(self, fields: np.ndarray, rank: int | None = None) -> np.ndarray:
         """(..., latitude, longitude) to a band's (..., point)."""
@@ -82,7 +85,8 @@ class Band:
 
     def read(self, source: xr.Variable, starts: np.ndarray) -> np.ndarray:
         """These starts as (year, member, lead, point), observations being one member. All ranks call it together."""
-        size, leads = source.sizes.get("member", 1), source.sizes["lead"]
+        size = source.sizes.get("member", 1)
+        leads = source.sizes["lead"]
         pieces = _pieces(len(starts), size, leads * math.prod(self.grid), self.team.size)
 
         def fetch(years: slice, members: slice) -> np.ndarray:
@@ -109,7 +113,8 @@ class Band:
 
         `observed` (year, lead, point) and `seconds` have the years of the `starts`, and then the rest of the climate.
         """
-        years, leads = len(starts), observed.shape[1]
+        years = len(starts)
+        leads = observed.shape[1]
         strip = self.box[0] * self.grid[1]
         per_point = years * (sum(members.shape[1] for members in ensembles) + STATISTICS_AS_MEMBERS)
         per_point += (len(observed) - years) * CLIMATE_AS_MEMBERS
@@ -127,7 +132,8 @@ class Band:
         """Each band's (..., point) as (..., latitude, longitude), on the first rank or on all."""
         if self.team.size == 1:
             return values.reshape(*values.shape[:-1], *self.grid)
-        count, points = math.prod(values.shape[:-1]), math.prod(self.grid)
+        count = math.prod(values.shape[:-1])
+        points = math.prod(self.grid)
         whole = zeros((count, points), values.dtype) if everywhere or self.team.rank == 0 else None
         collect = self.team.allgather if everywhere else self.team.gather
         for some in _cut(count, max(1, VALUES_IN_MESSAGE // points)):

@@ -16,8 +16,8 @@ from poet_hpc.ingest import Sources, as_list
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.reports import RAW, as_csv, events_as_csv, judge, summarise, write_score_maps
 from poet_hpc.verification import inputs
-from poet_hpc.verification.climate import nearby_years
-from poet_hpc.verification.folders import Audit, read_audit
+from poet_hpc.verification.cases import nearby_years
+from poet_hpc.verification.inputs import Audit, read_audit
 from poet_hpc.verification.scoring import score
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def score_sources(
         if RAW in sources:
             raise UserError(f"The label '{RAW}' belongs to --raw. Give the forecast another, as LABEL=PATH.")
         sources[RAW] = raw
-    made_by = {label: inputs.provenance(its) for label, its in sources.items()}
+    made_by = {label: inputs.provenance(files) for label, files in sources.items()}
     options = inputs.read_options(made_by.values(), overrides)
     sizes = members if isinstance(members, Mapping) else dict.fromkeys(sources, members)
 

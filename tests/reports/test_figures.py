@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from poet_hpc.reports.figures.coastlines import coastlines
+from poet_hpc.reports.figures.map_panels import coastlines
 from poet_hpc.reports.figures.score_maps import draw_maps
 from poet_hpc.verification.scoring import score
 from tests.verification.ensembles import World, start_dates

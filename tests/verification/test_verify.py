@@ -14,7 +14,7 @@ from poet_hpc.cli import app
 from poet_hpc.errors import UserError
 from poet_hpc.ingest import open_forecasts
 from poet_hpc.products.skill import open_skill
-from poet_hpc.verification.folders import labelled
+from poet_hpc.verification.inputs import labelled
 from poet_hpc.verification.scoring import score
 from poet_hpc.verification.verify import verify_files
 from tests.verification.ensembles import World, start_dates

@@ -19,13 +19,13 @@ START = "{start}"
 
 
 def output_format(out: Path) -> Format:
-    if (found := FORMATS.get(out.suffix.lower())) is None:
+    if (form := FORMATS.get(out.suffix.lower())) is None:
         raise UserError(f"--out {out}: end the name with .nc for NetCDF, .grib2 for GRIB 2 or .zarr for Zarr.")
     if START in str(out.parent) or set("{}") & set(out.name.replace(START, "")):
         raise UserError(f"--out {out}: only {START} is filled in, and only in the file's own name, as in a_{START}.nc.")
-    if found == "zarr" and START in out.name:
+    if form == "zarr" and START in out.name:
         raise UserError(f"--out {out}: a Zarr store holds all starts. Leave out {START}, or write .nc or .grib2 files.")
-    return found
+    return form
 
 
 def files_of(out: Path, starts: np.ndarray) -> list[Path]:

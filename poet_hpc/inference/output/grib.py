@@ -16,7 +16,7 @@ import numpy as np
 
 from poet_hpc.fields.forecast_arrays import periods_of
 from poet_hpc.inference.output.grib_codes import ACCUMULATION, Coding, coding_of
-from poet_hpc.inference.output.shared_files import Job, write_into
+from poet_hpc.inference.output.shared_files import WritingJob, write_into
 from poet_hpc.ingest import FILE_LOCK
 
 log = logging.getLogger(__name__)
@@ -52,7 +52,8 @@ def _blank(coding: Coding) -> Any:
 
 
 def _time_keys(start: datetime, begin: datetime, end: datetime, processes: tuple[int, ...]) -> dict[str, Any]:
-    wait, length = int((begin - start).total_seconds()), int((end - begin).total_seconds())
+    wait = int((begin - start).total_seconds())
+    length = int((end - begin).total_seconds())
     unit, seconds = next((unit, size) for unit, size in SECONDS_IN_UNIT.items() if wait % size == length % size == 0)
     keys: dict[str, Any] = {part: getattr(start, part) for part in CLOCK}
     keys |= {"indicatorOfUnitOfTimeRange": unit, "forecastTime": wait // seconds}
@@ -82,7 +83,8 @@ def _messages(coding: Coding, times: list[datetime], members: np.ndarray, values
         try:
             _set(message, _time_keys(start, begin, end, coding.processes) | {"missingValue": MISSING_VALUE})
             for member, field in zip(members.tolist(), values, strict=True):
-                stored, missing = (field.astype(float) * coding.scale + coding.offset) * seconds, np.isnan(field)
+                stored = (field.astype(float) * coding.scale + coding.offset) * seconds
+                missing = np.isnan(field)
                 _set(message, {"perturbationNumber": member, "bitmapPresent": int(missing.any()), "bitsPerValue": 24})
                 eccodes.codes_set_values(message, np.where(missing, MISSING_VALUE, stored).ravel())
                 encoded.append(eccodes.codes_get_message(message))
@@ -98,22 +100,26 @@ def _blocks(run: Path, offset: int) -> Iterator[tuple[int, bytes]]:
             offset += len(block)
 
 
-def write_grib(job: Job) -> None:
-    coding, team = coding_of(job.field), job.team
+def write_grib(job: WritingJob) -> None:
+    coding = coding_of(job.field)
+    team = job.team
     if team.rank == 0 and job.draws > 1 and len(np.unique(job.field["member"].values // job.draws)) > 1:
         log.warning(
             "GRIB cannot record that these members are %d draws of each raw one, so `verify` would take them for "
             "independent, and its fair scores would be too high. For verification, write NetCDF or Zarr.",
             job.draws,
         )
-    starts, periods = job.field["init_time"].values.astype("datetime64[s]"), periods_of(job.forecasts)
+    starts = job.field["init_time"].values.astype("datetime64[s]")
+    periods = periods_of(job.forecasts)
     in_time_order = sorted(job.pieces(leads=1), key=lambda tile: (tile[0].start, tile[2].start, tile[1].start))
     runs = {}
     for path, pieces in job.my_share(in_time_order):
         runs[path] = path.with_name(f"{path.name}.rank-{team.rank}")
         with runs[path].open("wb") as file:
             for tile in pieces:
-                start, lead, members = tile[0].start, tile[2].start, job.field["member"].values[tile[1]]
+                start = tile[0].start
+                lead = tile[2].start
+                members = job.field["member"].values[tile[1]]
                 times = [starts[start].item(), *periods[start, lead].tolist()]
                 file.writelines(_messages(coding, times, members, job.read(tile)[0, :, 0]))
 

@@ -124,7 +124,8 @@ def _step(points: np.ndarray) -> float | None:
 
 def _grid_keys(latitude: np.ndarray, longitude: np.ndarray) -> dict[str, Any]:
     """Grid template 3.0, or 3.40 for a whole Gaussian grid. Rows run from north to south."""
-    north_step, east_step = _step(latitude), _step(longitude)
+    north_step = _step(latitude)
+    east_step = _step(longitude)
     if north_step is not None:
         rows: dict[str, Any] = {"jDirectionIncrementInDegrees": north_step}
     else:

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.fields.forecast_arrays import DIMS, DRAWS, cf_coordinates, field_attributes
-from poet_hpc.inference.output.shared_files import Job, write_into
+from poet_hpc.inference.output.shared_files import WritingJob, write_into
 from poet_hpc.inference.tiles import Tile
 from poet_hpc.ingest import FILE_LOCK
 
@@ -23,12 +23,12 @@ STORED = np.dtype("f4")
 DIMS_OF_ONE_START = ("valid_time", "member", "latitude", "longitude")
 
 
-def _draws_attribute(job: Job) -> dict[str, int]:
+def _draws_attribute(job: WritingJob) -> dict[str, int]:
     """The variable has it too, so that it is not lost when the variable is taken from its file."""
     return {DRAWS: job.draws} if job.draws > 1 else {}
 
 
-def whole_frame(job: Job) -> xr.Dataset:
+def whole_frame(job: WritingJob) -> xr.Dataset:
     """The coordinates and global attributes of a file with all starts."""
     history = f"Written by {job.attributes.get('source', 'poet-hpc')}"
     described = {"title": f"Ensemble forecast of {job.name}", "history": history}
@@ -40,7 +40,7 @@ def whole_frame(job: Job) -> xr.Dataset:
     return frame
 
 
-def variable_attributes(job: Job) -> dict[str, Any]:
+def variable_attributes(job: WritingJob) -> dict[str, Any]:
     attributes: dict[str, Any] = field_attributes(job.field) | _draws_attribute(job)
     is_temperature = attributes.get("standard_name", "").endswith("temperature")
     return attributes | ({"units_metadata": "temperature: on_scale"} if is_temperature else {})
@@ -59,10 +59,12 @@ def _frame_of_start(frame: xr.Dataset, start: int) -> xr.Dataset:
     return one
 
 
-def _make_room(path: Path, frame: xr.Dataset, job: Job) -> np.ndarray:
+def _make_room(path: Path, frame: xr.Dataset, job: WritingJob) -> np.ndarray:
     """Write all but the field's values, and return the offset of each map as (init_time, member, lead)."""
-    name, shape = job.name, job.field.shape
-    grid, is_one_start = shape[3:], "valid_time" in frame.dims
+    name = job.name
+    shape = job.field.shape
+    grid = shape[3:]
+    is_one_start = "valid_time" in frame.dims
     with FILE_LOCK:
         frame.to_netcdf(path, engine="netcdf4")
         with netCDF4.Dataset(path, "a") as file:
@@ -72,7 +74,8 @@ def _make_room(path: Path, frame: xr.Dataset, job: Job) -> np.ndarray:
                 layout = {"dimensions": DIMS_OF_ONE_START, "chunksizes": (1, 1, *grid), "chunk_cache": 1}
                 coordinates = {}
             else:
-                layout, coordinates = {"dimensions": DIMS, "contiguous": True}, {"coordinates": "valid_time"}
+                layout = {"dimensions": DIMS, "contiguous": True}
+                coordinates = {"coordinates": "valid_time"}
             variable = file.createVariable(name, STORED, fill_value=np.nan, **layout)  # type: ignore[call-overload]
             variable.setncatts(variable_attributes(job) | coordinates)
             # HDF5 finds room for a chunk, or for a contiguous variable, when it is first written to.
@@ -90,14 +93,15 @@ def _make_room(path: Path, frame: xr.Dataset, job: Job) -> np.ndarray:
             return offsets.T[None]
 
 
-def _maps(job: Job, offsets: np.ndarray, pieces: Iterator[Tile]) -> Iterator[tuple[int, np.ndarray]]:
+def _maps(job: WritingJob, offsets: np.ndarray, pieces: Iterator[Tile]) -> Iterator[tuple[int, np.ndarray]]:
     for tile in pieces:
-        values, places = np.ascontiguousarray(job.read(tile), STORED), offsets[tile].ravel()
+        values = np.ascontiguousarray(job.read(tile), STORED)
+        places = offsets[tile].ravel()
         maps = values.reshape(len(places), -1)
         yield from ((int(places[number]), maps[number]) for number in np.argsort(places))
 
 
-def write_netcdf(job: Job, by_start: bool) -> None:
+def write_netcdf(job: WritingJob, by_start: bool) -> None:
     frame = whole_frame(job)
     if by_start:
         starts = job.team.share(len(job.files))

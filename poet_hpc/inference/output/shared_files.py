@@ -21,7 +21,7 @@ Read = Callable[[Tile], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Job:
+class WritingJob:
     """One field to write. `forecasts` gives its coordinates and description, and `read` its values."""
 
     forecasts: xr.Dataset

@@ -12,7 +12,7 @@ from poet_hpc.files import atomic, make_output_folder, remove, sole_writer
 from poet_hpc.inference.output.destinations import START, check_destinations, files_of, output_format
 from poet_hpc.inference.output.grib_codes import coding_of
 from poet_hpc.inference.output.netcdf import write_netcdf
-from poet_hpc.inference.output.shared_files import Job, Read
+from poet_hpc.inference.output.shared_files import Read, WritingJob
 from poet_hpc.inference.output.zarr_store import write_zarr
 from poet_hpc.parallel.mpi import ALONE, Team
 
@@ -40,8 +40,11 @@ def write_files(
     out: Path, folder: Path, forecasts: xr.Dataset, name: str, attributes: Mapping[str, Any], read: Read, team: Team
 ) -> None:
     """Write the field `name` in the work `folder`, with values from `read`, and then move it into place."""
-    form, drafts = output_format(out), folder / ".drafts"
-    job = Job(forecasts, name, attributes, read, files_of(drafts / out.name, forecasts["init_time"].values), team)
+    form = output_format(out)
+    drafts = folder / ".drafts"
+    job = WritingJob(
+        forecasts, name, attributes, read, files_of(drafts / out.name, forecasts["init_time"].values), team
+    )
     if team.rank == 0:
         remove(drafts)
         drafts.mkdir()

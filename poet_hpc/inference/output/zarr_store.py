@@ -6,16 +6,17 @@ import numpy as np
 
 from poet_hpc.fields.forecast_arrays import DIMS
 from poet_hpc.inference.output.netcdf import variable_attributes, whole_frame
-from poet_hpc.inference.output.shared_files import Job
+from poet_hpc.inference.output.shared_files import WritingJob
 from poet_hpc.inference.tiles import tiles
 
 VALUES_IN_CHUNK = 1 << 16  # or one member, if that is more
 
 
-def write_zarr(job: Job) -> None:
+def write_zarr(job: WritingJob) -> None:
     import zarr
 
-    path, shape = job.files[0], job.field.shape
+    path = job.files[0]
+    shape = job.field.shape
     chunks = (1, max(1, min(shape[1], VALUES_IN_CHUNK // math.prod(shape[2:]))), *shape[2:])
     if job.team.rank == 0:
         whole_frame(job).to_zarr(path, zarr_format=2, consolidated=False)

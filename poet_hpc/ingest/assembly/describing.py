@@ -45,7 +45,8 @@ def _statistic(name: str, series: Series, period: Period, options: ReadOptions) 
 
 
 def _bounds(name: str, series: Series, units: str, options: ReadOptions) -> tuple[Bounds, Source]:
-    block, quantity = series.blocks[0], series.quantity
+    block = series.blocks[0]
+    quantity = series.quantity
     if stated := for_field(options.bounds, name, block.variable):
         return stated, "setting"
     if block.bounds and block.units == units:
@@ -92,7 +93,8 @@ def describe(
         (like.bounds, like.sources.get("bounds", "table")) if like else _bounds(name, series, units, options)
     )
     if like and not period.is_instant and like.statistic != "instant":
-        statistic, statistic_source = like.statistic, like.sources.get("statistic", "table")
+        statistic = like.statistic
+        statistic_source = like.sources.get("statistic", "table")
     sources: dict[str, Source] = {"units": series.blocks[0].sources["units"], "statistic": statistic_source}
     sources |= {"bounds": bounds_source, "period": "setting" if options.period else "file"}
     if source := (like or series.blocks[0]).sources.get("positive"):

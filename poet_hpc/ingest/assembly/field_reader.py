@@ -48,7 +48,8 @@ class FieldReader:
         self, start: int, begin: np.ndarray, end: np.ndarray, members: np.ndarray, rows: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
         """The wanted statistic of each period from `begin` to `end`, as (member, period, latitude, longitude)."""
-        steps, statistic = self.series.steps(start, begin, end), self.wanted.statistic
+        steps = self.series.steps(start, begin, end)
+        statistic = self.wanted.statistic
         windows = {grid: grid_map.windows(rows, columns) for grid, grid_map in self.maps.items()}
         shape = len(rows), len(columns)
         if not statistic.startswith("mean_daily") or statistic == self.series.statistic:
@@ -98,7 +99,7 @@ class FieldReader:
                         extreme(combined[:, period], values[:, place], out=combined[:, period])
                     else:
                         combined[:, period] += values[:, place] * np.float64(weight)
-        is_difference = any(weight < 0 for its in terms.values() for _, weight in its)
+        is_difference = any(weight < 0 for step_terms in terms.values() for _, weight in step_terms)
         return self._never_negative(combined.astype(np.float32), is_difference)
 
     def _gather(
@@ -109,35 +110,39 @@ class FieldReader:
         origin = np.full(gathered.shape[:2], None)
         for block, rows, places in steps.pieces(wanted):
             columns = block.columns(members)
-            if not len(theirs := np.flatnonzero(columns >= 0)):
+            if not len(member_places := np.flatnonzero(columns >= 0)):
                 continue
-            held = block.holds(rows, columns[theirs]).T
+            held = block.holds(rows, columns[member_places]).T
             spans = steps.spans[wanted[places]]
 
             def describe(
-                member: int, step: int, b: Block = block, m: np.ndarray = theirs, s: np.ndarray = spans
+                member: int, step: int, b: Block = block, m: np.ndarray = member_places, s: np.ndarray = spans
             ) -> str:
                 return self._describe(b.source, steps.origin, members[m[member]], s[step])
 
             y, x = windows[block.grid]
-            stored = block.read(rows, columns[theirs], y.span, x.span)[:, :, y.within][..., x.within]
-            if empty := self._empty_field(block, rows, columns[theirs], np.isnan(stored[:, :, 0, 0]) & held, stored):
+            stored = block.read(rows, columns[member_places], y.span, x.span)[:, :, y.within][..., x.within]
+            if empty := self._empty_field(
+                block, rows, columns[member_places], np.isnan(stored[:, :, 0, 0]) & held, stored
+            ):
                 raise UserError(
                     f"{describe(*empty)} is missing (NaN) at every point. Replace the file, or set "
                     "data.skip_incomplete: true. If the ensemble grows over the record, take the members that all "
                     "starts have, with data.members or --members. A lagged ensemble needs a nominal start."
                 )
             values = regridded(self.screen(block, stored, spans[:, 1] - spans[:, 0], (y, x), held, describe), y, x)
-            is_first = not origin[np.ix_(theirs, places)].any() and len(set(places.tolist())) == len(places)
+            is_first = not origin[np.ix_(member_places, places)].any() and len(set(places.tolist())) == len(places)
             if is_first and held.all():
                 if held.shape == origin.shape and len(steps.entries) == len(steps.spans):
                     return values
-                gathered[np.ix_(theirs, places)], origin[np.ix_(theirs, places)] = values, block
+                gathered[np.ix_(member_places, places)] = values
+                origin[np.ix_(member_places, places)] = block
                 continue
             for member, step in np.argwhere(held):
-                at = theirs[member], places[step]
+                at = member_places[member], places[step]
                 if origin[at] is None or np.isnan(gathered[at]).all():
-                    gathered[at], origin[at] = values[member, step], block
+                    gathered[at] = values[member, step]
+                    origin[at] = block
                 elif not _agree(gathered[at], values[member, step]):
                     raise UserError(
                         f"{describe(member, step)} is also in {origin[at].source}, with other values. "

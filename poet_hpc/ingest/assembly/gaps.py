@@ -56,7 +56,9 @@ def _servable(series: Series, period: Period, starts: np.ndarray, leads: np.ndar
 
 def complete_leads(fields: Mapping[str, Series], period: Period, starts: np.ndarray) -> np.ndarray:
     """The files' own leads if they have this period, or else whole periods counted from the start."""
-    own, counted, last = [], False, 0.0
+    own = []
+    counted = False
+    last = 0.0
     for series in fields.values():
         start, _, end = series.own_spans()
         ends = period.leads_ending(start, end)[np.isin(start, starts)]
@@ -96,7 +98,8 @@ def require_leads(fields: Mapping[str, Series], period: Period, starts: np.ndarr
 
 def has_steps(steps: Steps, begin: np.ndarray, end: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Whether each (period, member) has all the steps that it is made from."""
-    present, recipes = steps.presence(members), steps.recipes(begin, end)
+    present = steps.presence(members)
+    recipes = steps.recipes(begin, end)
     if present.all() and None not in recipes:
         return np.ones((len(recipes), len(members)), bool)
     return np.array([present[[step for step, _ in r]].all(0) if r else np.zeros(len(members), bool) for r in recipes])
@@ -118,7 +121,7 @@ def find_gaps(
 ) -> tuple[np.ndarray, list[str]]:
     """Whether each start is complete, and a line for each kind of gap."""
     is_complete = np.ones(len(starts), bool)
-    found: dict[str, dict[str, list[int]]] = {}
+    starts_by_gap: dict[str, dict[str, list[int]]] = {}
     files: dict[str, list[Block]] = {}
     bounds = period.bounds(starts, leads)
     for name, series in fields.items():
@@ -137,12 +140,12 @@ def find_gaps(
                 whose = "" if partial.any(axis=0).all() else f" of member {numbers(members[partial.any(axis=0)])}"
                 kinds.append(f"lacks steps for lead {numbers(leads[partial.any(axis=1)])} {period.lead_units}{whose}")
             for kind in kinds:
-                found.setdefault(kind, {}).setdefault(name, []).append(start)
+                starts_by_gap.setdefault(kind, {}).setdefault(name, []).append(start)
                 files.setdefault(kind, []).extend(
                     [series.blocks[i] for i in set(steps.entries["block"])] or series.blocks[:4]
                 )
     gaps = []
-    for kind, by_field in found.items():
+    for kind, by_field in starts_by_gap.items():
         alike: dict[tuple[int, ...], list[str]] = {}
         for name, dates in by_field.items():
             alike.setdefault(tuple(dates), []).append(name)
@@ -166,10 +169,12 @@ def _has_values(block: Block, rows: np.ndarray, columns: np.ndarray, mask: np.nd
     """Whether each (row, column) has any. One point off the `mask` is read, and the rest only if it has none."""
     y, x = (slice(at, at + 1) for at in np.unravel_index(mask.argmin(), block.grid.shape))
     batches = np.array_split(rows, 1 + len(rows) * len(columns) // VALUES_AT_ONCE)
-    found = np.concatenate([~is_no_value(block, block.read(batch, columns, y, x)[:, :, 0, 0].T) for batch in batches])
-    for row, column in np.argwhere(~found & block.holds(rows, columns)):
-        found[row, column] = not is_no_value(block, block.field_at(rows[row], columns[column])).all()
-    return found
+    has_values = np.concatenate(
+        [~is_no_value(block, block.read(batch, columns, y, x)[:, :, 0, 0].T) for batch in batches]
+    )
+    for row, column in np.argwhere(~has_values & block.holds(rows, columns)):
+        has_values[row, column] = not is_no_value(block, block.field_at(rows[row], columns[column])).all()
+    return has_values
 
 
 def _masks(blocks: list[Block]) -> dict[Grid, np.ndarray]:
@@ -189,9 +194,14 @@ def may_have_empty_fields(blocks: list[Block], starts: np.ndarray) -> bool:
     last, first = max(np.max((b.end - b.start)[wanted[b]]) for b in blocks), min(b.members.max() for b in blocks)
     masks = _masks(blocks)
     for block in blocks:
-        steps, columns = np.where(wanted[block], block.end - block.start, -1), np.arange(len(block.members))
-        for rows, its in ((steps == last, columns), (steps > 0, columns[block.members <= first][:1])):
-            if rows.any() and len(its) and not _has_values(block, np.flatnonzero(rows), its, masks[block.grid]).all():
+        steps = np.where(wanted[block], block.end - block.start, -1)
+        columns = np.arange(len(block.members))
+        for rows, some_columns in ((steps == last, columns), (steps > 0, columns[block.members <= first][:1])):
+            if (
+                rows.any()
+                and len(some_columns)
+                and not _has_values(block, np.flatnonzero(rows), some_columns, masks[block.grid]).all()
+            ):
                 return True
     return False
 
@@ -201,6 +211,7 @@ def mark_empty_fields(blocks: list[Block], starts: np.ndarray | None = None) -> 
     wanted = _to_search(blocks, starts)
     masks = _masks(list(wanted))
     for block, is_wanted in wanted.items():
-        kept, columns = np.ones((len(block.end), len(block.members)), bool), np.arange(len(block.members))
+        kept = np.ones((len(block.end), len(block.members)), bool)
+        columns = np.arange(len(block.members))
         kept[is_wanted] = _has_values(block, np.flatnonzero(is_wanted), columns, masks[block.grid])
         block.keep_only(kept)

@@ -39,14 +39,14 @@ def has_points_of(stored: Grid, wanted: Grid) -> bool:
     return picking(stored, wanted) is not None and not stored.is_finer_than(wanted)
 
 
-def _checked(found: GridMap | None, block: Block, grid: Grid, blocks: Sequence[Block]) -> GridMap:
-    if found is None:
+def _checked(grid_map: GridMap | None, block: Block, grid: Grid, blocks: Sequence[Block]) -> GridMap:
+    if grid_map is None:
         refuse_regions(blocks)
         raise UserError(
             f"{block.source}: the grid of {block.name} ({block.grid}) differs from the one that is needed ({grid}), "
             "and does not cover it. Give files of a larger area."
         )
-    return found
+    return grid_map
 
 
 def resampling(block: Block, grid: Grid, blocks: Sequence[Block]) -> GridMap:
@@ -54,10 +54,10 @@ def resampling(block: Block, grid: Grid, blocks: Sequence[Block]) -> GridMap:
     if has_points_of(block.grid, grid):
         return _checked(picking(block.grid, grid), block, grid, blocks)
     is_finer = block.grid.is_finer_than(grid)
-    found = _checked((conserving if is_finer else interpolating)(block.grid, grid), block, grid, blocks)
+    grid_map = _checked((conserving if is_finer else interpolating)(block.grid, grid), block, grid, blocks)
     how = "averaged conservatively" if is_finer else "interpolated bilinearly"
     log.info("%s: %s is %s from its grid (%s) to %s.", block.source, block.name, how, block.grid, grid)
-    return found
+    return grid_map
 
 
 def _require_one_grid(blocks: Sequence[Block]) -> None:
@@ -105,11 +105,11 @@ def forecast_maps(
 
 def map_onto(block: Block, grid: Grid, blocks: Sequence[Block]) -> GridMap:
     """For observations and static fields, which are regridded wherever they lack the forecast's points."""
-    if found := picking(block.grid, grid):
-        return found
-    if found := conserving(block.grid, grid):
+    if grid_map := picking(block.grid, grid):
+        return grid_map
+    if grid_map := conserving(block.grid, grid):
         log.info("%s: regridding %s conservatively to the forecast's grid.", block.source, block.name)
-        return found
+        return grid_map
     refuse_regions(blocks)
     raise UserError(
         f"{block.source}: its grid ({block.grid}) does not cover the forecast's ({grid}). Give a larger area."

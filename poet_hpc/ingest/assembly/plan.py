@@ -73,7 +73,8 @@ def _starts(blocks: Sequence[Block], years: Iterable[int] | None) -> np.ndarray:
     starts = np.unique(np.concatenate([np.unique(block.start) for block in blocks]))
     if years is None:
         return starts
-    years, held = list(years), year_of(starts)
+    years = list(years)
+    held = year_of(starts)
     if not np.isin(held, years).any():
         raise UserError(
             f"{sources_of(blocks)}: no forecast starts in {format_years(years)}. "
@@ -97,7 +98,7 @@ def make_plan(
     years: Iterable[int] | None = None,
     members: int | None = None,
 ) -> Plan:
-    blocks = [block for its in chosen.values() for block in its]
+    blocks = [block for field_blocks in chosen.values() for block in field_blocks]
     if timeless := [block for block in blocks if block.timing == "none"]:
         raise UserError(
             f"{sources_of(timeless)}: '{timeless[0].variable}' has no start date, so it is not a forecast. "
@@ -105,7 +106,7 @@ def make_plan(
         )
     starts = _starts(blocks, years)
     period = Period.parse(options.period) if options.period else None
-    fields = {name: Series(its, period, hints) for name, its in chosen.items()}
+    fields = {name: Series(field_blocks, period, hints) for name, field_blocks in chosen.items()}
     if empty := [series for series in fields.values() if not len(series.table)]:
         raise UserError(
             f"{sources_of(empty[0].blocks)}: {empty[0].name} has no values after its start. Fetch it again."

@@ -57,4 +57,5 @@ def report_repairs(data: xr.Dataset | xr.DataArray, team: Team | None = None) ->
             text = f"{of_ranks[0].name}: {count:,} {_WORDS[kind]}{detail}."
             log.log(logging.INFO if kind == "negative" else logging.WARNING, "%s", text)
     for repairs in mine:
-        repairs.counts, repairs.lowest = Counter(), 0.0
+        repairs.counts = Counter()
+        repairs.lowest = 0.0

@@ -33,7 +33,9 @@ class UnitsMisfitError(UserError):
 
 class Scale:
     def __init__(self, series: Series, wanted: Description, hints: Hints) -> None:
-        self.wanted, self.hints, self.quantity = wanted, hints, series.quantity
+        self.wanted = wanted
+        self.hints = hints
+        self.quantity = series.quantity
         self._are_samples = bool(series.sample_hours)
         self._usual: dict[bytes, Range] = {}  # for the steps of the last read
         for block in series.blocks:
@@ -52,18 +54,18 @@ class Scale:
         if block.holds_totals:
             # Many files call a day's total a mean, and ERA5's monthly means are known to be per day.
             is_in_doubt = block.statistic == "mean" and (block.is_reduced or (seconds > DAY and not block.from_grib))
-            found = f"is a mean of totals in '{block.units}', and nothing says what time each of those covered"
+            finding = f"is a mean of totals in '{block.units}', and nothing says what time each of those covered"
             candidates = [f"{block.units}/{'day' if seconds > DAY else 'hour'}", block.units]
         else:
             is_own_total = is_per_month(self.quantity, block.units) or (seconds == DAY and "day" in block.units)
             is_in_doubt = block.statistic == "total" and block.is_reduced and not is_own_total
-            found = f"is a sum over time, but is labelled as a rate, '{block.units}'"
+            finding = f"is a sum over time, but is labelled as a rate, '{block.units}'"
             candidates = [self.quantity.total_units, block.units]
         if is_in_doubt:
             likely, as_labelled = (f"{{{block.name}: {units}}}" for units in candidates)
             raise UnitsMisfitError(
-                f"{block.source}: '{block.variable}' {found}. Give its true units, such as {self.hints.key('units')}: "
-                f"{likely}; or if the label is right for its whole step, say so with {as_labelled}.",
+                f"{block.source}: '{block.variable}' {finding}. Give its true units, such as {self.hints.key('units')}:"
+                f" {likely}; or if the label is right for its whole step, say so with {as_labelled}.",
                 candidates,
             )
 
@@ -139,7 +141,7 @@ class Scale:
         low, high = self.plausible(seconds)
         return (values < low) | (values > high)
 
-    def misfit(self, block: Block, found: str, stored: np.ndarray, seconds: np.ndarray) -> UnitsMisfitError:
+    def misfit(self, block: Block, finding: str, stored: np.ndarray, seconds: np.ndarray) -> UnitsMisfitError:
         """The refusal of values that do not fit their units, with the units that they would fit."""
         candidates = [
             units
@@ -153,7 +155,7 @@ class Scale:
         meanings = {"mm": f" (the total of {span})", "degC": " (which suits anomalies too)"}
         fitting = " or ".join(f"{{{block.name}: {units}}}{meanings.get(units, '')}" for units in candidates)
         text = (
-            f"{found} Its values do not fit their units, '{block.units}'. Give the true ones with "
+            f"{finding} Its values do not fit their units, '{block.units}'. Give the true ones with "
             f"{key}: {fitting or f'{{{block.name}: UNITS}}'}; and with {other_key}, if the "
             f"{'forecasts' if self.hints.observed else 'observations'} have the same fault."
         )
@@ -164,7 +166,9 @@ class Scale:
         return UnitsMisfitError(text, candidates)
 
     def _inconvertible(self, block: Block) -> UserError:
-        name, units, where = self.wanted.name, self.wanted.units, f"{block.source}: '{block.variable}'"
+        name = self.wanted.name
+        units = self.wanted.units
+        where = f"{block.source}: '{block.variable}'"
         if not units:
             return UserError(
                 f"{where} is in '{block.units}', and the forecasts of {name} have no units to compare with. "

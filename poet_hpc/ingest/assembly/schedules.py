@@ -26,7 +26,8 @@ def _slots(times: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
 
     yield from by_months(12)
     for length in (int(np.sort(np.diff(times))[(len(times) - 2) // 2]), 7 * DAY):
-        offset, count = np.unique((times - times[0]) % length), (times[-1] - times[0]) // length + 1
+        offset = np.unique((times - times[0]) % length)
+        count = (times[-1] - times[0]) // length + 1
         if count * len(offset) <= SPARSEST * len(times):
             yield times[0] + np.arange(count)[:, None] * length + offset, False
     yield from by_months(1)
@@ -48,7 +49,8 @@ def missing_dates(times: np.ndarray) -> np.ndarray:
         due = (times[0] <= slots) & (slots <= times[-1])
         if not is_yearly:
             due &= held | ~_off_season(times, slots)
-        count, possible = held.sum(axis=0), due.sum(axis=0)
+        count = held.sum(axis=0)
+        possible = due.sum(axis=0)
         if count[(count > 1) & (2 * count > possible)].sum() >= REGULAR_SHARE * len(times):
             return np.sort(slots[due & ~held & (2 * count >= possible)])
     return times[:0]

@@ -57,7 +57,9 @@ def _ends(values: np.ndarray) -> np.ndarray:
 class Screen:
     def __init__(self, series: Series, wanted: Description, hints: Hints, repairs: Repairs, is_real_time: bool) -> None:
         self.series, self.wanted, self.hints, self.repairs = series, wanted, hints, repairs
-        self.is_real_time, self.quantity, self.scale = is_real_time, series.quantity, Scale(series, wanted, hints)
+        self.is_real_time = is_real_time
+        self.quantity = series.quantity
+        self.scale = Scale(series, wanted, hints)
         self._found: dict[object, object] = {}
         for block in series.blocks:
             if remark := self.scale.remark_on_sign(block):
@@ -102,7 +104,8 @@ class Screen:
     def _sampled(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For so many fields from all over the record: their values, fills aside, and whether each is absurd."""
         for block, row, column in sampled_places(self.series.blocks, count):
-            stored, seconds = block.field_at(row, column)[None, None], self.series.seconds_of(block, row)
+            stored = block.field_at(row, column)[None, None]
+            seconds = self.series.seconds_of(block, row)
             values = self.scale.converted(block, stored, seconds)
             is_absurd = self.scale.is_absurd(values, seconds)
             is_fill = is_large_fill(stored) | is_among(stored, self.hints.fills) | (is_absurd & looks_like_fill(stored))
@@ -142,9 +145,9 @@ class Screen:
 
     def _without_placeholder(self, block: Block, stored: np.ndarray, windows: Windows) -> np.ndarray:
         may_have_one = self.quantity.name == "sst" or (self.hints.observed and self._is_never_zero and 0 in stored)
-        if not (may_have_one and (found := self._once(placeholder, block))):
+        if not (may_have_one and (constant := self._once(placeholder, block))):
             return stored
-        value, points = found
+        value, points = constant
         text = f"{block.source}: {block.name} is a constant {value:g} at {points.sum()} points"
         where = "over land" if self.quantity.name == "sst" else "where nothing is observed"
         self.repairs.warn_once("placeholder", f"{text}, which is taken for a placeholder {where}, and left out.")
@@ -182,7 +185,8 @@ class Screen:
             self._found["zeros"] = "checked"
 
     def _without_fills(self, values: np.ndarray, stored: np.ndarray, is_odd: np.ndarray, say: Describe) -> np.ndarray:
-        is_fill, odd = np.zeros(values.shape, bool), stored[is_odd]
+        is_fill = np.zeros(values.shape, bool)
+        odd = stored[is_odd]
         if self.quantity.total_units == "J m-2":  # packing leaves -1 J m-2 at night
             is_fill[is_odd] = is_large_fill(odd)
         else:
@@ -211,21 +215,21 @@ class Screen:
         if not is_absurd.any():
             return values
         at = np.unravel_index(is_absurd.argmax(), is_absurd.shape)
-        found = (
+        finding = (
             f"{say(int(at[0]), int(at[1]))} has the absurd value {values[at]:g} {self.wanted.units} "
             f"(plausible: {low[at[1], 0, 0]:.4g} to {high[at[1], 0, 0]:.4g})."
         )
         may_be_flags = len(np.unique(stored[is_absurd])) <= 3
         if self._absurd_share > (0.3 if may_be_flags else 0.01):
-            raise self.scale.misfit(block, found, np.where(np.isnan(values), np.nan, stored), seconds)
+            raise self.scale.misfit(block, finding, np.where(np.isnan(values), np.nan, stored), seconds)
         if not self.is_real_time:
             named = np.array([*self.hints.fills, *np.unique(stored[is_absurd])[:6]], np.float32)
             flags = ", ".join(np.format_float_positional(flag, trim="-") for flag in named)
             raise UserError(
-                f"{found} If it stands for a missing value, set {self.hints.key('fill_values')}: [{flags}]. "
+                f"{finding} If it stands for a missing value, set {self.hints.key('fill_values')}: [{flags}]. "
                 f"If '{block.units}' are not the true units, set {self.hints.key('units')}: {{{block.name}: UNITS}}."
             )
-        self.repairs.warn_once("nonsense", f"{found} Such points count as missing.")
+        self.repairs.warn_once("nonsense", f"{finding} Such points count as missing.")
         self.repairs.counts["nonsense"] += int(is_absurd.sum())
         return np.where(is_absurd, np.float32(np.nan), values)
 
@@ -237,8 +241,8 @@ class Screen:
             return
         rates = np.concatenate([values for values, _ in self._sample]) * to_rate[0]
         if rates.size >= FAIR_SAMPLE and rates.mean() > wettest:
-            found = f"{block.source}: {block.name} averages {rates.mean():.0f} mm/day, which no area does."
-            misfit = self.scale.misfit(block, found, np.where(is_large_fill(stored), np.nan, stored), seconds)
+            finding = f"{block.source}: {block.name} averages {rates.mean():.0f} mm/day, which no area does."
+            misfit = self.scale.misfit(block, finding, np.where(is_large_fill(stored), np.nan, stored), seconds)
             setting = f"{self.hints.key('units')}: {{{block.name}: {block.units}}}"
             raise UnitsMisfitError(f"{misfit} If they are right after all, say so with {setting}.", misfit.candidates)
         self._found["climate"] = "possible"
@@ -259,15 +263,17 @@ class Screen:
         if is_vouched or len(np.unique(sample)) < FAIR_SAMPLE or peaks[0] < sample.max() < peaks[1]:
             return
         key = self.hints.key("units")
-        found = f"{block.source}: {block.name} reaches {sample.max():.4g} {self.quantity.units} in a sample of fields."
+        finding = (
+            f"{block.source}: {block.name} reaches {sample.max():.4g} {self.quantity.units} in a sample of fields."
+        )
         # A little ice or snow is weather. Cloud that comes close to 1% and never passes it is not.
         if self.quantity.units == "%" and not self.quantity.is_masked and sample.max() > 0.5:
             raise UnitsMisfitError(
-                f"{found} Its values do not fit their units, '{block.units}', and seem to run from 0 to 1. Say so with "
-                f"{key}: {{{block.name}: fraction}}; or, if they are right after all, with {{{block.name}: percent}}.",
+                f"{finding} Its values do not fit their units, '{block.units}', and seem to run from 0 to 1. Say so "
+                f"with {key}: {{{block.name}: fraction}}; or, if they are right, with {{{block.name}: percent}}.",
                 ["fraction"],
             )
-        self.repairs.warn_once("size", f"{found} That is unusual. If it is not in '{block.units}', set {key}.")
+        self.repairs.warn_once("size", f"{finding} That is unusual. If it is not in '{block.units}', set {key}.")
 
     def _note_missing(self, block: Block, missing: np.ndarray, windows: Windows, say: Describe) -> None:
         unusual = missing & ~_cut(self._once(always_missing, block), windows)

@@ -41,7 +41,8 @@ class Steps:
         place = np.full(len(self.spans), -1)
         place[steps] = np.arange(len(steps))
         places = place[self.step_of_entry]
-        entries, places = self.entries[places >= 0], places[places >= 0]
+        entries = self.entries[places >= 0]
+        places = places[places >= 0]
         for index in np.unique(entries["block"]):
             is_its = entries["block"] == index
             yield self.blocks[index], entries["row"][is_its], places[is_its]
@@ -57,7 +58,9 @@ class Steps:
 class Series:
     def __init__(self, blocks: Sequence[Block], period: Period | None, hints: Hints) -> None:
         """`period` is the one wanted, which decides whether instantaneous values stand for the time between them."""
-        self.blocks, self.name, self.quantity = list(blocks), blocks[0].name, blocks[0].quantity
+        self.blocks = list(blocks)
+        self.name = blocks[0].name
+        self.quantity = blocks[0].quantity
         self.observed = hints.observed
         self.guesses = [guess for block in blocks for guess in block.guesses]
         self.readings: dict[Block, Reading] = {}
@@ -77,7 +80,8 @@ class Series:
 
     def _entries(self, indices: list[int], period: Period | None, hints: Hints) -> np.ndarray:
         """The rows of blocks whose times are understood in the same way."""
-        blocks, reading = [self.blocks[index] for index in indices], Reading(self.guesses)
+        blocks = [self.blocks[index] for index in indices]
+        reading = Reading(self.guesses)
         self.readings |= dict.fromkeys(blocks, reading)
         entries = np.zeros(sum(len(block.end) for block in blocks), _ENTRY)
         entries["block"] = np.repeat(indices, [len(block.end) for block in blocks])
@@ -89,7 +93,8 @@ class Series:
             return entries
         if self.observed:
             entries["start"] = 0
-        start, stamps = entries["start"], entries["end"].copy()
+        start = entries["start"]
+        stamps = entries["end"].copy()
         if blocks[0].begin is None:
             entries["begin"], entries["end"] = (
                 observed_spans(blocks, stamps, period, hints, self.guesses)
@@ -126,19 +131,23 @@ class Series:
         trained = {storage.other_quantity for storage in hints.storage_of(self.name)}
         for block in self.blocks:
             if block.variant != (wanted.variant or "values"):
-                held, needed, attributes = str(block.variant), str(wanted.variant), block.variant_source
+                held = str(block.variant)
+                needed = str(wanted.variant)
+                attributes = block.variant_source
             elif block.other_quantity and (hints.observed or trained) and block.other_quantity not in trained:
-                held, needed, attributes = block.other_quantity, wanted.long_name, "standard_name"
+                held = block.other_quantity
+                needed = wanted.long_name
+                attributes = "standard_name"
             else:
                 continue
             says = f" (by its {attributes})" if attributes else ", as far as its file says"
-            found = f"{block.source}: '{block.variable}' holds {held}{says}"
+            finding = f"{block.source}: '{block.variable}' holds {held}{says}"
             if wanted.variant is None:
-                repairs.warn_once("variant", f"{found}. That is right only if the model was trained on the same.")
+                repairs.warn_once("variant", f"{finding}. That is right only if the model was trained on the same.")
                 return
             raise UserError(
-                f"{found}, and {wanted.name} is needed as {needed}. Give files that hold that. If an attribute is out "
-                f"of date, name it in data.ignore_attributes: [{attributes or 'standard_name, long_name, history'}]."
+                f"{finding}, and {wanted.name} is needed as {needed}. Give files that hold that. If an attribute is "
+                f"out of date, name it in data.ignore_attributes: [{attributes or 'long_name, standard_name'}]."
             )
 
     def require_statistic(self, wanted: Description) -> None:
@@ -179,8 +188,8 @@ class Series:
 
     def seconds_of(self, block: Block, row: int) -> np.ndarray:
         """The length of one step, as an array of one; a day for a row that is not used."""
-        found = self.table[(self.table["block"] == self.blocks.index(block)) & (self.table["row"] == row)]
-        return found["end"] - found["begin"] if len(found) else np.array([DAY])
+        entries = self.table[(self.table["block"] == self.blocks.index(block)) & (self.table["row"] == row)]
+        return entries["end"] - entries["begin"] if len(entries) else np.array([DAY])
 
     def steps(self, start: int, begin: np.ndarray | None = None, end: np.ndarray | None = None) -> Steps:
         """The steps of a forecast, or the observations that end within the given periods."""
@@ -198,7 +207,9 @@ class Series:
         start, begin, end = (self.table[key] for key in ("start", "begin", "end"))
         is_new = np.ones(len(start), bool)
         is_new[1:] = (start[1:] != start[:-1]) | (begin[1:] != begin[:-1]) | (end[1:] != end[:-1])
-        start, begin, end = start[is_new], begin[is_new], end[is_new]
+        start = start[is_new]
+        begin = begin[is_new]
+        end = end[is_new]
         continues = np.flatnonzero((start[1:] == start[:-1]) & (begin[1:] == begin[:-1])) + 1
         begin[continues] = end[continues - 1]
         return start, begin, end

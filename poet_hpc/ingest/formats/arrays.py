@@ -95,7 +95,8 @@ def _number(attribute: Any) -> float:
 
 
 def _runs(index: np.ndarray) -> list[tuple[slice, np.ndarray | slice]]:
-    first, span = int(index[0]), int(index[-1] - index[0]) + 1
+    first = int(index[0])
+    span = int(index[-1] - index[0]) + 1
     if span <= 2 * len(index):
         return [(slice(first, first + span), slice(None) if span == len(index) else index - first)]
     runs = np.split(index, np.flatnonzero(np.diff(index) > 1) + 1)
@@ -128,7 +129,8 @@ def dataset_arrays(dataset: xr.Dataset, store: Path | None = None) -> tuple[dict
             fetch = partial(_fetch_zarr, store, variable)
             if variable.ndim > 2 and variable.size and (chunks := variable.encoding.get("chunks")):
                 fetch = AlongChunks(fetch, variable.shape, chunks)
-        dims, kind = tuple(map(str, variable.dims)), variable.dtype.kind
+        dims = tuple(map(str, variable.dims))
+        kind = variable.dtype.kind
         arrays[str(name)] = Array(str(name), dims, variable.shape, kind, attrs | variable.attrs, fetch)
     return arrays, dict(dataset.attrs)
 

@@ -75,7 +75,8 @@ class _Store:
             self.disk_limit = min(DISK_BYTES, shutil.disk_usage(tempfile.gettempdir()).free // 4)
             self.file = tempfile.TemporaryFile()  # noqa: SIM115 (it goes with the process)
         if self.disk_used + values.nbytes > self.disk_limit:
-            self.disk, self.disk_used = {}, 0
+            self.disk = {}
+            self.disk_used = 0
         content = np.ascontiguousarray(values).data
         if values.nbytes <= self.disk_limit and os.pwrite(self.file.fileno(), content, self.disk_used) == values.nbytes:
             self.disk[key] = self.disk_used, values.shape, values.dtype
@@ -89,7 +90,9 @@ class Pieces:
     """The chunks of one array, or the messages of one field, each known by its index in an array of `shape`."""
 
     def __init__(self, shape: Sequence[int], keeps_rest: bool) -> None:
-        self._shape, self._keeps_rest, self._name = tuple(shape), keeps_rest, uuid.uuid4().int
+        self._shape = tuple(shape)
+        self._keeps_rest = keeps_rest
+        self._name = uuid.uuid4().int
 
     @cached_property
     def _was_decoded(self) -> np.ndarray:
@@ -103,9 +106,10 @@ class Pieces:
         return True
 
     def read(self, index: tuple[int, ...], part: Slices, decode: Callable[[], np.ndarray]) -> np.ndarray:
-        is_repeated, key = self._was_decoded[index], (self._name, index)
-        if is_repeated and (found := _store.take(key, part)) is not None:
-            return found
+        is_repeated = self._was_decoded[index]
+        key = (self._name, index)
+        if is_repeated and (kept := _store.take(key, part)) is not None:
+            return kept
         whole = decode()
         self._was_decoded[index] = True
         values = whole[part]
@@ -119,7 +123,9 @@ class AlongChunks:
     """Serves any slices of a chunked array from bricks: blocks of whole chunks, each fetched in one call."""
 
     def __init__(self, fetch: Callable[[Slices], np.ndarray], shape: Sequence[int], chunks: Sequence[int]) -> None:
-        self._fetch, self._shape, self._brick = fetch, tuple(shape), list(chunks)
+        self._fetch = fetch
+        self._shape = tuple(shape)
+        self._brick = list(chunks)
         for axis in reversed(range(len(shape))):
             wanted = math.ceil(SMALLEST_BRICK / math.prod(self._brick))
             self._brick[axis] *= max(1, min(wanted, math.ceil(shape[axis] / chunks[axis])))

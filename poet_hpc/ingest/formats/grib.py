@@ -80,7 +80,8 @@ def _statistic(kind: Kind, hints: Hints) -> StoredStatistic | None:
 
 def _block(path: Path, kind: Kind, grid: Grid, rows: np.ndarray, hints: Hints) -> Block:
     """`rows` are those of the table, without their kind."""
-    start_begin_end_member, copy = rows[:, :4], np.zeros(len(rows), np.int64)
+    start_begin_end_member = rows[:, :4]
+    copy = np.zeros(len(rows), np.int64)
     # A repeated message gets a row of its own, so that reading compares it with the first.
     order = np.lexsort(start_begin_end_member.T)
     is_new = np.concatenate([[True], np.diff(start_begin_end_member[order], axis=0).any(axis=1)])
@@ -127,7 +128,8 @@ def grib_contents(path: Path, table: Table, hints: Hints) -> Contents:
     for index, kind in enumerate(table.kinds):
         if not len(rows := table.rows[table.rows[:, 0] == index, 1:]):
             continue
-        where, axes = f"{path}: '{kind.variable}'", table.grids[kind.grid]
+        where = f"{path}: '{kind.variable}'"
+        axes = table.grids[kind.grid]
         try:
             if isinstance(axes, str):
                 described = _OTHER_GRIDS.get(axes, "a projected, rotated or irregular grid")

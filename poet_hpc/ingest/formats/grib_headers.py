@@ -47,7 +47,8 @@ def _moment(day: int, time: int) -> int:
 
 def _times(message: Any) -> tuple[int, int, int, bool]:
     """The start of the forecast, the span that the message covers, and whether it is filed as a monthly product."""
-    day, time = _number(message, "hdate") or _number(message, "dataDate") or 0, _number(message, "dataTime") or 0
+    day = _number(message, "hdate") or _number(message, "dataDate") or 0
+    time = _number(message, "dataTime") or 0
     start = _moment(day, time)
     if month := _number(message, "verifyingMonth"):
         # The members of a lagged seasonal ensemble share a nominal start.
@@ -134,7 +135,8 @@ def read_headers(path: Path, messages: np.ndarray) -> Table:
                         if (grid := _text(message, "md5GridSection")) not in grids:
                             grids[grid] = _grid(message, f"{path}: '{parameters[key][0]}'")
                         start, begin, end, is_monthly = _times(message)
-                        number, centre = _number(message, "number"), _text(message, "centre")
+                        number = _number(message, "number")
+                        centre = _text(message, "centre")
                         timing = _step_type(message), begin < end, is_monthly
                         membership = number is not None, None if number is None else _perturbation(message)
                         kind = Kind(*parameters[key], *timing, _data_type(message), *membership, centre, grid)

@@ -23,7 +23,7 @@ MOST_PROCESSES = 16
 BATCH = 25_000  # messages for each process, after which the finished files are kept
 _MONTH = COLUMNS.index("month")
 
-Job = tuple[Path, np.ndarray]
+Messages = tuple[Path, np.ndarray]
 
 
 @dataclass
@@ -66,13 +66,13 @@ def _work_for(path: Path, years: Collection[int] | None) -> _Work:
     return _Work(path, state, table, messages[is_new], is_large)
 
 
-def _here(jobs: list[Job]) -> list[Table | str]:
+def _here(jobs: list[Messages]) -> list[Table | str]:
     from poet_hpc.ingest.formats.grib_headers import read_many
 
     return read_many(jobs)
 
 
-def _in_a_process(jobs: list[Job]) -> list[Table | str]:
+def _in_a_process(jobs: list[Messages]) -> list[Table | str]:
     """Not by `multiprocessing`, which would run the caller's script again, or fork its threads."""
     command = [sys.executable, "-P", "-m", "poet_hpc.ingest.formats.grib_headers"]
     settings = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "OMP_NUM_THREADS": "1"}
@@ -86,7 +86,7 @@ def _in_a_process(jobs: list[Job]) -> list[Table | str]:
 def _finish(batch: Sequence[_Work], processes: int) -> Iterator[tuple[Path, Table | str]]:
     """Deal the messages of these files evenly to the processes, and keep each file's table."""
     total = sum(len(work.messages) for work in batch)
-    shares: list[list[Job]] = [[] for _ in range(max(1, min(processes, total // FEWEST_FOR_A_PROCESS)))]
+    shares: list[list[Messages]] = [[] for _ in range(max(1, min(processes, total // FEWEST_FOR_A_PROCESS)))]
     dealt = 0
     for work in batch:
         owners = (dealt + np.arange(len(work.messages))) * len(shares) // max(total, 1)
@@ -117,7 +117,8 @@ def _cores() -> int:
 
 
 def _tables(paths: Sequence[Path], years: Collection[int] | None, processes: int) -> Iterator[tuple[Path, Table | str]]:
-    batch, waiting = [], 0
+    batch = []
+    waiting = 0
     for path in paths:
         try:
             work = _work_for(path, years)
@@ -130,7 +131,8 @@ def _tables(paths: Sequence[Path], years: Collection[int] | None, processes: int
         batch.append(work)
         if (waiting := waiting + len(work.messages)) >= BATCH * processes:
             yield from _finish(batch, processes)
-            batch, waiting = [], 0
+            batch = []
+            waiting = 0
     yield from _finish(batch, processes)
 
 

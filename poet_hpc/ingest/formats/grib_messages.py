@@ -22,7 +22,9 @@ def single_fields(content: bytes) -> list[bytes]:
     if content[7] != 2:
         return [content]
     latest: dict[int, memoryview] = {}
-    fields, bitmap, at = [], None, _HEADER
+    fields = []
+    bitmap = None
+    at = _HEADER
     while at < len(content) - len(_END):
         section = memoryview(content)[at : at + int.from_bytes(content[at : at + 4])]
         if len(section) < 5 or (section[4] == _BITMAP and len(section) < 6):
@@ -68,9 +70,11 @@ def _grib1_length(descriptor: int, offset: int, head: bytes) -> int:
 
 def list_messages(path: Path) -> np.ndarray:
     """The offset, length and month (since 1970, of the reference time) of each message, from its first bytes alone."""
-    found, offset = array("q"), 0
+    messages = array("q")
+    offset = 0
     with path.open("rb") as stream:
-        descriptor, size = stream.fileno(), os.fstat(stream.fileno()).st_size
+        descriptor = stream.fileno()
+        size = os.fstat(stream.fileno()).st_size
         while offset < size:
             head = os.pread(descriptor, 40, offset)
             if head.rstrip(b"\0") in (b"G", b"GR", b"GRI") or (head.startswith(b"GRIB") and len(head) < 40):
@@ -80,13 +84,17 @@ def list_messages(path: Path) -> np.ndarray:
                 offset += 1 + at if at >= 0 else _SEARCH - len(b"GRIB")
                 continue
             if head[7] == 2:
-                length, year, month = int.from_bytes(head[8:16]), int.from_bytes(head[28:30]), head[30]
+                length = int.from_bytes(head[8:16])
+                year = int.from_bytes(head[28:30])
+                month = head[30]
             else:
-                length, year, month = _grib1_length(descriptor, offset, head), head[32] * 100 - 100 + head[20], head[21]
+                length = _grib1_length(descriptor, offset, head)
+                year = head[32] * 100 - 100 + head[20]
+                month = head[21]
             if not 40 <= length <= size - offset or os.pread(descriptor, 4, offset + length - 4) != _END:
                 raise damaged(path, "it ends inside a message" if length > size - offset else "a message has no end")
-            found.extend((offset, length, (year - 1970) * 12 + month - 1))
+            messages.extend((offset, length, (year - 1970) * 12 + month - 1))
             offset += length
-    if not found:
+    if not messages:
         raise damaged(path, "it holds no whole message")
-    return np.array(found).reshape(-1, 3)
+    return np.array(messages).reshape(-1, 3)

@@ -37,7 +37,8 @@ class _NetcdfFile:
     """Opens on demand. Only the few files read last stay open."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.absolute = path, path.absolute()
+        self.path = path
+        self.absolute = path.absolute()
         # Readers of one file share a handle: netCDF can crash when one of two handles on a file is closed.
         status = path.stat()
         self.key = status.st_dev, status.st_ino, status.st_mtime_ns, status.st_size
@@ -100,15 +101,19 @@ def netcdf_arrays(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
                 _require_whole(path, handle)
             arrays = {}
             for name, variable in handle.variables.items():
-                attrs, kind = dict(variable.__dict__), np.dtype(variable.dtype).kind
+                attrs = dict(variable.__dict__)
+                kind = np.dtype(variable.dtype).kind
                 if kind == "f" and "_FillValue" not in attrs:  # what was never written
                     attrs["_FillValue"] = netCDF4.default_fillvals["f8"]
-                dims, shape = variable.dimensions, variable.shape
+                dims = variable.dimensions
+                shape = variable.shape
                 fetch: Callable[[Slices], np.ndarray] = partial(file.fetch, name)
                 if chunks := _chunks_of(variable):
                     fetch = AlongChunks(fetch, shape, chunks)
                 if kind == "S" and dims:  # NetCDF 3 spells a string along a last dimension
-                    dims, shape, fetch = dims[:-1], shape[:-1], partial(file.fetch_text, name)
+                    dims = dims[:-1]
+                    shape = shape[:-1]
+                    fetch = partial(file.fetch_text, name)
                 arrays[name] = Array(name, dims, shape, kind, attrs, fetch)
             return arrays, dict(handle.__dict__)
         except (OSError, RuntimeError) as error:
@@ -120,9 +125,9 @@ def netcdf_groups(path: Path) -> dict[str, str]:
     """The group of each variable that is in one and could be a field."""
     with FILE_LOCK:
         groups = list(_NetcdfFile(path).handle().groups.values())
-        found: dict[str, str] = {}
+        group_of: dict[str, str] = {}
         while groups:
             group = groups.pop()
             groups += group.groups.values()
-            found |= {name: group.path for name, variable in group.variables.items() if variable.ndim > 1}
-        return found
+            group_of |= {name: group.path for name, variable in group.variables.items() if variable.ndim > 1}
+        return group_of

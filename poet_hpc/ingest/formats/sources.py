@@ -92,9 +92,9 @@ def _expand(written: str) -> Iterator[Path]:
     folder, pattern = _folder_and_pattern(written)
     matches = [folder]
     if pattern:
-        found = glob.glob(pattern, root_dir=folder, recursive=True) if written else []  # noqa: PTH207
+        names = glob.glob(pattern, root_dir=folder, recursive=True) if written else []  # noqa: PTH207
         # cfgrib leaves its index files beside the data.
-        matches = [folder / name for name in sorted(found) if not name.endswith(".idx")]
+        matches = [folder / name for name in sorted(names) if not name.endswith(".idx")]
     for path in matches:
         if path.is_dir() and not is_zarr(path):
             yield from _data_under(path)
@@ -117,7 +117,8 @@ def _reaches(pattern: tuple[str, ...], names: tuple[str, ...]) -> bool:
 def would_be_read(path: Path, source: str) -> bool:
     """Whether a data file that is written at `path` would later be among the files of a path, folder or pattern."""
     folder, pattern = _folder_and_pattern(source)
-    written, folder = path.parent.resolve() / path.name, folder.resolve()
+    written = path.parent.resolve() / path.name
+    folder = folder.resolve()
     return written.is_relative_to(folder) and _reaches(Path(pattern).parts, written.relative_to(folder).parts)
 
 
@@ -128,12 +129,12 @@ def identify_files(sources: Sources) -> list[Path]:
     for source in as_list(sources):
         if isinstance(source, str | os.PathLike):
             try:
-                found = list(_expand(os.fspath(source)))
+                paths = list(_expand(os.fspath(source)))
             except OSError as error:
                 raise UserError(f"Cannot read {error.filename or source}: {error.strerror}.") from None
-            if not found:
+            if not paths:
                 missing.append(source)
-            for path in found:
+            for path in paths:
                 files.setdefault(path.resolve(), path)
     if missing:
         raise UserError(

@@ -50,12 +50,12 @@ def moment_in(attribute: Any) -> int | None:
     if isinstance(attribute, int | float | np.number):
         return int(attribute) if abs(float(attribute)) < 1e10 else None
     text = re.sub(r"^(\d\d)/(\d\d)/(\d{4}) \(", r"\3-\1-\2 ", str(attribute).strip())
-    found = re.match(r"(\d{4})[-.](\d\d?)[-.](\d\d?)[ T_]?(\d\d?)?", text) or re.match(
+    date = re.match(r"(\d{4})[-.](\d\d?)[-.](\d\d?)[ T_]?(\d\d?)?", text) or re.match(
         r"(\d{4})(\d\d)(\d\d)T?(\d\d)?", text
     )
-    if not found:
+    if not date:
         return None
-    year, month, day, hour = (int(part or 0) for part in found.groups())
+    year, month, day, hour = (int(part or 0) for part in date.groups())
     return int(month_start((year - 1970) * 12 + month - 1)) + (day - 1) * DAY + hour * HOUR
 
 
@@ -66,8 +66,9 @@ def epoch_of(array: Array) -> int | None:
 
 def _rank(array: Array, role: str, hints: Hints) -> int | None:
     """How well the array fits the role: lowest is best, and None is not at all."""
-    name, standard_name = array.name.lower(), array.text("standard_name").lower()
-    told = {theirs.lower(): ours for ours, theirs in hints.names.items()}
+    name = array.name.lower()
+    standard_name = array.text("standard_name").lower()
+    told = {variable.lower(): meaning for meaning, variable in hints.names.items()}
     if name in told:
         return -2 if told[name] == role else None
     standard, *names = ROLES[role].split()
@@ -158,7 +159,8 @@ def _spelled_date(value: Any) -> np.datetime64:
 def _units_and_calendar(array: Array, like: Array | None) -> tuple[str, str]:
     units, calendar = (array.text(key) or (like or array).text(key) for key in ("units", "calendar"))
     if array.kind == "O" and hasattr(first := array.read().flat[0], "calendar"):
-        units, calendar = "", first.calendar
+        units = ""
+        calendar = first.calendar
     calendar = _SHORT_CALENDARS.get(calendar, calendar.lower())
     if calendar == "julian" and re.search(r"since (190[1-9]|19[1-9]\d|20\d\d)-", units):
         calendar = "standard"  # as in IMERG: the two have the same leap years from 1901 to 2099
@@ -207,7 +209,8 @@ def read_dates(array: Array, where: str, like: Array | None = None, shift: float
     values = values.astype(float) + shift if shift else values
     units, calendar = _units_and_calendar(array, like)
     if units == _JULIAN and values.dtype.kind in "iuf":
-        values, units = values.astype(float) - _JULIAN_1970, "days since 1970-01-01"
+        values = values.astype(float) - _JULIAN_1970
+        units = "days since 1970-01-01"
     in_months = re.fullmatch(_IN_MONTHS, units.lower())
     if calendar not in (*_CALENDARS, *_MODEL_CALENDARS) and not in_months:
         raise UserError(

@@ -28,11 +28,11 @@ def last_reduction(history: Any, lengths: np.ndarray | None) -> str:
     cdo sets cell_methods only where there are none, so after a second operation they are out of date. Its history has
     the latest command first, and in a chain the last operator first.
     """
-    found = re.search(_CDO_REDUCTION, str(history))
-    if not found or lengths is None or re.search(_CDO_RESCALING, str(history)[: found.start()]):
+    operator = re.search(_CDO_REDUCTION, str(history))
+    if not operator or lengths is None or re.search(_CDO_RESCALING, str(history)[: operator.start()]):
         return ""
-    shortest, longest = _CDO_DAYS[found[1]]
-    return found[2] if shortest <= np.median(lengths) / DAY <= longest else ""
+    shortest, longest = _CDO_DAYS[operator[1]]
+    return operator[2] if shortest <= np.median(lengths) / DAY <= longest else ""
 
 
 def units_of(variable: Array) -> str:
@@ -85,9 +85,9 @@ def direction_of(variable: Array, from_grib: bool) -> tuple[Direction | None, So
     if is_named_as_ecmwfs and from_grib:
         return "down", "table"
     for key in ("long_name", "standard_name"):
-        if found := re.search(r"(up|down)ward|outgoing", variable.text(key).lower()):
-            is_in_doubt = found[1] != "down" and is_named_as_ecmwfs and key == "standard_name"
-            return "down" if found[1] == "down" else "up", "guess" if is_in_doubt else "file"
+        if match := re.search(r"(up|down)ward|outgoing", variable.text(key).lower()):
+            is_in_doubt = match[1] != "down" and is_named_as_ecmwfs and key == "standard_name"
+            return "down" if match[1] == "down" else "up", "guess" if is_in_doubt else "file"
     return "up" if re.fullmatch(_UPWARD_NAMES, variable.name.lower()) else None, "table"
 
 

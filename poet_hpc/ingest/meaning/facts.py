@@ -36,8 +36,8 @@ def _extreme_in_words(block: Block) -> StoredStatistic | None:
     """As in max_temp, t2max, tasminAdjust or "Daily maximum temperature"; but not in rain_10min."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", block.variable).lower()
     in_name = re.search(r"(?:^|_)(max|min)(?:imum)?(?:_|$)|(?:[a-z]|t2)(max|min)(?:_|$)", words)
-    found = in_name or re.match(r"(?:daily )?(max|min)(?:imum)?\b", block.long_name.lower())
-    return None if not found else "maximum" if "max" in found.groups() else "minimum"
+    match = in_name or re.match(r"(?:daily )?(max|min)(?:imum)?\b", block.long_name.lower())
+    return None if not match else "maximum" if "max" in match.groups() else "minimum"
 
 
 def _statistic(block: Block, hints: Hints) -> tuple[StoredStatistic | None, Source]:
@@ -68,7 +68,8 @@ def _statistic(block: Block, hints: Hints) -> tuple[StoredStatistic | None, Sour
 
 def _names_other_quantity(block: Block, hints: Hints) -> bool:
     """Whether its standard name is that of another quantity, with which the user has not paired it on purpose."""
-    own, is_paired = block.quantity, block.variable.lower() in map(str.lower, hints.names.values())
+    own = block.quantity
+    is_paired = block.variable.lower() in map(str.lower, hints.names.values())
     if not own.name or block.is_own or is_paired:
         return False
     if own.name == "tp":
@@ -80,7 +81,8 @@ def _names_other_quantity(block: Block, hints: Hints) -> bool:
 
 def settle(block: Block, hints: Hints) -> Block:
     """Replace what the block's file declares by what is taken to be true, and note the source of each."""
-    block.label, block.fills = block.units, hints.fills
+    block.label = block.units
+    block.fills = hints.fills
     block.units, block.sources["units"] = hints.units_of(block.label, block.name, block.variable)
     block.quantity = _quantity(block, hints)
     block.statistic, block.sources["statistic"] = _statistic(block, hints)
@@ -97,17 +99,21 @@ def settle(block: Block, hints: Hints) -> Block:
         block.guesses = [*block.guesses, f"the file {says}, and {taken}"]
     is_open = block.statistic is None and not (hints.observed or hints.is_for_version_1 or block.holds_totals)
     if is_open and re.fullmatch(_WGRIB2_MEANS, block.variable):
-        block.statistic, block.sources["statistic"], block.centre, block.from_grib = "mean", "guess", "kwbc", True
+        block.statistic = "mean"
+        block.sources["statistic"] = "guess"
+        block.centre = "kwbc"
+        block.from_grib = True
     if "direction" in block.standard_name.lower() + block.long_name.lower() and block.units.lower().startswith("deg"):
         doubt = "it is an angle, but is averaged and corrected as a plain number (prefer the components)"
         block.guesses = [*block.guesses, doubt]
     if block.sources["statistic"] == "guess":
         block.guesses = [*block.guesses, f"by its name, each value is taken to be a {block.statistic} (data.statistic)"]
     if hints.member_in_name and not block.has_members:
-        found = re.search(hints.member_in_name, Path(block.source).name) or re.search(
+        match = re.search(hints.member_in_name, Path(block.source).name) or re.search(
             hints.member_in_name, block.source
         )
-        if found and (found[1] or "").isdecimal():
-            block.members, block.has_members = np.array([int(found[1][-9:])]), True
+        if match and (match[1] or "").isdecimal():
+            block.members = np.array([int(match[1][-9:])])
+            block.has_members = True
             block.sources["members"] = "setting"
     return block

@@ -126,7 +126,8 @@ def placeholder(blocks: Sequence[Block]) -> tuple[float, np.ndarray] | None:
     if not fields.size:
         return None
     lowest, highest = np.fmin.reduce(fields), np.fmax.reduce(fields)
-    celsius, is_sea_temperature = lowest * scale + offset, blocks[0].quantity.name == "sst"
+    celsius = lowest * scale + offset
+    is_sea_temperature = blocks[0].quantity.name == "sst"
     is_under_ice = (_FREEZING_SEA[0] < celsius) & (celsius < _FREEZING_SEA[1])
     is_changing = lowest < highest
     if is_changing.any() and celsius[is_changing].min() > _FAR_FROM_ICE:

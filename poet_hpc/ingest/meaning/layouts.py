@@ -189,10 +189,8 @@ def _blocks(
     positive, positive_source = direction_of(variable, from_grib)
     for level, naming in _levels(roles, hints, where):
         name = field_name(variable.name, hints.names, variable.text("standard_name"), **naming)
-        first_step, stamped = (
-            hints.first_step_of(name, variable.name),
-            hints.with_stamp_for(name, variable.name, from_grib),
-        )
+        first_step = hints.first_step_of(name, variable.name)
+        stamped = hints.with_stamp_for(name, variable.name, from_grib)
         if (key := (tuple(sizes), variable.text("GRIB_dataType"), first_step, stamped.stamp)) not in known_times:
             known_times[key] = TimeReader(variable, roles, arrays, attrs, stamped, source).read(first_step)
         times = known_times[key]
@@ -239,7 +237,8 @@ def _blocks(
         block.keep_only(is_member if times.is_real is None else times.is_real[:, None] & is_member)
         # WeatherBench 2 gives the window of a total in its name.
         if (window := re.fullmatch(r"total_precipitation_(\d+)hr", variable.name.lower())) and block.begin is None:
-            block.begin, block.has_bounds = times.end - int(window[1]) * HOUR, True
+            block.begin = times.end - int(window[1]) * HOUR
+            block.has_bounds = True
         yield settle(block, hints)
 
 

@@ -39,9 +39,9 @@ def declared_product(variable: Array) -> str:
 
 def _numbers_in(labels: np.ndarray) -> Iterator[np.ndarray]:
     """The first number in each label, such as r3i1p1, then the second, and so on. A label with none is the control."""
-    found = [re.findall(r"\d{1,9}", str(label)) for label in labels]
-    for place in range(max(1, *map(len, found))):
-        yield np.array([int(numbers[place]) if place < len(numbers) else 0 for numbers in found])
+    by_label = [re.findall(r"\d{1,9}", str(label)) for label in labels]
+    for place in range(max(1, *map(len, by_label))):
+        yield np.array([int(numbers[place]) if place < len(numbers) else 0 for numbers in by_label])
 
 
 def _numbered(labels: np.ndarray, name: str) -> tuple[np.ndarray, list[str]]:
@@ -117,7 +117,8 @@ def _shown_by_values(block: Block, numbered: list[Block]) -> str:
     ]
     if len(members) < 2:
         return ""
-    values, field = np.array(members, float), block.field_at(row, 0)
+    values = np.array(members, float)
+    field = block.field_at(row, 0)
     spread = values.std(axis=0)
     if not (is_spread := (spread > 0) & np.isfinite(field)).sum() > 3 or np.ptp(spread[is_spread]) < 0.1 * np.nanmax(
         spread
@@ -125,7 +126,7 @@ def _shown_by_values(block: Block, numbered: list[Block]) -> str:
         return ""  # too plain for an equality to mean anything
     products = [(ENSEMBLE_MEAN, values.mean(axis=0)), *((ENSEMBLE_SPREAD, values.std(axis=0, ddof=n)) for n in (0, 1))]
     tolerance = 0.02 * spread[is_spread].mean()
-    return next((what for what, its in products if np.abs(field - its)[is_spread].max() < tolerance), "")
+    return next((what for what, product in products if np.abs(field - product)[is_spread].max() < tolerance), "")
 
 
 def only_members(blocks: list[Block], name: str) -> list[Block]:

@@ -78,7 +78,8 @@ def observed_spans(
     blocks: Sequence[Block], stamps: np.ndarray, period: Period | None, hints: Hints, guesses: list[str]
 ) -> Spans:
     """The span of each stamp. `period` is the forecasts': it decides whether an instant stands for a span."""
-    block, stamp = blocks[0], hints.stamp
+    block = blocks[0]
+    stamp = hints.stamp
     stated = Period.parse(hints.period) if hints.period else None
     is_nominal = stated is not None and stated.seconds in (5 * DAY, 10 * DAY, 15 * DAY)  # as a dekad's ten days are
     if is_nominal and (parts := _parts_of_months(stamps, stamp, guesses)):

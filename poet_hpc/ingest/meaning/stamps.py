@@ -97,7 +97,9 @@ def _running_spans(
     blocks: Sequence[Block], start: np.ndarray, stamps: np.ndarray, hints: Hints, reading: Reading
 ) -> Spans:
     """Of totals that run on over several steps. Their stamps are their ends, unless step 0 already holds a total."""
-    block, steps, accumulation = blocks[0], np.unique(stamps - start), str(reading.accumulation)
+    block = blocks[0]
+    steps = np.unique(stamps - start)
+    accumulation = str(reading.accumulation)
     was_dated = any(s.stamp == "start" and s.accumulation == accumulation for s in hints.storage_of(block.name))
     may_be_dated = steps[0] == 0 and not (block.from_grib or hints.is_for_version_1 or hints.stamp == "end")
     if may_be_dated and (was_dated or not _is_empty_at_start(blocks)):
@@ -107,7 +109,8 @@ def _running_spans(
                 "dated with its beginning, set data.stamp: start. If the total began before the forecast, subtract "
                 "step 0 from all steps."
             )
-        reading.stamp, reading.sources["stamp"] = "start", "setting" if hints.stamp else "training"
+        reading.stamp = "start"
+        reading.sources["stamp"] = "setting" if hints.stamp else "training"
         stamps = _ends_of(steps, start, stamps, _widths(steps, 0))
     return _bucket_begins(start, stamps, accumulation), stamps
 
@@ -125,7 +128,8 @@ def forecast_spans(
     reading: Reading,
 ) -> Spans:
     """The span of each stamp. It is empty for an instantaneous value that is not to be averaged."""
-    block, steps = blocks[0], np.unique(stamps - start)
+    block = blocks[0]
+    steps = np.unique(stamps - start)
     if block.holds_totals and not steps.any():
         return start, stamps
     if block.holds_totals:
@@ -175,8 +179,10 @@ def _spans_between_steps(
     reading: Reading,
 ) -> Spans:
     """Each value covers the time from the step before to its own, or from its own to the next."""
-    block, steps = blocks[0], np.unique(stamps - start)
-    widths, is_mean = _widths(steps, period.seconds if period else 0), _never_instantaneous(block)
+    block = blocks[0]
+    steps = np.unique(stamps - start)
+    widths = _widths(steps, period.seconds if period else 0)
+    is_mean = _never_instantaneous(block)
     is_weekly = widths[0] >= 7 * DAY and not np.any(np.diff(steps) % widths[0]) and block.statistic != "instant"
     if period is None and not is_mean and not is_weekly:
         return stamps, stamps
@@ -218,8 +224,10 @@ def total_begins(
     for storage in () if told else hints.storage_of(block.name):
         is_alike = (storage.variable, storage.has_bounds) == (block.variable, block.has_bounds)
         if is_alike and storage.sources.get("accumulation") == "setting":
-            told, source = storage.accumulation, "training"
-    reading.accumulation, reading.sources["accumulation"] = told or stated, source
+            told = storage.accumulation
+            source = "training"
+    reading.accumulation = told or stated
+    reading.sources["accumulation"] = source
     if told == "since_start":
         return np.minimum(start, begin)
     if told == "per_step" and stated == "since_start":

@@ -97,7 +97,8 @@ class TimeReader:
         return self._flat(values.min(axis), dims), self._flat(values.max(axis), dims)
 
     def _starts(self) -> np.ndarray | None:
-        start, hdate = self._dates(self.roles.get("init_time")), self._dates(self.roles.get("hdate"))
+        start = self._dates(self.roles.get("init_time"))
+        hdate = self._dates(self.roles.get("hdate"))
         if hdate is None:
             return self._start_in_attributes() if start is None else start
         if start is None:
@@ -172,7 +173,8 @@ class TimeReader:
             first, values = self._pair(edges, bounds)
         elif width or (unit in (None, DAY) and np.all(values % 1 == 0.5)):  # IRI's leads are midpoints
             width = width or self._width_of_midpoints(values)
-            first, values = values - width / 2, values + width / 2
+            first = values - width / 2
+            values = values + width / 2
         elif period and bool(period.months) == (unit is None):
             first = values - (period.months if unit is None else period.seconds / unit)
         elif unit is None and not is_marked:
@@ -182,7 +184,8 @@ class TimeReader:
         def moment(leads: np.ndarray) -> np.ndarray:
             if unit is None:
                 return month_start(month_of(start) + np.round(leads))
-            seconds, starts = np.round(leads * unit).astype(np.int64), self.roles.get("init_time")
+            seconds = np.round(leads * unit).astype(np.int64)
+            starts = self.roles.get("init_time")
             if starts is None or not model_calendar(starts):
                 return start + seconds
             positions = self._flat(np.arange(math.prod(starts.shape)).reshape(starts.shape), starts.dims)
@@ -252,7 +255,8 @@ class TimeReader:
             )
 
     def read(self, first_step: float | None) -> Times:
-        start, lead = self._starts(), self.roles.get("lead")
+        start = self._starts()
+        lead = self.roles.get("lead")
         span: tuple[np.ndarray | None, np.ndarray] | None = self._dated_span()
         has_bounds = span is not None or self._bounds_of(lead) is not None
         valid = None if span and start is not None else self._dates(self.roles.get("valid_time"))
@@ -282,7 +286,8 @@ class TimeReader:
         is_real = None
         if begin is None and lead and self.variable.text("GRIB_dataType") == "fcmean" and is_month_start(end).any():
             # cfgrib stamps a monthly mean with its end, and pads each start with the steps of all the others.
-            begin, is_real = month_start(month_of(end) - 1), is_month_start(end)
+            begin = month_start(month_of(end) - 1)
+            is_real = is_month_start(end)
         return Times(
             start,
             begin,

@@ -48,7 +48,8 @@ def _forecasts(blocks: Sequence[Block]) -> Iterator[tuple[np.ndarray, np.ndarray
     starts = starts[np.unique(np.linspace(0, len(starts) - 1, 30).astype(int))]
     members = np.unique(np.concatenate([block.members for block in blocks]))
     for turn in range(min(MOST_FORECASTS, len(starts) * len(members))):
-        start, member = starts[turn % len(starts)], members[[-1 - turn // len(starts)]]
+        start = starts[turn % len(starts)]
+        member = members[[-1 - turn // len(starts)]]
         places = {
             int(block.end[row] - start): (block, int(row))
             for block in blocks
@@ -68,7 +69,8 @@ def _loss(changes: np.ndarray) -> float:
 
 def judge_totals(blocks: Sequence[Block]) -> Evidence:
     """Compare what totals gain from step to step with what they lose. Changes within packing noise do not count."""
-    rows, count = [], 0
+    rows = []
+    count = 0
     for steps, values in _forecasts(blocks):
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
         typical = float(np.quantile(sizes, 0.5)) if sizes.size else 0.0
@@ -87,7 +89,8 @@ def judge_totals(blocks: Sequence[Block]) -> Evidence:
             break
     if not count:
         return Evidence(None)
-    changes, is_strong = np.array(rows, float), count >= ENOUGH_CHANGES
+    changes = np.array(rows, float)
+    is_strong = count >= ENOUGH_CHANGES
     if _loss(changes) <= RUNNING_LOSS:
         return Evidence("since_start", is_strong)
     for hours in BUCKET_HOURS[::-1] if is_strong else ():
@@ -125,26 +128,32 @@ def accumulation_of(blocks: Sequence[Block], hints: Hints, guesses: list[str]) -
     if block.is_indexed_by_field:  # GRIB 1 may give the end alone, and then counts from the start
         return "since_start", "file"
     trained, is_same_layout = _as_trained(block, hints)
-    found = judge_totals(blocks)
+    evidence = judge_totals(blocks)
     # Values can prove that totals do not run on, by falling. That they rise may be the weather.
-    is_disproved = found.is_strong and found.accumulation not in (None, "since_start") and trained == "since_start"
-    if trained and not is_disproved and (is_same_layout or not found.is_strong):
-        if found.is_strong and found.accumulation not in (None, trained):
+    is_disproved = (
+        evidence.is_strong and evidence.accumulation not in (None, "since_start") and trained == "since_start"
+    )
+    if trained and not is_disproved and (is_same_layout or not evidence.is_strong):
+        if evidence.is_strong and evidence.accumulation not in (None, trained):
             guesses.append(
                 f"its totals are taken {reading_in_words(trained)}, as in training, though they seem "
-                f"{reading_in_words(str(found.accumulation))} (data.accumulation)"
+                f"{reading_in_words(str(evidence.accumulation))} (data.accumulation)"
             )
         return trained, "training"
-    if block.from_grib and (found.accumulation == "since_start" or not found.is_strong) and block.centre != "kwbc":
+    if (
+        block.from_grib
+        and (evidence.accumulation == "since_start" or not evidence.is_strong)
+        and block.centre != "kwbc"
+    ):
         return "since_start", "file"
-    if block.centre == "kwbc" and not found.is_strong:
+    if block.centre == "kwbc" and not evidence.is_strong:
         guesses.append(f"as is NCEP's custom, its totals are taken {reading_in_words('6h')} (data.accumulation)")
         return "6h", "guess"
-    if found.accumulation:
-        behaviour = "hardly ever fall" if found.accumulation == "since_start" else "rise and fall"
-        taken = reading_in_words(found.accumulation)
+    if evidence.accumulation:
+        behaviour = "hardly ever fall" if evidence.accumulation == "since_start" else "rise and fall"
+        taken = reading_in_words(evidence.accumulation)
         guesses.append(f"its totals {behaviour}, so they are taken {taken} (data.accumulation)")
-        return found.accumulation, "guess"
+        return evidence.accumulation, "guess"
     steps = np.unique(np.concatenate([block.end - block.start for block in blocks]))
     is_one_step = len(steps) == 2 and steps[0] == 0
     if is_one_step or _is_dry(blocks):  # all readings agree
@@ -168,7 +177,9 @@ def _observed_days(blocks: Sequence[Block]) -> Iterator[Iterator[np.ndarray]]:
 
 def restarts_at_midnight(blocks: Sequence[Block]) -> bool:
     """Whether sub-daily totals never fall within a day, as in ERA5-Land. The first wet days decide."""
-    noise, wet_days, wet_steps = _noise(blocks[0], NOISE_MM), 0, 0
+    noise = _noise(blocks[0], NOISE_MM)
+    wet_days = 0
+    wet_steps = 0
     for fields in islice(_observed_days(blocks), DAYS_TO_SEARCH):
         has_risen = False
         for before, after in pairwise(fields):

@@ -52,7 +52,8 @@ def _speed(field: str, east: Block, north: Block, pairs: np.ndarray) -> Block | 
         )
     parts = [(block, rows, block.columns(members)) for block, rows in zip((east, north), pairs.T, strict=True)]
     present = np.logical_and(*(block.holds(rows, columns) for block, rows, columns in parts))
-    rows, guesses = pairs[:, 0], east.guesses
+    rows = pairs[:, 0]
+    guesses = east.guesses
     if east.begin is not None or east.statistic == "mean":
         guesses = [*guesses, f"it is computed from means of {east.name} and {north.name}, which makes it too low"]
     return replace(

@@ -1,11 +1,14 @@
-"""Scores by forecast and by lead (the paper's figures 6 and 7), and rank histograms."""
+"""Charts of scores: by forecast and lead (the paper's figures 6 and 7), of ranks, of events, and of an audit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -14,6 +17,14 @@ from poet_hpc.config.kinds import NETWORKS
 from poet_hpc.reports.figures import style
 
 MOST_LINES = len(style.COLOURS)
+RAREST_BIN = 0.002  # share of the cases; the frequency in a rarer bin is mostly noise
+AUDIT_TITLES = {
+    "independent": "The model is independent of ensemble size",
+    "honest": "The model depends on ensemble size, honestly",
+    "unreliable": "The model depends on ensemble size, and is not reliable",
+    "trap": "The model depends on ensemble size, and its aCRPS is not fair",
+}
+SIZE_NAMES = {"members": "Members given to the model", "draws": "Draws of the single forecast"}
 
 
 @dataclass(frozen=True)
@@ -103,7 +114,8 @@ def draw_rank_histograms(means: xr.Dataset, bases: Sequence[str]) -> Figure:
         bins = int(one["independent_members"]) + 1
         for basis, colour in zip(bases, style.COLOURS, strict=False):
             heights = one["rank_histogram_overall"].sel(basis=basis).values[:bins] * bins
-            edges, filled = np.arange(bins + 1) - 0.5, basis == "values"
+            edges = np.arange(bins + 1) - 0.5
+            filled = basis == "values"
             handles[basis] = axis.stairs(heights, edges, color=colour, fill=filled, alpha=0.55 if filled else 1)
         handles["reliable"] = axis.axhline(1, color=style.GREY, linewidth=0.8, linestyle="--")
         axis.set_ylim(0, max(2, axis.get_ylim()[1]))
@@ -114,3 +126,72 @@ def draw_rank_histograms(means: xr.Dataset, bases: Sequence[str]) -> Figure:
         axis.set_ylabel("Frequency / expected", fontsize=9)
     style.add_legend(figure, handles)
     return figure
+
+
+def draw_events(means: xr.Dataset, events: Sequence[str]) -> Figure:
+    """A reliability diagram and a ROC curve for each event."""
+    labels = style.leading_forecasts(means, len(style.COLOURS))
+    figure, axes = style.panels(2 * len(events), 4 if len(events) > 1 else 2, 3.1)
+    handles: dict[str, Artist] = {}
+    for name, diagram, roc in zip(events, axes[::2], axes[1::2], strict=True):
+        for position, label in enumerate(labels):
+            one = means.sel(forecast=label, event=name)
+            line = style.line_style(position)
+            if label == means.attrs.get("reference"):
+                line["color"] = style.GREY
+            handles[label] = _draw_reliability(diagram, one, line)
+            roc.plot(
+                [*one["false_alarm_rate"].values, 0],
+                [*one["hit_rate"].values, 0],
+                markersize=2.5,
+                linewidth=1.1,
+                **line,
+            )
+        diagram.set(xlabel="Forecast chance", ylabel="Observed frequency")
+        roc.set(xlabel="False alarm rate", ylabel="Hit rate")
+        for axis, title in ((diagram, f"Reliability: {name}"), (roc, f"ROC: {name}")):
+            axis.plot([0, 1], [0, 1], color="0.75", linewidth=1, zorder=0)
+            axis.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03), aspect=1, xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
+            axis.set_title(style.plain(title, 32), loc="left", fontsize=10)
+    style.add_legend(figure, handles)
+    return figure
+
+
+def _draw_reliability(axis: Axes, one: xr.Dataset, line: dict[str, Any]) -> Artist:
+    shares = one["bin_share"].values
+    shown = shares >= RAREST_BIN
+    chance = one["bin_chance"].values[shown]
+    frequency = one["bin_frequency"].values[shown]
+    axis.vlines(chance, *one["bin_frequency_interval"].values[shown].T, color=line["color"], linewidth=0.9)
+    axis.scatter(chance, frequency, 6 + 160 * shares[shown], color=line["color"], marker=line["marker"], linewidths=0)
+    mean = float(one["forecast_share_overall"])
+    ideal = mean + float(one["reliable_slope"]) * (np.array([0, 1]) - mean)
+    axis.plot([0, 1], ideal, ":", color=line["color"], linewidth=1)
+    return axis.plot(chance, frequency, linewidth=1.1, markevery=[], **line)[0]
+
+
+def draw_audit(result: dict[str, Any], path: Path) -> None:
+    by_size = result["sizes"]
+    units = result["units"]
+    sizes = np.array([one["members"] for one in by_size])
+    titles = {
+        "acrps": style.with_units("aCRPS", units),
+        "acrps_change": style.with_units(f"aCRPS minus that of {sizes[-1]}", units),
+        "crps": style.with_units("CRPS", units),
+        "spread_error": "Spread/error",
+    }
+    figure, axes = style.panels(len(titles), len(titles), 3.2)
+    for axis, (name, title) in zip(axes, titles.items(), strict=True):
+        bounds = np.array([one["intervals"][name] or [None, None] for one in by_size], float)
+        style.plot_with_bars(axis, sizes, np.array([one[name] for one in by_size], float), bounds, style.line_style(0))
+        axis.set(xscale="log", xlabel=SIZE_NAMES[result["sizes_count"]])
+        axis.set_xticks(sizes, map(str, sizes))
+        axis.set_xticks([], minor=True)
+        axis.set_title(title, loc="left", fontsize=11)
+    # On the scale of aCRPS itself, so that a negligible change looks negligible.
+    half = max(np.ptp(axes[0].get_ylim()) / 2, *np.abs(axes[1].get_ylim()))
+    axes[1].set_ylim(-half, half)
+    axes[1].axhline(0, color="0.6", linewidth=1, zorder=0)
+    style.ratio_axis(axes[-1])
+    figure.suptitle(AUDIT_TITLES[result["outcome"]])
+    style.save(figure, path)

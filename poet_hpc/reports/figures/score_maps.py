@@ -1,4 +1,4 @@
-"""Maps of the change in aCRPS at each lead: the paper's figures 4 and 5. And maps of the skill for terciles."""
+"""The report's maps: the change in aCRPS (the paper's figures 4 and 5), tercile skill, and some members."""
 
 import math
 
@@ -6,14 +6,15 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 
 from poet_hpc.reports.figures.map_panels import MapPanels, thinned
-from poet_hpc.reports.figures.style import lead_axis, plain, with_units
+from poet_hpc.reports.figures.style import lead_axis, leading_forecasts, plain, with_units
 
 MOST_LEADS = 6
 MOST_DOTS_ACROSS = 48
+MOST_FORECASTS = 4
 
 
 def mapped_field(scores: xr.Dataset, label: str) -> str:
@@ -33,7 +34,8 @@ def draw_maps(scores: xr.Dataset, label: str) -> Figure:
     sizes = np.abs(shown[name].isel(lead=list(titles)).values)
     limits = [np.quantile(size[size > 0], 0.98) for size in sizes if (size > 0).any()]
     limit = float(np.median(limits)) if limits else 1.0
-    maps, scale = MapPanels(shown, len(titles)), Normalize(-limit * is_change, limit)
+    maps = MapPanels(shown, len(titles))
+    scale = Normalize(-limit * is_change, limit)
     for axis, (lead, title) in zip(maps.axes, titles.items(), strict=True):
         field = shown.sel(forecast=label).isel(lead=lead)
         mesh = maps.draw(axis, field[name].values, title, colormaps["RdBu_r" if is_change else "viridis"], scale)
@@ -48,7 +50,8 @@ def draw_maps(scores: xr.Dataset, label: str) -> Figure:
 
 
 def draw_tercile_skill(scores: xr.Dataset, label: str) -> Figure:
-    shown, titles = thinned(scores[["rpss_map"]].sel(forecast=label)), _lead_titles(scores)
+    shown = thinned(scores[["rpss_map"]].sel(forecast=label))
+    titles = _lead_titles(scores)
     maps = MapPanels(shown, len(titles))
     for axis, (lead, title) in zip(maps.axes, titles.items(), strict=True):
         mesh = maps.draw(axis, shown["rpss_map"].values[lead], title, colormaps["RdBu"], Normalize(-0.6, 0.6))
@@ -71,8 +74,51 @@ def _stipple(axis: Axes, change: xr.DataArray, bounds: xr.DataArray, limit: floa
     step = math.ceil(max(change.shape) / MOST_DOTS_ACROSS)
     change = change.where((bounds.values[..., 0] > 0) | (bounds.values[..., 1] < 0))
     change = change[tuple(slice(min(step, size) // 2, None, step) for size in change.shape)]
-    magnitude, size = np.abs(change.values), 3.5 if max(change.shape) < 20 else 1.8
+    magnitude = np.abs(change.values)
+    size = 3.5 if max(change.shape) < 20 else 1.8
     for colour, chosen in {"black": magnitude < 0.6 * limit, "white": magnitude >= 0.6 * limit}.items():
         rows, columns = np.nonzero(chosen)
-        x, y = change["longitude"].values[columns], change["latitude"].values[rows]
+        x = change["longitude"].values[columns]
+        y = change["latitude"].values[rows]
         axis.plot(x, y, "o", color=colour, markersize=size, markeredgewidth=0)
+
+
+def draw_members(scores: xr.Dataset) -> Figure:
+    """One row for each forecast. A bounded field is drawn as it is, and any other as its anomaly if that is known."""
+    labels = leading_forecasts(scores, MOST_FORECASTS)
+    shown = thinned(scores[["example_members", "example_observation", "example_climate"]])
+    is_anomaly = not scores["is_bound"].any() and bool(shown["example_climate"].notnull().any())
+    origin = shown["example_climate"].values if is_anomaly else 0
+    observed = shown["example_observation"].values - origin
+    count = min(shown.sizes["example_member"], int(scores["members"].max()))
+    members = shown["example_members"].sel(forecast=labels).values[:, :count] - origin
+    members = np.where(np.isfinite(observed), members, np.nan)
+    values = np.append(observed, members[0])
+    low, high = np.quantile(values[np.isfinite(values)], [0.01, 0.99]) if np.isfinite(values).any() else (0, 1)
+    if is_anomaly:
+        colours = colormaps["RdBu_r"]
+        scale = Normalize(-max(-low, high), max(-low, high))
+        extend = "both"
+    elif "dry" in scores["event"].values:  # the square root shows light rain, and white shows none
+        colours = colormaps["YlGnBu"].with_extremes(under="white")
+        extend = "both"
+        trace = float(scores["threshold"].sel(event="dry"))
+        scale = PowerNorm(0.5, trace, max(high, 10 * trace))
+    else:
+        colours = colormaps["viridis"]
+        scale = Normalize(low, high)
+        extend = "both"
+
+    maps = MapPanels(shown, len(labels) * (count + 1), count + 1)
+    axes = iter(maps.axes)
+    for label, fields in zip(labels, members, strict=True):
+        titles = ["Observed", *(f"Member {number}" for number in range(1, count + 1))]
+        for position, (field, axis) in enumerate(zip([observed, *fields], axes, strict=False)):
+            mesh = maps.draw(axis, field, titles[position], colours, scale)
+            if position == 0:
+                axis.set_ylabel(plain(label, 16), fontsize=10)
+    bar = maps.figure.colorbar(mesh, ax=maps.axes, extend=extend, shrink=0.8, aspect=30)
+    bar.set_label(with_units("Anomaly" if is_anomaly else "Value", scores.attrs["target_units"]))
+    leads, lead_name = lead_axis(scores)
+    maps.figure.suptitle(f"Start: {shown['example_members'].attrs['start']}. {lead_name}: {leads[0]:g}", fontsize=12)
+    return maps.figure

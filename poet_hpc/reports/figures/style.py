@@ -34,7 +34,8 @@ def with_units(name: str, units: str) -> str:
 
 def lead_axis(scores: xr.Dataset) -> tuple[np.ndarray, str]:
     """The leads in the largest unit that makes them whole numbers, and the axis's name."""
-    leads, units = scores["lead"].values, scores["lead"].attrs.get("units", "")
+    leads = scores["lead"].values
+    units = scores["lead"].attrs.get("units", "")
     for name, hours in {"weeks": 168, "days": 24}.items():
         if units == "hours" and not (leads % hours).any():
             return leads / hours, f"Lead ({name})"
@@ -43,7 +44,8 @@ def lead_axis(scores: xr.Dataset) -> tuple[np.ndarray, str]:
 
 def leading_forecasts(scores: xr.Dataset, most: int) -> list[str]:
     """The labels for a figure that has room for only so many: the first ones, and the reference."""
-    labels, reference = [str(label) for label in scores["forecast"].values], scores.attrs.get("reference")
+    labels = [str(label) for label in scores["forecast"].values]
+    reference = scores.attrs.get("reference")
     return [*labels[: most - 1], reference] if reference in labels[most:] else labels[:most]
 
 

@@ -16,8 +16,7 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from poet_hpc.fields.grids import is_global
-from poet_hpc.reports.figures.coastlines import coastlines
-from poet_hpc.reports.figures.map_panels import cell_edges, degrees_label
+from poet_hpc.reports.figures.map_panels import cell_edges, coastlines, degrees_label
 from poet_hpc.reports.figures.style import plain, with_units
 from poet_hpc.reports.outlook.labels import Shown, capitalised
 
@@ -84,12 +83,14 @@ class Sheet:
 
     def anomaly(self, step: float) -> Figure:
         values = self.case["anomaly"].values * self.shown.scale
-        title, key = f"{capitalised(self.shown.name)}: mean anomaly", "Ensemble mean minus the climate's mean"
+        title = f"{capitalised(self.shown.name)}: mean anomaly"
+        key = "Ensemble mean minus the climate's mean"
         palette = _diverging("BrBG" if self.shown.is_wet else "RdBu_r")
         return self._in_steps(title, values, step * np.arange(-5, 6), palette, with_units(key, self.shown.units), True)
 
     def skill(self, title: str) -> Figure:
-        values, edges = self.case["skill"].values, np.array([-1, 0, 0.05, 0.1, 0.2, 0.3, 0.5, 1])
+        values = self.case["skill"].values
+        edges = np.array([-1, 0, 0.05, 0.1, 0.2, 0.3, 0.5, 1])
         palette = np.vstack([to_rgba(NO_SKILL), colormaps["YlGnBu"](np.linspace(0.1, 0.72, 6))])
         colours = palette[np.digitize(values, edges[1:-1], right=True)] * np.isfinite(values)[..., None]
         figure = self._draw(title, colours, is_covered=False)
@@ -111,7 +112,8 @@ class Sheet:
         legend = {name: Patch(facecolor=BLANK, edgecolor="0.5") for name in blanks}
         for reason, (colour, points) in self.covers.items() if is_covered else ():
             if points.any():
-                colours[points], legend[reason] = to_rgba(colour), Patch(facecolor=colour, edgecolor="0.5")
+                colours[points] = to_rgba(colour)
+                legend[reason] = Patch(facecolor=colour, edgecolor="0.5")
         colours[self.case["anomaly"].isnull().values] = 0
         figure, axis = _frame(self.case["latitude"].values, self.case["longitude"].values, colours)
         if (colours[..., 3] == 0).any():
@@ -123,7 +125,8 @@ class Sheet:
             for turn in (-360, 0, 360):
                 x = np.array([west, east, east, west, west]) + turn
                 axis.plot(x, [south, south, north, north, south], color="black", linewidth=1.1, **marker)  # type: ignore[arg-type]
-        height, margin = figure.get_figheight(), 0.1 / WIDTH
+        height = figure.get_figheight()
+        margin = 0.1 / WIDTH
         fitting = min(10.5, 10.5 * 50 / len(title))
         figure.text(margin, 1 - 0.22 / height, plain(title, 200), fontsize=fitting, weight="bold")
         figure.text(margin, 1 - 0.43 / height, plain(self.period, 200), fontsize=10)
@@ -156,10 +159,12 @@ def _frame(latitude: np.ndarray, longitude: np.ndarray, colours: np.ndarray) -> 
     if is_global(longitude):
         longitude = (longitude - ATLANTIC) % 360 + ATLANTIC
         longitude, colours = np.sort(longitude), colours[:, np.argsort(longitude)]
-    x, y = cell_edges(longitude), np.clip(cell_edges(latitude), -90, 90)
+    x = cell_edges(longitude)
+    y = np.clip(cell_edges(latitude), -90, 90)
     shape = np.clip(np.ptp(y) / np.ptp(x) / max(math.cos(math.radians(y.mean())), 0.3), 0.2, 2.5)
     height = min(shape * (WIDTH - LEFT - RIGHT), 3.6)
-    width, whole = height / shape, height + ABOVE + BELOW
+    width = height / shape
+    whole = height + ABOVE + BELOW
     figure = Figure(figsize=(WIDTH, whole))
     left = (WIDTH + LEFT - RIGHT - width) / 2
     axis = figure.add_axes((left / WIDTH, BELOW / whole, width / WIDTH, height / whole))
@@ -179,7 +184,8 @@ def _frame(latitude: np.ndarray, longitude: np.ndarray, colours: np.ndarray) -> 
 
 def _key(figure: Figure, left: float, width: float, palette: Any, ticks: dict[int, str], title: str) -> None:
     """A bar of colours. `left` and `width` are shares of the figure, and `ticks` label the edges by their number."""
-    inch, edges = 1 / figure.get_figheight(), np.linspace(left, left + width, len(palette) + 1)
+    inch = 1 / figure.get_figheight()
+    edges = np.linspace(left, left + width, len(palette) + 1)
     for colour, (begin, end) in zip(palette, pairwise(edges), strict=True):
         figure.add_artist(Rectangle((begin, 0.64 * inch), end - begin, 0.13 * inch, fc=colour, ec="0.4", lw=0.4))
     for position, text in ticks.items():

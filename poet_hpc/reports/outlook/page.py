@@ -52,7 +52,8 @@ def summary_of(sheet: Sheet, are_terciles: bool) -> str:
             words = {"no skill": "The forecast has no proven skill", "too dry": "It is usually too dry for categories"}
             sentences.append(f"{words.get(reason, 'The climate hardly varies')} over {_share(covered)} of the area.")
         is_drawn = is_drawn & ~points
-    names, probability = [str(name) for name in case["category_name"].values], case["probability"].values
+    names = [str(name) for name in case["category_name"].values]
+    probability = case["probability"].values
     if is_drawn.any() and are_terciles:
         category, strength = favoured(probability)
         shares = {name: areas[is_drawn & (category == k) & (strength > 0)].sum() for k, name in enumerate(names)}
@@ -110,17 +111,22 @@ def write_outlook_page(
     outlook: xr.Dataset, plumes: Sequence[xr.Dataset], field: Description, out: Path, note: str = ""
 ) -> list[str]:
     """Write `out`/outlook.html and `out`/figures from one start of outlook.nc. Returns a sentence for each lead."""
-    shown, folder, start = Shown.of(field), out / "figures", moment_name(outlook["init_time"].values)
+    shown = Shown.of(field)
+    folder = out / "figures"
+    start = moment_name(outlook["init_time"].values)
     names = [str(name) for name in outlook["category_name"].values]
-    are_terciles, has_quantiles = "near normal" in names, "quantiles" in outlook.attrs
+    are_terciles = "near normal" in names
+    has_quantiles = "quantiles" in outlook.attrs
     spans = list(zip(outlook["period_start"].values, outlook["period_end"].values, strict=True))
-    periods, years = [period_name(*span) for span in spans], outlook["climate_years"].values
+    periods = [period_name(*span) for span in spans]
+    years = outlook["climate_years"].values
     climate = format_years(int(year) for plume in plumes for year in plume["year"].values).replace(",", ", ")
     origin = ". ".join(filter(None, [note.rstrip("."), f"From {start}", f"Climate {climate}"]))
     outlines = [plume.attrs["outline"] for plume in plumes if plume.attrs["outline"]]
 
     drawn_leads = np.unique(np.linspace(0, len(spans) - 1, MOST_LEADS).round().astype(int)).tolist()
-    step, sections = anomaly_step(outlook["anomaly"].values * shown.scale), []
+    step = anomaly_step(outlook["anomaly"].values * shown.scale)
+    sections = []
     for lead in track(drawn_leads, "Drawing maps", len(drawn_leads)):
         name = lead_name(outlook["lead"].values[lead], outlook["lead"].attrs["units"], *spans[lead])
         sheet = Sheet(outlook.isel(lead=lead), shown, f"{periods[lead]} ({name})", origin, outlines)
@@ -129,7 +135,8 @@ def write_outlook_page(
             {"period": periods[lead], "lead": name, "summary": summary_of(sheet, are_terciles), "maps": maps}
         )
 
-    places, ticks = [], [period_name(*span, year=False) for span in spans]
+    places = []
+    ticks = [period_name(*span, year=False) for span in spans]
     limits_name = "near normal" if are_terciles else "quantiles of the climate" if has_quantiles else "thresholds"
     for number, plume in enumerate(plumes, 1):
         figure = draw_plume(plume, shown, ticks, limits_name, origin)

@@ -32,8 +32,10 @@ def _members(axis: Axes, values: np.ndarray, colour: str, side: float) -> Line2D
 def draw_plume(plume: xr.Dataset, shown: Shown, periods: list[str], limits_name: str, origin: str) -> Figure:
     """`plume` has members, observed years, the categories' limits and perhaps raw members, each by lead."""
     figure = Figure(figsize=(5.2, 4.1), layout="constrained")
-    axis, leads = figure.add_subplot(), np.arange(len(periods))
-    observed, limits = shown(plume["observed"].values), shown(plume["limit"].values)
+    axis = figure.add_subplot()
+    leads = np.arange(len(periods))
+    observed = shown(plume["observed"].values)
+    limits = shown(plume["limit"].values)
     lowest, highest = np.nanmin(observed, axis=1), np.nanmax(observed, axis=1)
     width = 0.9 if len(leads) <= 16 else 1
     axis.bar(leads, highest - lowest, width, lowest, color=RANGE)

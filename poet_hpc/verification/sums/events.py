@@ -6,7 +6,7 @@ import pandas as pd
 from poet_hpc.scores.bootstrap import interval
 from poet_hpc.scores.events import EVENT_STATISTICS, OUTER_TERCILES, Outcomes, event_metrics, roc_area, roc_curve
 from poet_hpc.scores.metrics import ratio, skill
-from poet_hpc.verification.results import Arrays, Plan, Results, by_name
+from poet_hpc.verification.results import Arrays, Results, ScoringPlan, by_name
 from poet_hpc.verification.tiles import Tile, zeros
 
 # A chance of 0 has a bin of its own, and the others reach up to 0.05, 0.1, ... A reliability diagram joins pairs.
@@ -15,7 +15,7 @@ BINNED = ("weight", "chance", "happened")
 
 
 class EventSums:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: ScoringPlan) -> None:
         self.plan = plan
         self.blocks = plan.zeros(len(EVENT_STATISTICS), len(plan.events), len(plan.regions))
         self.binned = plan.zeros(len(BINNED), len(plan.events), CHANCE_STEPS + 1)
@@ -24,19 +24,20 @@ class EventSums:
         self.rps = zeros((len(plan.cases.sizes) + 1, len(self.months), plan.cases.leads, plan.band.points))
 
     def add(self, tile: Tile) -> None:
-        blocks, weights = self.plan.bootstrap.block_of_start[tile.starts], self.plan.weights(tile.points)
+        blocks = self.plan.bootstrap.block_of_start[tile.starts]
+        weights = self.plan.weights(tile.points)
         rps = np.zeros((len(self.rps), *tile.day.valid["values"].shape), np.float32)
         for e, event in enumerate(self.plan.events):
             if len(tile.seconds) < event.fewest_years:
                 continue
             outcomes = Outcomes(event, tile.day.climate, tile.seconds)
             for f, (members, errors) in enumerate(zip(tile.members, tile.errors, strict=True)):
-                found = outcomes.statistics(members, errors, self.plan.cases.pairings[f])
-                stacked = np.stack([*found.values()], axis=1, dtype=float)
+                statistics = outcomes.statistics(members, errors, self.plan.cases.pairings[f])
+                stacked = np.stack([*statistics.values()], axis=1, dtype=float)
                 self.blocks[:, f, :, e][blocks, ..., tile.leads] += (stacked @ weights).swapaxes(-1, -2)
-                self.binned[:, f, :, e][blocks, ..., tile.leads] += _binned(found, weights[:, 0])
+                self.binned[:, f, :, e][blocks, ..., tile.leads] += _binned(statistics, weights[:, 0])
                 if event in OUTER_TERCILES:
-                    rps[f] += found["brier"]
+                    rps[f] += statistics["brier"]
             if event in OUTER_TERCILES:
                 rps[-1] += outcomes.climatology_brier
         months = self.month_of_start[tile.starts]
@@ -67,7 +68,8 @@ class EventSums:
         results.put("false_alarm_rate", dims, false_alarms, "share of non-events with a chance in this bin or above")
         results.put("hit_rate", dims, hits, "share of events with a chance in this bin or above")
 
-        dims, resample = ("forecast", "event", "chance_bin"), self.plan.bootstrap.resample
+        dims = ("forecast", "event", "chance_bin")
+        resample = self.plan.bootstrap.resample
         cases, chance, happened = (
             np.add.reduceat(binned[name], [0, *range(1, CHANCE_STEPS, 2)], -1) for name in BINNED
         )
@@ -89,12 +91,14 @@ class EventSums:
         results.put_map("rpss", "_map_by_month", ("forecast", "start_month", "lead"), by_month)
 
 
-def _binned(found: Arrays, weights: np.ndarray) -> np.ndarray:
+def _binned(statistics: Arrays, weights: np.ndarray) -> np.ndarray:
     """Statistics (year, lead, point), summed by the bin of their chance: (year, statistic, bin, lead)."""
-    years, leads, _ = found["chance"].shape
-    bins = np.ceil(found["chance"] * CHANCE_STEPS - 1e-4).astype(int)
+    years, leads, _ = statistics["chance"].shape
+    bins = np.ceil(statistics["chance"] * CHANCE_STEPS - 1e-4).astype(int)
     cells = (np.arange(years * leads).reshape(years, leads, 1) * (CHANCE_STEPS + 1) + bins).ravel()
-    sums = [np.bincount(cells, (found[name] * weights).ravel(), years * leads * (CHANCE_STEPS + 1)) for name in BINNED]
+    sums = [
+        np.bincount(cells, (statistics[name] * weights).ravel(), years * leads * (CHANCE_STEPS + 1)) for name in BINNED
+    ]
     return np.reshape(sums, (len(BINNED), years, leads, -1)).transpose(1, 0, 3, 2)
 
 

@@ -4,14 +4,15 @@ import numpy as np
 
 from poet_hpc.scores.anomalies import MIN_YEARS
 from poet_hpc.scores.metrics import ratio
-from poet_hpc.verification.results import Plan, Results
+from poet_hpc.verification.results import Results, ScoringPlan
 
 MEMBERS_SHOWN = 3
 
 
 class Example:
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.start = plan, -1
+    def __init__(self, plan: ScoringPlan) -> None:
+        self.plan = plan
+        self.start = -1
         self.members = np.full((len(plan.cases.sizes), MEMBERS_SHOWN, plan.band.points), np.nan, np.float32)
         self.observed, self.climate = np.full((2, plan.band.points), np.nan, np.float32)
 
@@ -23,7 +24,8 @@ class Example:
         if not later.size:
             return
         year = later[-1]
-        self.start, self.observed[:] = starts[year], observed[year]
+        self.start = starts[year]
+        self.observed[:] = observed[year]
         for shown, members in zip(self.members, ensembles, strict=True):
             shown[: members.shape[1]] = members[year, :MEMBERS_SHOWN, 0]
         known[year] = False  # or its observation would look nearer to the climate than its members

@@ -5,14 +5,14 @@ import numpy as np
 from poet_hpc.scores import patterns
 from poet_hpc.scores.metrics import ratio, spread_error
 from poet_hpc.scores.patterns import SPREAD_STATISTICS
-from poet_hpc.verification.results import Arrays, Plan, Results, by_name
+from poet_hpc.verification.results import Arrays, Results, ScoringPlan, by_name
 from poet_hpc.verification.tiles import Tile
 
 SCALES = ("step", "box", "area", "total")
 
 
 class PatternSums:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: ScoringPlan) -> None:
         self.plan = plan
         self.pairings = plan.cases.pairings
         self.spreads = {scale: plan.zeros(len(SPREAD_STATISTICS)) for scale in SCALES}
@@ -20,7 +20,8 @@ class PatternSums:
 
     def begin_day(self, starts: np.ndarray) -> None:
         """The area's mean and the energy score are not sums over points, so their parts wait for the day's end."""
-        cases, sizes = (len(starts), self.plan.cases.leads), self.plan.cases.sizes
+        cases = (len(starts), self.plan.cases.leads)
+        sizes = self.plan.cases.sizes
         self.blocks = self.plan.bootstrap.block_of_start[starts]
         self.area_weights = np.zeros(cases)
         self.area_errors = [np.zeros((size, *cases)) for size in sizes]
@@ -33,22 +34,24 @@ class PatternSums:
             return values.reshape(*values.shape[:-1], -1, band.grid[1])
 
         weights = as_grid(tile.day.valid["values"] * self.plan.regions["global"][tile.points])
-        observed, all_errors = as_grid(tile.day.observed["values"]), [as_grid(errors) for errors in tile.errors]
+        observed = as_grid(tile.day.observed["values"])
+        all_errors = [as_grid(errors) for errors in tile.errors]
         self.area_weights[:, tile.leads] += weights.sum(axis=patterns.GRID)
         for f, (errors, pairing) in enumerate(zip(all_errors, self.pairings, strict=True)):
-            for sums, found in (
+            for sums, scale_sums in (
                 (self.spreads["step"], patterns.spread_sums(*patterns.steps(errors, weights), pairing)),
                 (self.spreads["box"], patterns.spread_sums(*patterns.box_means(errors, weights, band.box), pairing)),
                 (self.means["variogram"], patterns.variogram_sums(errors, observed, weights, pairing)),
             ):
-                sums[:, f][self.blocks, :, tile.leads] += found.swapaxes(0, 1)
+                sums[:, f][self.blocks, :, tile.leads] += scale_sums.swapaxes(0, 1)
             self.area_errors[f][..., tile.leads] += np.einsum("mylij,ylij->myl", errors, weights)
             self.distances[f][:, tile.leads] += patterns.squared_distances(errors, weights)
         self._add_to_lead_means(tile.leads, all_errors, weights)
 
     def _add_to_lead_means(self, leads: slice, all_errors: list[np.ndarray], weights: np.ndarray) -> None:
         """The mean over leads counts where every lead is valid. Its sums are kept under the first lead."""
-        totals, weights = [errors.sum(axis=2) for errors in all_errors], weights.min(axis=1)
+        totals = [errors.sum(axis=2) for errors in all_errors]
+        weights = weights.min(axis=1)
         if leads.start:
             totals = [total + earlier for total, earlier in zip(totals, self.lead_totals, strict=True)]
             weights = np.minimum(weights, self.lead_weights)

@@ -1,14 +1,13 @@
-"""Scores of single points, of values and of anomalies: their regional means and their maps."""
+"""Scores of single points, of values and of anomalies: their regional means, their maps and their ranks."""
 
 import numpy as np
 
 from poet_hpc.errors import UserError
 from poet_hpc.scores.anomalies import MIN_YEARS
-from poet_hpc.scores.bootstrap import interval
+from poet_hpc.scores.bootstrap import MIN_BLOCKS, interval
 from poet_hpc.scores.metrics import DESCRIPTIONS, metrics, ratio, root_ratio
 from poet_hpc.scores.statistics import BASES, STATISTICS
-from poet_hpc.verification.results import Plan, Results, by_name, with_all_leads
-from poet_hpc.verification.sums.ranks import RankSums
+from poet_hpc.verification.results import Results, ScoringPlan, by_name, with_all_leads
 from poet_hpc.verification.tiles import Tile, zeros
 
 POINTS_PER_RESAMPLING = 256
@@ -17,9 +16,11 @@ MAP_DIMS = ("forecast", "basis", "lead")
 
 
 class PointSums:
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.ranks = plan, RankSums(plan)
-        sizes, cells = plan.cases.sizes, (plan.cases.leads, plan.band.points)
+    def __init__(self, plan: ScoringPlan) -> None:
+        self.plan = plan
+        self.ranks = RankSums(plan)
+        sizes = plan.cases.sizes
+        cells = (plan.cases.leads, plan.band.points)
         self.blocks = plan.zeros(len(STATISTICS), len(BASES), len(plan.regions))
         self.points = [zeros((len(POINT_STATISTICS), len(BASES), *cells)) for _ in sizes]
         self.error_totals = [zeros((size, *cells)) for size in sizes]
@@ -31,28 +32,31 @@ class PointSums:
         self.block_counts = zeros(by_block if compared else (), np.uint16)
 
     def add(self, tile: Tile) -> None:
-        day, cells = tile.day, (tile.leads, tile.points)
-        blocks, weights = self.plan.bootstrap.block_of_start[tile.starts], self.plan.weights(tile.points)
+        day = tile.day
+        cells = (tile.leads, tile.points)
+        blocks = self.plan.bootstrap.block_of_start[tile.starts]
+        weights = self.plan.weights(tile.points)
         self.observed_total[cells] += day.observed["values"].sum(axis=0, dtype=float)
         of_values: dict[int, dict[str, np.ndarray]] = {}
         for b, basis in enumerate(day.bases):
-            truth, acrps = day.observed[basis].astype(float), []
+            truth = day.observed[basis].astype(float)
+            acrps = []
             observed_squares = (truth**2).sum(axis=0)
             for f, (members, errors) in enumerate(zip(tile.members, tile.errors, strict=True)):
                 if basis == "values":
                     self.error_totals[f][:, *cells] += errors.sum(axis=1, dtype=float)
                 else:
                     errors = day.anomalies(errors)
-                found = day.statistics(members, errors, self.plan.cases.pairings[f], of_values.get(f))
-                of_values.setdefault(f, found)
-                stacked = np.stack([found[name] for name in STATISTICS], axis=1, dtype=float)
+                statistics = day.statistics(members, errors, self.plan.cases.pairings[f], of_values.get(f))
+                of_values.setdefault(f, statistics)
+                stacked = np.stack([statistics[name] for name in STATISTICS], axis=1, dtype=float)
                 self.blocks[:, f, :, b][blocks, ..., tile.leads] += (stacked @ weights).swapaxes(-1, -2)
-                scatter = np.nan_to_num(found["variance"]) - found["sampling_variance"]
+                scatter = np.nan_to_num(statistics["variance"]) - statistics["sampling_variance"]
                 points = self.points[f][:, b, *cells]
                 points[:-2] += stacked.sum(axis=0)
-                points[-2] += ((truth + found["error"]) ** 2 + scatter).sum(axis=0)
+                points[-2] += ((truth + statistics["error"]) ** 2 + scatter).sum(axis=0)
                 points[-1] += observed_squares
-                acrps.append(found["acrps"])
+                acrps.append(statistics["acrps"])
                 self.ranks.add(tile, f, b, errors)
             if self.block_changes and self.plan.reference is not None:
                 self.block_counts[b][blocks, *cells] += day.valid[basis]
@@ -60,14 +64,16 @@ class PointSums:
                     changes[b][blocks, *cells] += acrps[f] - acrps[self.plan.reference]
 
     def finish(self, results: Results) -> None:
-        plan, team = self.plan, self.plan.band.team
+        plan = self.plan
+        team = self.plan.band.team
         blocks = by_name(STATISTICS, team.total(self.blocks), 2)
         if not blocks["weight"].any():
             raise UserError(
                 "No case has both an observation and a value from every member of every forecast. "
                 "Check the files for missing values, or score the forecasts separately."
             )
-        dims, widening = ("basis", "region"), self._widening()
+        dims = ("basis", "region")
+        widening = self._widening()
         results.put_estimates(metrics, blocks, dims, widening=widening[:, None, None], pairwise=("acrps", "crps"))
 
         for f, lead in np.ndindex(len(self.points), plan.cases.leads):
@@ -88,7 +94,8 @@ class PointSums:
 
     def _centre_activity(self, f: int, lead: int) -> None:
         """Make sums of squared values sums about each member's own mean. Anomalies have no mean."""
-        points, observed_total = self.points[f][:, 0, lead], self.observed_total[lead]
+        points = self.points[f][:, 0, lead]
+        observed_total = self.observed_total[lead]
         count = np.maximum(points[0], 1)
         member_squares = sum((total + observed_total) ** 2 for total in self.error_totals[f][:, lead])
         squared_totals = member_squares / len(self.error_totals[f]), observed_total**2
@@ -116,8 +123,8 @@ class PointSums:
         bounds[:, plan.reference] = np.nan
         for f, changes in self.block_changes.items():
             for b, lead in np.ndindex(shape[1:3]):
-                found = self._map_interval(changes[b, :, lead], self.block_counts[b, :, lead])
-                bounds[:, f, b, lead] = change[f, b, lead] + (found - change[f, b, lead]) * widening[b]
+                percentiles = self._map_interval(changes[b, :, lead], self.block_counts[b, :, lead])
+                bounds[:, f, b, lead] = change[f, b, lead] + (percentiles - change[f, b, lead]) * widening[b]
         results.put_map("acrps", "_map_change", MAP_DIMS, change)
         if (whole := results.whole(bounds)) is not None:
             dims = (*MAP_DIMS, "latitude", "longitude", "bound")
@@ -125,10 +132,86 @@ class PointSums:
 
     def _map_interval(self, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """From (block, point) to the interval of their ratio, as (bound, point)."""
-        bootstrap, bounds = self.plan.bootstrap, np.full((2, sums.shape[1]), np.nan, np.float32)
+        bootstrap = self.plan.bootstrap
+        bounds = np.full((2, sums.shape[1]), np.nan, np.float32)
         for first in range(0, sums.shape[1], POINTS_PER_RESAMPLING):
             part = slice(first, first + POINTS_PER_RESAMPLING)
             if bootstrap.gives_intervals and counts[:, part].any():
                 resampled = ratio(bootstrap.resample(sums[:, part]), bootstrap.resample(counts[:, part]))
                 bounds[:, part] = interval(resampled, counts[:, part]).T
         return bounds
+
+
+class RankSums:
+    """Rank histograms. Only ranks among independent members are flat for a reliable forecast."""
+
+    def __init__(self, plan: ScoringPlan) -> None:
+        self.plan = plan
+        self.bins = plan.cases.independent_sizes.max() + 1
+        forecasts = len(plan.cases.sizes)
+        self.counts = np.zeros((forecasts, len(BASES), len(plan.regions), plan.cases.leads, self.bins))
+        self.blocks = np.zeros((plan.bootstrap.blocks, forecasts, self.bins))  # of the values on the whole grid
+
+    def add(self, tile: Tile, f: int, b: int, errors: np.ndarray) -> None:
+        valid = tile.day.valid[BASES[b]]
+        members = tile.members[f]
+        independent = self.plan.cases.pairings[f].one_of_each
+        if len(independent) < len(errors):
+            members = members[:, independent]
+            errors = errors[independent]
+        ranks, tied = (is_so.sum(axis=0, dtype=np.int16) for is_so in (errors < 0, errors == 0))
+        if BASES[b] == "values":
+            self._tie_at_bounds(ranks, tied, members, tile.day.observed["values"])
+        for year, lead in np.argwhere(((tied > 0) & valid).any(axis=-1)):
+            ranks[year, lead] += (self._chance(tile, year, lead) * (tied[year, lead] + 1)).astype(np.int16)
+        years, leads, _ = ranks.shape
+        cells = (np.arange(years * leads).reshape(years, leads, 1) * self.bins + ranks).ravel()
+        for region, weights in enumerate(self.plan.regions.values()):
+            counts = np.bincount(cells, (valid * weights[tile.points]).ravel(), years * leads * self.bins)
+            counts = counts.reshape(years, leads, self.bins)
+            self.counts[f, b, region, tile.leads] += counts.sum(axis=0)
+            if b == region == 0:
+                self.blocks[self.plan.bootstrap.block_of_start[tile.starts], f] += counts.sum(axis=1)
+
+    def _tie_at_bounds(self, ranks: np.ndarray, tied: np.ndarray, members: np.ndarray, observed: np.ndarray) -> None:
+        """All values at a bound count as equal. Or else 0.001 mm of drizzle would always rank above a dry gauge."""
+        for event in self.plan.events:
+            if event.is_bound:
+                is_there = np.greater if event.is_above else np.less_equal
+                limit = np.float32(event.threshold)
+                members_there = is_there(members, limit).sum(1, np.int16)
+                observed_there = is_there(observed, limit)
+                np.copyto(tied, members_there, where=observed_there)
+                np.copyto(ranks, (members.shape[1] - members_there) * event.is_above, where=observed_there)
+
+    def _chance(self, tile: Tile, year: int, lead: int) -> np.ndarray:
+        """Uniform numbers for breaking ties, which depend on the case and not on how the work was cut."""
+        stream = np.random.PCG64([self.plan.seed, int(tile.starts[year]), tile.leads.start + int(lead)])
+        stream.advance(self.plan.band.first_point + tile.points.start)
+        return np.random.Generator(stream).random(tile.points.stop - tile.points.start)
+
+    def finish(self, results: Results) -> None:
+        team = self.plan.band.team
+        sizes = self.plan.cases.independent_sizes
+        ranks = np.arange(self.bins)
+        counts = np.where(ranks <= sizes.reshape(-1, 1, 1, 1, 1), team.total(self.counts), np.nan)
+        dims = ("forecast", "basis", "region")
+        long_name = "share of cases with this many members below the observation"
+        results.put("rank", ("rank",), ranks, "members below the observation")
+        for suffix, more, part in (("", ("lead",), counts), ("_overall", (), counts.sum(axis=3))):
+            shares = ratio(part, np.nansum(part, axis=-1, keepdims=True))
+            results.put(f"rank_histogram{suffix}", (*dims, *more, "rank"), shares, long_name)
+
+        def cumulative(sums: np.ndarray) -> np.ndarray:
+            return ratio(sums.cumsum(axis=-1), sums.sum(axis=-1, keepdims=True))
+
+        # Kolmogorov's distance from a flat histogram, and what the bootstrap makes of it by chance.
+        blocks = team.total(self.blocks)
+        frequencies = cumulative(blocks.sum(axis=0))
+        flat = np.minimum((ranks + 1) / (sizes[:, None] + 1), 1)
+        by_chance = np.abs(cumulative(self.plan.bootstrap.resample(blocks)) - frequencies).max(axis=-1)
+        enough = blocks.any(axis=(1, 2)).sum() >= MIN_BLOCKS
+        noise = np.nanquantile(by_chance, 0.95, axis=0) if enough else np.full(len(sizes), np.nan)
+        gap = np.abs(frequencies - flat).max(axis=-1)
+        results.put("rank_gap", ("forecast",), gap, "largest gap between the cumulative rank histogram and a flat one")
+        results.put("rank_gap_noise", ("forecast",), noise, "rank gap that sampling alone exceeds 5 times in 100")
