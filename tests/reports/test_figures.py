@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from poet_hpc.reports.figures.map_panels import coastlines
-from poet_hpc.reports.figures.score_maps import draw_maps
+from poet_hpc.reports.figures.score_maps import draw_maps, draw_members
 from poet_hpc.verification.scoring import score
 from tests.verification.ensembles import World, start_dates
 
@@ -39,3 +39,10 @@ def test_crps_imports_no_heavy_library_and_verification_no_torch():
         "assert not {'torch', 'wandb'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_single_forecast_gets_no_panels_for_members_that_it_lacks():
+    world = World(start_dates(3))
+    figure = draw_members(score({"model": world.ensemble(3), "raw": world.ensemble(1)}, world.observations))
+    titles = [axis.get_title("left") for axis in figure.axes if axis.get_visible()]
+    assert (titles.count("Member 1"), titles.count("Member 2")) == (2, 1)

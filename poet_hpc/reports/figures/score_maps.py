@@ -115,6 +115,7 @@ def draw_members(scores: xr.Dataset) -> Figure:
         titles = ["Observed", *(f"Member {number}" for number in range(1, count + 1))]
         for position, (field, axis) in enumerate(zip([observed, *fields], axes, strict=False)):
             mesh = maps.draw(axis, field, titles[position], colours, scale)
+            axis.set_visible(position <= int(scores["members"].sel(forecast=label)))
             if position == 0:
                 axis.set_ylabel(plain(label, 16), fontsize=10)
     bar = maps.figure.colorbar(mesh, ax=maps.axes, extend=extend, shrink=0.8, aspect=30)
