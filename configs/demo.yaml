@@ -8,9 +8,8 @@ data:
   shards: demo/shards
   splits: {valid: 2012, test: 2013-2016}
 model:
-  kind: trajectory # the demo also trains kind: ensemble, with noise_channels: 0
+  kind: trajectory # the demo also trains kind: ensemble
 train:
-  epochs: 15
   batch_size: 4
   members: 3 # drawn afresh for each batch from the 9 that are packed
   seed: 0

@@ -12,7 +12,5 @@ data:
 model:
   kind: trajectory # for the paper's network, add anomaly: false and noise_channels: 0
 train:
-  epochs: 30
-  batch_size: 8
   seed: 0
 run_dir: work/seas5/run

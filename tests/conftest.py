@@ -54,7 +54,7 @@ def runs(project):
 
 @pytest.fixture(scope="session")
 def stirred(runs):
-    """A model file with random weights. So short a run may keep its linear start, in which the network does nothing."""
+    """A model file with random weights. So short a run may keep no epoch, and then its network does nothing."""
     import torch
 
     from poet_hpc.models.files.model_file import read_model, write_model
@@ -96,3 +96,25 @@ def browser():
 
     with chromium() as started:
         yield started
+
+
+@pytest.fixture(scope="session")
+def single(project, tmp_path_factory):
+    """One member of the project's forecasts, on a grid that is coarser than the observations'."""
+    import xarray as xr
+    import yaml
+
+    from poet_hpc.shards import pack
+    from tests.support import Project
+
+    coarse = Project(tmp_path_factory.mktemp("single"))
+    for path in project.folder.glob("re*/*.nc"):
+        (coarse.folder / path.parent.name).mkdir(exist_ok=True)
+        forecast = xr.load_dataset(path).isel(member=[0], latitude=slice(None, None, 2), longitude=slice(None, None, 2))
+        forecast.to_netcdf(coarse.folder / path.parent.name / path.name)
+    settings = yaml.safe_load(project.config.read_text())
+    settings["data"] |= {"forecasts": str(coarse.folder / "reforecasts"), "shards": str(coarse.folder / "shards")}
+    settings["data"] |= {"places": "observations"}
+    coarse.config.write_text(yaml.safe_dump(settings))
+    pack(coarse.load().data)
+    return coarse

@@ -73,13 +73,13 @@ def best_crps(share: float, forecast: xr.Dataset, observed: xr.Dataset) -> float
     return float(of_distribution.mean() + spread * np.pi**-0.5 / SIZES[-1])
 
 
-def trained(folder: Path, kind: str, members: int, seed: int, epochs: int, world: World) -> poet_hpc.Model:
+def trained(folder: Path, kind: str, members: int, seed: int, epochs: int | None, world: World) -> poet_hpc.Model:
     data = {"forecasts": str(folder / "forecasts.nc"), "observations": str(folder / "observations.nc")}
     data |= {"target": "t2m", "shards": str(folder / f"shards-{members}")}
     settings = {
         "data": data | {"members": members, "splits": {"valid": list(VALIDATION_YEARS)}},
         "model": {"kind": kind, "trend": False},
-        "train": {"epochs": epochs, "batch_size": 8, "seed": seed},
+        "train": {"epochs": epochs, "seed": seed},
         "wandb": {"mode": "disabled"},
         "run_dir": str(folder / f"{kind}-{members}"),
     }
@@ -105,7 +105,7 @@ def main(
     out: Annotated[Path, typer.Option(help="The folder to work in.")],
     only: Annotated[list[int] | None, typer.Option(help="A world's number, from 0.")] = None,
     seeds: Annotated[int, typer.Option(min=1)] = 3,
-    epochs: Annotated[int, typer.Option(min=1)] = 4,
+    epochs: Annotated[int | None, typer.Option(min=1)] = None,
 ) -> None:
     """Print a Markdown table of means over seeds, each of which has data of its own."""
     hardware.tune_process(ranks_on_node=1)

@@ -30,6 +30,9 @@ def predict(
     years: Years = None,
     members: Annotated[int | None, typer.Option(min=1, help="Use only the first so many.", show_default="all")] = None,
     seed: Annotated[int, typer.Option(min=0, help="With start date and member id, decides the noise.")] = 0,
+    draws: Annotated[
+        int | None, typer.Option(min=1, help="Corrected members for each raw one.", show_default="the model's")
+    ] = None,
     precision: Annotated[Precision, typer.Option(help="auto is bfloat16 only where it is fast.")] = Precision.AUTO,
     settings: ReadSettings = None,
 ) -> None:
@@ -48,6 +51,7 @@ def predict(
         members=members,
         overrides=settings or (),
         seed=seed,
+        draws=draws,
         precision=precision.value,
         team=team,
     )

@@ -10,9 +10,16 @@ from pydantic import Field, field_validator
 from poet_hpc.config.data import Location
 from poet_hpc.config.section import Settings
 
+MOST_EPOCHS = 100
+
 
 class TrainConfig(Settings):
-    epochs: int = Field(100, ge=1, description="Passes over the training starts. Raise it to continue a finished run.")
+    epochs: int | None = Field(
+        None,
+        ge=1,
+        description=f"Passes over the training starts. By default, until validation stops improving, and at most "
+        f"{MOST_EPOCHS}. Raise it to continue a finished run.",
+    )
     batch_size: int = Field(16, ge=1, description="Start dates in a step, over all ranks together.")
     members: int | None = Field(
         None, description="Members drawn afresh for each batch; by default all that are packed."

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from pydantic import BaseModel
 
 from poet_hpc.fields.description import Description
@@ -49,8 +48,12 @@ class Schema(BaseModel, frozen=True):
     observed_places: Places | None = None  # if results are given there, and not on the forecast's grid
 
     @property
+    def forecast_places(self) -> Places:
+        return Places(latitude=self.latitude, longitude=self.longitude)
+
+    @property
     def places(self) -> Places:
-        return self.observed_places or Places(latitude=self.latitude, longitude=self.longitude)
+        return self.observed_places or self.forecast_places
 
     @property
     def names(self) -> list[str]:
@@ -71,8 +74,3 @@ class Schema(BaseModel, frozen=True):
     @property
     def points(self) -> int:
         return len(self.latitude) * len(self.longitude)
-
-    def area_weights(self) -> np.ndarray:
-        """cos(latitude) with a mean of one, shaped (latitude, 1)."""
-        weights = np.cos(np.deg2rad(self.latitude))[:, None]
-        return (weights / weights.mean()).astype(np.float32)

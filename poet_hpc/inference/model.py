@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -11,11 +12,12 @@ import xarray as xr
 
 from poet_hpc import ingest
 from poet_hpc.config.documents import with_overrides
+from poet_hpc.config.model import MOST_DRAWS, WHAT_CAN_DRAW
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
-from poet_hpc.fields.forecast_arrays import field_attributes
-from poet_hpc.inference.correction import correct_tiles
+from poet_hpc.fields.forecast_arrays import DRAWS, field_attributes
+from poet_hpc.inference.correction import correct_tiles, of_draws
 from poet_hpc.inference.tiles import Tile, tile_shape, tiles
 from poet_hpc.models import Corrector, Transformer, read_model
 from poet_hpc.parallel import devices, hardware
@@ -41,23 +43,50 @@ class Model:
         if isinstance(corrector, Transformer):
             corrector.precision = hardware.choose_precision(precision, self.device, self.spec.data)
 
-    def apply(self, forecasts: xr.Dataset | xr.DataArray, *, seed: int = 0) -> xr.DataArray:
+    def apply(self, forecasts: xr.Dataset | xr.DataArray, *, seed: int = 0, draws: int | None = None) -> xr.DataArray:
         """The corrected target, in memory, with dimensions (init_time, member, lead, latitude, longitude).
 
-        `forecasts` may have any layout that `predict` reads, and any number of members. A member's noise depends
-        only on `seed`, its start date and its id. Raises UserError if they cannot be corrected soundly.
+        `forecasts` may have any layout that `predict` reads, and any number of members, each of which gives `draws`
+        corrected ones. A member's noise depends only on `seed`, its start date and its id. Raises UserError if they
+        cannot be corrected soundly.
         """
         opened = self.open_forecasts([forecasts])
-        raw = opened[self.target]
-        values = np.empty(raw.shape, np.float32)
-        pieces = tiles(raw.shape, tile_shape(self.spec, raw.shape, ranks=1))
-        for tile, corrected in zip(pieces, self.correct_tiles(opened, pieces, seed), strict=True):
-            values[tile] = corrected
-        result = raw.copy(deep=False, data=values)
-        result.attrs = field_attributes(raw) | {"period": opened.attrs["period"]} | self.attributes(seed, opened)
+        draws, sizes = self.draws_for(opened, draws), opened[self.target].shape[:3]
+        frame = self.frame(opened, draws)[self.target]
+        values = np.empty(frame.shape, np.float32)
+        pieces = tiles(sizes, tile_shape(self.spec, sizes, draws=draws))
+        for (starts, members, leads), corrected in zip(
+            pieces, self.correct_tiles(opened, pieces, seed, draws), strict=True
+        ):
+            values[starts, of_draws(members, draws), leads] = corrected
+        result = frame.copy(deep=False, data=values)
+        result.attrs = field_attributes(frame) | {"period": opened.attrs["period"]}
+        result.attrs |= self.attributes(seed, draws, opened)
         result.encoding = {}
         ingest.report_repairs(opened)
         return result
+
+    def draws_for(self, forecasts: xr.Dataset, asked: int | None) -> int:
+        if asked is None:
+            return self.spec.draws_for(forecasts.sizes["member"])
+        if not (isinstance(asked, Integral) and 1 <= asked <= MOST_DRAWS):
+            raise UserError(f"The draws must be a whole number from 1 to {MOST_DRAWS}, not {asked}.")
+        if asked > 1 and not (self.spec.model.can_draw and self.spec.design > 1):
+            old = ", and none of format version 1" * (self.spec.design == 1)
+            raise UserError(f"{asked} draws are asked of this {self.kind} model, but {WHAT_CAN_DRAW}{old}.")
+        return int(asked)
+
+    def frame(self, forecasts: xr.Dataset, draws: int) -> xr.Dataset:
+        """The corrected target's description and coordinates, with no values yet."""
+        raw, places = forecasts[self.target], self.spec.data.observed_places
+        axes = {"member": (raw["member"].values[:, None] * draws + np.arange(draws)).ravel()}
+        axes |= {"latitude": places.grid.latitude, "longitude": places.grid.longitude} if places else {}
+        coords = {
+            name: (name, axes[name], raw[name].attrs) if name in axes else raw[name].variable for name in raw.coords
+        }
+        shape = [len(axes[str(dim)]) if dim in axes else size for dim, size in raw.sizes.items()]
+        field = xr.Variable(raw.dims, np.broadcast_to(np.float32(np.nan), shape), raw.attrs, raw.encoding)
+        return xr.Dataset({self.target: field}, coords, forecasts.attrs)
 
     def read_options(self, overrides: Iterable[str] | None = None) -> ReadOptions:
         """How the training files were read, changed by KEY=VALUE `overrides`."""
@@ -74,18 +103,21 @@ class Model:
     ) -> xr.Dataset:
         """The forecasts as the model needs them, on as many of its leads and points as they and its kind allow."""
         traits, overrides = self.spec.model.traits, list(overrides or ())
-        # A network that attends over members takes each lead on its own.
-        needs = ingest.Needs(not traits.is_pointwise, not (traits.is_pointwise or traits.mixes_members))
+        needs = ingest.Needs(not traits.is_pointwise or bool(self.spec.data.observed_places), traits.sees_all_leads)
         given = with_overrides({}, [override.removeprefix("data.") for override in overrides])
         opened = ingest.open_for_model(
             sources, self.spec.data, needs, self.read_options(overrides), given, years=years, members=members, team=team
         )
-        for warning in set(self.spec.calendar.warnings(opened.init_time.values)) - self._warned:
+        self.spec.check_season(opened.init_time.values)
+        warnings = self.spec.calendar.warnings(opened.init_time.values)
+        if self.spec.is_single_forecast and opened.sizes["member"] > 1 and self.spec.model.can_draw:
+            warnings.append("This model was trained on a single forecast, so it may give an ensemble too much spread.")
+        for warning in set(warnings) - self._warned:
             log.warning("%s", warning)
             self._warned.add(warning)
         return opened
 
-    def attributes(self, seed: int, forecasts: xr.Dataset) -> dict[str, Any]:
+    def attributes(self, seed: int, draws: int, forecasts: xr.Dataset) -> dict[str, Any]:
         """What a prediction of these opened forecasts says of its origin; `verify` reads it."""
         return {
             "source": f"poet-hpc {__version__}",
@@ -95,13 +127,13 @@ class Model:
             "poet_hpc_validation_years": format_years(self.spec.validation_years),
             "poet_hpc_read_options": forecasts.encoding["read_options"].model_dump_json(exclude_defaults=True),
             "poet_hpc_seed": seed,
-        }
+        } | ({DRAWS: draws} if draws > 1 else {})
 
     def correct_tiles(
-        self, forecasts: xr.Dataset, pieces: Iterable[Tile], seed: int, team: Team = ALONE
+        self, forecasts: xr.Dataset, pieces: Iterable[Tile], seed: int, draws: int, team: Team = ALONE
     ) -> Iterator[np.ndarray]:
         """Each tile's corrected values in turn, reading the next while one is computed. All ranks make this call."""
-        return correct_tiles(self._corrector, self.device, forecasts, pieces, seed, team)
+        return correct_tiles(self._corrector, self.device, forecasts, pieces, seed, draws, team)
 
 
 def load_model(path: str | PathLike[str], *, precision: Precision = "auto") -> Model:

@@ -11,7 +11,7 @@ from poet_hpc.inference.model import Precision, load_model
 from poet_hpc.inference.output.destinations import check_destinations, output_format
 from poet_hpc.inference.output.writing import planned_files, work_folder, write_files
 from poet_hpc.inference.parts import Parts, adopt_plan
-from poet_hpc.inference.tiles import tile_shape
+from poet_hpc.inference.tiles import tile_shape, tiles
 from poet_hpc.models import model_path
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
@@ -37,6 +37,7 @@ def predict(
     members: int | None = None,
     overrides: Sequence[str] = (),
     seed: int = 0,
+    draws: int | None = None,
     precision: Precision = "auto",
     team: Team = ALONE,
 ) -> None:
@@ -46,7 +47,9 @@ def predict(
     inputs = [model_path(model_file), *ingest.identify_files(sources)]
     check_destinations([out], inputs, sources)  # at once, since opening an archive takes a while
     forecasts = model.open_forecasts(sources, years, members, overrides, team)
-    files = planned_files(out, forecasts[model.target])
+    draws = model.draws_for(forecasts, draws)
+    frame = model.frame(forecasts, draws)
+    files = planned_files(out, frame[model.target])
     team.on_first(lambda: check_destinations(files, inputs, sources))
     if team.rank == 0 and (earlier := [path for path in files if path.exists()]):
         log.warning("%s exists, and will be replaced when the new prediction is whole.", some_of(earlier, 1))
@@ -63,17 +66,18 @@ def predict(
     )
 
     with work_folder(out, team) as folder:
-        options = [years, members, list(overrides), seed, precision]
-        usual_shape = tile_shape(model.spec, sizes, team.size)
+        options = [years, members, list(overrides), seed, precision, *[draws] * (draws > 1)]
+        usual_shape = tile_shape(model.spec, sizes, team.size, draws)
         shape = team.on_first(
             lambda: adopt_plan(folder, {"files": fingerprint(inputs), "options": options}, usual_shape)
         )
-        parts = Parts(folder, forecasts[model.target].shape, shape)
+        parts = Parts(folder, frame[model.target].shape, (shape[0], shape[1] * draws, shape[2]))
+        pieces = tiles(sizes, shape)
         mine = _my_tiles(parts, team)
-        results = model.correct_tiles(forecasts, [parts.tiles[number] for number in mine], seed, team)
+        results = model.correct_tiles(forecasts, [pieces[number] for number in mine], seed, draws, team)
         for number, values in track(zip(mine, results, strict=True), "Predicting", len(mine)):
             parts.save(number, values)
         ingest.report_repairs(forecasts, team)
-        attributes = model.attributes(seed, forecasts)
-        write_files(out, folder, forecasts, model.target, attributes, parts.read, team)
+        attributes = model.attributes(seed, draws, forecasts)
+        write_files(out, folder, frame, model.target, attributes, parts.read, team)
     log.info("Wrote %s", some_of(files, 2))

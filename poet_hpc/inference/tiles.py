@@ -15,17 +15,23 @@ MAX_MEMBERS = 10
 Tile = tuple[slice, slice, slice]
 
 
-def tile_shape(spec: ModelSpec, sizes: Sequence[int], ranks: int) -> tuple[int, int, int]:
-    """Independent members are spread over the ranks; coupled ones stay together, and their starts are spread."""
-    starts, members, leads = sizes[:3]
-    images = VALUES_IN_TILE // (ceil(len(spec.data.fields) / FIELDS_AT_ONCE) * spec.data.points)
-    if not spec.model.traits.mixes_members:
-        members = max(1, min(images // leads, members // ranks, MAX_MEMBERS))
-    elif images < members * leads:
-        return 1, members, 1
-    else:
-        starts //= ranks
-    return max(1, min(images // (members * leads), starts, MAX_STARTS)), members, leads
+def tile_shape(
+    spec: ModelSpec, sizes: Sequence[int], ranks: int = 1, draws: int = 1, images: int | None = None
+) -> tuple[int, int, int]:
+    """Independent members are spread over the ranks; coupled ones stay together, and their starts are spread.
+
+    A tile has about so many `images`, which are a member's maps at one lead; by default, what fits in memory.
+    """
+    (starts, members, leads), traits = sizes[:3], spec.model.traits
+    values = max(ceil(len(spec.data.fields) / FIELDS_AT_ONCE) * spec.data.points, draws * spec.data.places.count)
+    most_starts, most_members = (starts, members) if images else (MAX_STARTS, MAX_MEMBERS)
+    images = images or VALUES_IN_TILE // values
+    if traits.mixes_members and images < members * leads:
+        return 1, members, leads if traits.sees_all_leads else max(1, images // members)
+    own = members if traits.mixes_members else max(1, min(images // leads, members // ranks, most_members))
+    held = members if traits.couples_members else own
+    share = starts // ranks if traits.mixes_members else starts
+    return max(1, min(images // (held * leads), share, most_starts)), own, leads
 
 
 def tiles(sizes: Sequence[int], shape: Sequence[int]) -> list[Tile]:

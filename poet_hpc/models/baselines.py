@@ -1,15 +1,18 @@
-"""The classical methods that a network has to beat. Each corrects every point and lead on its own."""
+"""The classical methods that a network has to beat."""
+
+import math
 
 import torch
 from torch import Tensor
 
 from poet_hpc.errors import UserError
-from poet_hpc.models.batch import Batch
-from poet_hpc.models.climate import Climate
-from poet_hpc.models.corrector import Corrector
+from poet_hpc.models.climate import AnomalyCorrector
+from poet_hpc.models.corrector import Batch
 from poet_hpc.models.spec import ModelSpec
-from poet_hpc.models.statistics.calibration import Moments, exchangeable
-from poet_hpc.models.statistics.spatial_filter import SpatialFilter
+from poet_hpc.models.statistical import StatisticalModel
+from poet_hpc.models.statistics.bounds import Range
+from poet_hpc.models.statistics.calibration import Moments, exchangeable, normal_quantiles
+from poet_hpc.models.statistics.noise import CorrelatedNoise
 
 SCALING_MARGIN = 0.02  # of the mean: the factor is not fitted to a climate that is drier still
 MAPPING_KNOTS = torch.linspace(-2.5, 2.5, 11)  # in standard deviations of the anomalies
@@ -20,14 +23,11 @@ def require_spread(members: int) -> None:
         raise UserError("An mbm model scales the ensemble's spread, so it needs at least 2 members.")
 
 
-class Baseline(Corrector):
-    def __init__(self, spec: ModelSpec, with_tables: bool = True) -> None:
-        super().__init__(spec)
-        self.climate = Climate(spec, with_tables)
-        self.knots = self.climate.knots
+def scaled(span: Range, positions: Tensor, mean: Tensor, observed_mean: Tensor) -> Tensor:
+    return span.rescaled(positions, span.inside(mean, SCALING_MARGIN), span.inside(observed_mean, SCALING_MARGIN))
 
 
-class BiasRemoval(Baseline):
+class BiasRemoval(AnomalyCorrector):
     """Moves each member from the forecast's mean to the observed one: by a shift, or for a bounded variable by scaling.
 
     Scaling leaves a dry day dry, and a clear sky clear. Where the forecast rains too often, its lightest rain is
@@ -35,73 +35,116 @@ class BiasRemoval(Baseline):
     """
 
     scaling: Tensor  # 0 to shift, 1 to scale
-    drizzle: Tensor  # what is taken from every value, as a share of the forecast's normal
+    drizzle: Tensor  # what is taken from every value, as a share of the forecast's mean
     intensity: Tensor  # the factor that then restores the mean
+    largest: Tensor  # the largest position in the hindcasts; what lies beyond it is not scaled up
 
     def __init__(self, spec: ModelSpec) -> None:
-        super().__init__(spec, with_tables=False)
-        self.register_buffer("scaling", torch.tensor(float(spec.data.target_field.nonnegative)))
+        super().__init__(spec)
+        self.register_buffer("scaling", torch.zeros(()))
         self.register_buffer("drizzle", torch.zeros(()))
         self.register_buffer("intensity", torch.ones(()))
-
-    def moved(self, positions: Tensor, normal: Tensor, observed_normal: Tensor, scaling: Tensor | float) -> Tensor:
-        shifted, span = positions + (observed_normal - normal), self.climate.span
-        if span is None:
-            return shifted
-        normal, observed_normal = (span.inside(its, SCALING_MARGIN) for its in (normal, observed_normal))
-        wet = self.intensity * (positions - self.drizzle * normal).clamp(min=0)
-        scaled = span.rescaled(wet, normal, observed_normal)
-        return span.value(torch.lerp(shifted, scaled, scaling))
+        self.register_buffer("largest", torch.tensor(math.inf))
 
     def correct(self, batch: Batch) -> Tensor:
-        return self.moved(self.climate.position(self.raw(batch)), *self.climate.normals(batch), self.scaling)
+        positions, span = self.positions(batch), self.climate.range
+        mean, observed_mean = self.climate.means(batch)
+        shifted = positions + (observed_mean - mean)
+        if not span.is_bounded:
+            return shifted
+        known = positions.minimum(self.largest)
+        wet = self.intensity * (known - self.drizzle * span.inside(mean, SCALING_MARGIN)).clamp(min=0)
+        rescaled = scaled(span, wet, mean, observed_mean) + (positions - known)
+        return span.value(torch.lerp(shifted, rescaled, self.scaling))
 
 
-class QuantileMapping(Baseline):
-    """Replaces each value by the observed one of the same rank, at that point, lead and season.
+class QuantileMapping(AnomalyCorrector):
+    """Replaces each value by the observed one of the same rank, at that place, lead and season.
 
     The climate already maps the distribution that like places share. What is each cell's own is a curve on top of
     that, through a few knots. Beyond its ends the last correction goes on as a constant (Boé et al., 2007).
     """
 
-    anomaly_size: Tensor  # (lead, latitude, longitude)
-    corrections: Tensor  # (lead, knot, latitude, longitude): to add to an anomaly of MAPPING_KNOTS x anomaly_size
+    anomaly_size: Tensor  # (lead, *places)
+    corrections: Tensor  # (lead, knot, *places): to add to an anomaly of MAPPING_KNOTS x anomaly_size
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        leads, grid = len(spec.data.leads), spec.data.grid
-        self.filter = SpatialFilter(spec.data)  # for its curve alone
-        self.register_buffer("anomaly_size", torch.ones(leads, *grid))
-        self.register_buffer("corrections", torch.zeros(leads, len(MAPPING_KNOTS), *grid))
+        leads, places = len(spec.data.leads), spec.data.places.shape
+        self.register_buffer("anomaly_size", torch.ones(leads, *places))
+        self.register_buffer("corrections", torch.zeros(leads, len(MAPPING_KNOTS), *places))
 
     def correct(self, batch: Batch) -> Tensor:
-        anomalies = self.climate.encode(self.filter(self.raw(batch), batch.at_leads(self.filter.usual)), batch)
+        raw = self.anomalies(batch, self.white_noise(batch))
         first, step, last = MAPPING_KNOTS[0].item(), MAPPING_KNOTS.diff()[0].item(), len(MAPPING_KNOTS) - 1
-        place = ((anomalies.values / batch.at_leads(self.anomaly_size) - first) / step).clamp(0, last)
-        knot = place.long().clamp(max=last - 1)
-        curves = batch.at_leads(self.corrections).expand(*place.shape[:3], -1, -1, -1)
-        below, above = (curves.gather(3, its[:, :, :, None])[:, :, :, 0] for its in (knot, knot + 1))
-        return self.climate.decode(anomalies.values + torch.lerp(below, above, place - knot), anomalies)
+        along = ((raw.values / batch.at_leads(self.anomaly_size) - first) / step).clamp(0, last)
+        knot = along.long().clamp(max=last - 1)
+        curves = batch.at_leads(self.corrections).expand(*along.shape[:3], -1, -1, -1)
+        below, above = (curves.gather(3, end[:, :, :, None])[:, :, :, 0] for end in (knot, knot + 1))
+        return self.values(raw.values + torch.lerp(below, above, along - knot), raw)
 
 
-class MemberByMember(Baseline):
-    """On anomalies z, member = a <z> + b (z - <z>), with a and b solved for the size of the ensemble at hand.
+class MemberByMember(AnomalyCorrector):
+    """On anomalies z, member = a <z> + b (z - <z>), with a and b solved for the size of the ensemble at hand."""
 
-    A bounded variable may first go through the filter's curve. The filter's weights stay zero.
-    """
-
-    moments: Tensor
+    moments: Tensor  # (lead, moment, *places)
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        self.filter = SpatialFilter(spec.data)
-        self.register_buffer("moments", torch.zeros(len(spec.data.leads), len(Moments._fields), *spec.data.grid))
+        shape = (len(spec.data.leads), len(Moments._fields), *spec.data.places.shape)
+        self.register_buffer("moments", torch.zeros(shape))
 
     def correct(self, batch: Batch) -> Tensor:
-        raw = self.filter(self.raw(batch), batch.at_leads(self.filter.usual))
-        require_spread(raw.shape[1])
-        anomalies, size = self.climate.encode(raw, batch), (~raw.isnan()).sum(1, keepdim=True)
+        require_spread(batch.fields.shape[1])
+        raw = self.anomalies(batch, self.white_noise(batch))
+        size = (~raw.missing).sum(1, keepdim=True)
         moments = Moments(*batch.at_leads(self.moments).unbind(3)).widened(self.climate.extra_error(batch))
         a, b = exchangeable(moments, size)
-        mean = anomalies.values.sum(1, keepdim=True) / size.clamp(min=1)
-        return self.climate.decode(a * mean + b * (anomalies.values - mean), anomalies)
+        mean = raw.values.sum(1, keepdim=True) / size.clamp(min=1)
+        return self.values(a * mean + b * (raw.values - mean), raw)
+
+
+def emos_terms(location: Tensor, predictors: Tensor, spread: Tensor, climate: Tensor) -> Tensor:
+    """What EMOS is linear in, along a new last axis. All are of the whole ensemble, and of about unit size."""
+    own = torch.broadcast_tensors(torch.ones_like(location), location, spread.log1p(), climate)
+    return torch.cat([torch.stack(own, dim=-1), predictors.movedim(3, -1)], dim=-1)
+
+
+class Emos(StatisticalModel):
+    """Ensemble model output statistics (Gneiting et al., 2005): a normal distribution, censored at any bound.
+
+    Its mean and the logarithm of its scale are linear in `emos_terms`, the first of which is each place's own
+    regression. Its members are evenly spaced quantiles in the raw members' order (Schefzik et al., 2013).
+    """
+
+    coefficients: Tensor  # (lead, term, 2): of the mean and of the log of the scale, both in units of the error size
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        self.register_buffer("coefficients", torch.zeros(len(spec.data.leads), 4 + self.predictor_count, 2))
+        self.noise = CorrelatedNoise(spec.data.places)
+        self.knots = self.noise.knots
+
+    def correct(self, batch: Batch) -> Tensor:
+        white = self.white_noise(batch)
+        raw = self.anomalies(batch, white)
+        members = raw.values.masked_fill(raw.missing, torch.nan)
+        anomaly = members.nanmean(1, keepdim=True)
+        count = (~raw.missing).sum(1, keepdim=True)
+        spread = ((members - anomaly).square().nansum(1, keepdim=True) / (count - 1).clamp(min=1)).sqrt()
+        predictors = self.predictors(batch, anomaly, self.field_anomalies(batch).nanmean(1, keepdim=True))
+
+        size = batch.at_leads(self.error_size)
+        divisor = size.where(size > 0, 1.0)
+        location = self.location(batch, anomaly, predictors)
+        climate = raw.observed.mean * self.climate.range.is_bounded
+        terms = emos_terms(location / divisor, predictors, spread / divisor, climate / divisor)
+        shift, log_scale = (terms @ batch.at_leads(self.coefficients)[:, :, :, None]).unbind(-1)
+        scale = size * log_scale.exp() * (1 + self.climate.extra_error(batch)).sqrt()
+
+        # Members that are tied, as dry ones and the draws of one member are, take the order of correlated noise.
+        by_noise = self.noise(white, batch.leads).argsort(dim=1)
+        order = by_noise.gather(1, batch.for_each_draw(members).gather(1, by_noise).argsort(dim=1, stable=True))
+        quantiles = normal_quantiles(order, count * batch.draws)
+        corrected = (location + size * shift + scale * quantiles).where(size > 0, batch.for_each_draw(members))
+        return self.values(corrected, raw)

@@ -1,97 +1,111 @@
-"""The forecast's climate and the observed one, and the way from values to anomalies and back."""
+"""The forecast's climate and the observed one, and the way from a raw member to its anomaly and back."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from poet_hpc.models.batch import Batch
+from poet_hpc.models.corrector import Batch, Corrector
 from poet_hpc.models.spec import ModelSpec
 from poet_hpc.models.statistics.bounds import Range
 from poet_hpc.models.statistics.noise import TIE_SPACING, SmoothField
-from poet_hpc.models.statistics.normal_scores import KNOTS, MOST_CLASSES, SCORES, Distribution
+from poet_hpc.models.statistics.normal_scores import KNOTS, MOST_CLASSES, Distribution, NormalScores
+from poet_hpc.models.statistics.spatial_filter import SpatialFilter
 
 
-@dataclass(frozen=True)
-class Anomalies:
+class Anomalies(NamedTuple):
     """Members as anomalies from the forecast's climate, and what is needed to put them into the observed one."""
 
-    values: Tensor  # (unit, member, lead, latitude, longitude); zero where a member is missing
-    observed_normal: Tensor
-    excess: Tensor | None = None  # of a bounded variable, beyond all that training saw; it is handed on as it is
+    values: Tensor  # (sample, member, lead, *places); zero where a member is missing
+    excess: Tensor  # of a bounded variable, beyond all that training saw; it is handed on as it is
+    missing: Tensor
+    observed: Distribution
+
+
+def range_of(spec: ModelSpec) -> Range:
+    """Only `bias` takes no square root of an amount, since it restores the mean."""
+    return Range.of(spec.data.target_field, roots=spec.model.kind != "bias")
+
+
+def has_normal_scores(spec: ModelSpec) -> bool:
+    return range_of(spec).is_bounded and spec.model.kind not in ("bias", "emos")
 
 
 class Climate(nn.Module):
-    """For an unbounded variable an anomaly is the value minus its normal, which is the climatological mean.
+    """For an unbounded variable an anomaly is the value minus its climatological mean.
 
     For a bounded one it is a normal score. Whatever is done to those, the way back is through the observed
     distribution, so the result keeps to the bounds. If the two climates are equal, the way there and back changes
     nothing.
     """
 
-    forecast_normal: Tensor  # (lead, term, latitude, longitude): the mean value, or mean position between the bounds
-    bias: Tensor  # likewise: the observed normal minus the forecast's
+    forecast_mean: Tensor  # (lead, term, *places), of positions in the variable's range
+    bias: Tensor  # likewise: the observed mean minus the forecast's
     error_growth: Tensor  # the share by which squared errors grow with each year of extrapolation
     class_means: Tensor
     forecast_table: Tensor
     observed_table: Tensor
 
-    def __init__(self, spec: ModelSpec, with_tables: bool = True) -> None:
+    def __init__(self, spec: ModelSpec) -> None:
         super().__init__()
-        schema, calendar = spec.data, spec.calendar
-        self.span = Range.of(schema.target_field, roots=with_tables)
-        self.register_buffer("forecast_normal", torch.zeros(len(schema.leads), calendar.size, *schema.grid))
-        self.register_buffer("bias", torch.zeros(len(schema.leads), calendar.size + calendar.ramps, *schema.grid))
+        leads, places, calendar = len(spec.data.leads), spec.data.places, spec.calendar
+        self.range = range_of(spec)
+        self.register_buffer("forecast_mean", torch.zeros(leads, calendar.size, *places.shape))
+        self.register_buffer("bias", torch.zeros(leads, calendar.size + calendar.ramps, *places.shape))
         self.register_buffer("error_growth", torch.zeros(()))
-        self.ties = SmoothField(schema, TIE_SPACING) if self.span and with_tables else None
+        self.ties = SmoothField(places, TIE_SPACING) if has_normal_scores(spec) else None
         if self.ties:
-            unfitted = torch.tensor(0.5 + SCORES / 8).float().expand(2 * MOST_CLASSES, KNOTS)
             self.register_buffer("class_means", torch.zeros(2 * MOST_CLASSES))
-            self.register_buffer("forecast_table", unfitted.clone())
-            self.register_buffer("observed_table", unfitted.clone())
+            self.register_buffer("forecast_table", torch.zeros(2 * MOST_CLASSES, KNOTS))
+            self.register_buffer("observed_table", torch.zeros(2 * MOST_CLASSES, KNOTS))
 
-    @property
-    def knots(self) -> int:
-        """How many random numbers a member needs at each lead, to break the ties at a bound."""
-        return self.ties.knots if self.ties else 0
+    def means(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The forecast's and the observed, each (sample, 1, lead, *places)."""
+        forecast = batch.climatology(self.forecast_mean)
+        return forecast, forecast + batch.climatology(self.bias)
 
-    def position(self, values: Tensor) -> Tensor:
-        """The values in the form that normals are means of."""
-        return self.span.position(values) if self.span else values
+    def forecast(self, mean: Tensor) -> Distribution:
+        return (
+            NormalScores(mean, self.range, self.class_means, self.forecast_table) if self.ties else Distribution(mean)
+        )
 
-    def normals(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The forecast's and the observed, each (unit, 1, lead, latitude, longitude)."""
-        normal = batch.climatology(self.forecast_normal)
-        return normal, normal + batch.climatology(self.bias)
-
-    def _distribution(self, table: Tensor, normal: Tensor) -> Distribution:
-        assert self.span
-        return Distribution(self.span, self.class_means, table, normal)
-
-    def anomalies(self, positions: Tensor, normal: Tensor, observed_normal: Tensor, draws: Tensor | None) -> Anomalies:
-        """`draws` are standard normal, and break the ties of a bounded variable."""
-        if draws is None:
-            return Anomalies((positions - normal).nan_to_num_(), observed_normal)
-        scores, excess = self._distribution(self.forecast_table, normal).scores(positions, draws)
-        return Anomalies(scores.nan_to_num_(), observed_normal, excess)
-
-    def observed_anomalies(self, positions: Tensor, normal: Tensor, draws: Tensor | None) -> Tensor:
-        """NaN where the observation is."""
-        if draws is None:
-            return positions - normal
-        return self._distribution(self.observed_table, normal).scores(positions, draws)[0]
-
-    def encode(self, raw: Tensor, batch: Batch) -> Anomalies:
-        draws = self.ties(batch.own_noise()[..., : self.knots]) if self.ties else None
-        return self.anomalies(self.position(raw), *self.normals(batch), draws)
-
-    def decode(self, corrected: Tensor, anomalies: Anomalies) -> Tensor:
-        """The physical values of `corrected` anomalies in the observed climate."""
-        if self.span is None or anomalies.excess is None:
-            return anomalies.observed_normal + corrected
-        position = self._distribution(self.observed_table, anomalies.observed_normal).position(corrected)
-        return self.span.value(position + anomalies.excess)
+    def observed(self, mean: Tensor) -> Distribution:
+        return (
+            NormalScores(mean, self.range, self.class_means, self.observed_table) if self.ties else Distribution(mean)
+        )
 
     def extra_error(self, batch: Batch) -> Tensor:
         """The squared error that extrapolating the bias adds, as a share of the usual one."""
         return (self.error_growth * batch.years_beyond)[:, None, None, None, None]
+
+
+class AnomalyCorrector(Corrector):
+    """A model that corrects anomalies: raw member -> filter -> gather -> anomaly -> ... -> observed climate."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        self.filter = SpatialFilter(spec.data)
+        self.climate = Climate(spec)
+        self.tie_knots = self.climate.ties.knots if self.climate.ties else 0
+        self.knots = self.tie_knots
+
+    def positions(self, batch: Batch) -> Tensor:
+        """The filtered members at the places, as positions in the variable's range."""
+        filtered = self.filter(self.target(batch), batch.at_leads(self.filter.usual))
+        return self.climate.range.position(self.gather(filtered))
+
+    def anomalies(self, batch: Batch, white: Tensor) -> Anomalies:
+        """The first knots of the `white` noise break ties. A single forecast takes the middle of its tie."""
+        positions = self.positions(batch)
+        mean, observed_mean = self.climate.means(batch)
+        ties = positions.new_zeros(())
+        if self.climate.ties and not self.spec.is_single_forecast:
+            ties = self.climate.ties(batch.own_leads(white[:, :: batch.draws, :, : self.tie_knots]))
+        values, excess = self.climate.forecast(mean).anomalies(positions, ties)
+        return Anomalies(
+            values.nan_to_num(), batch.for_each_draw(excess), positions.isnan(), self.climate.observed(observed_mean)
+        )
+
+    def values(self, corrected: Tensor, raw: Anomalies) -> Tensor:
+        """The physical values of `corrected` anomalies in the observed climate."""
+        return self.climate.range.value(raw.observed.positions(corrected) + raw.excess)

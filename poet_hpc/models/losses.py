@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import torch
-from torch import Tensor
-from torch.nn import functional
+from torch import Tensor, nn
+
+from poet_hpc.fields.places import Places
+from poet_hpc.models.spec import ModelSpec
 
 ALMOST_FAIR = 0.95  # Lang et al. (2024), AIFS-CRPS
 FEW_MEMBERS = 16  # up to so many, comparing all pairs is quicker than sorting
-BOX_SIDES = (4, 16)  # in grid points; the whole area is one more box
+BOX_SIDES = (4, 16)  # in places; the whole area is one more box
 # The weights of the other views, beside 1 for single points.
 STEP_WEIGHT = 0.5
 BOX_WEIGHT = 0.5
@@ -42,17 +43,36 @@ def kernel_crps(errors: Tensor, fairness: float) -> Tensor:
     The sum over pairs is the sum of each member times its rank weight.
     """
     size = len(errors)
+    if size == 1:  # a certain forecast
+        return errors[0].abs()
     share = fairness / (size * (size - 1)) + (1 - fairness) / size**2
     slopes = (errors.detach().sign() / size).sub_(_rank_weights(errors), alpha=share)
     return (errors * slopes).sum(0)
 
 
+def normal_crps(
+    mean: Tensor, scale: Tensor, observed: Tensor | float, lower: float = -math.inf, upper: float = math.inf
+) -> Tensor:
+    """The CRPS of a normal distribution whose mass beyond a bound lies at that bound (Jordan et al., 2019)."""
+
+    def beneath(z: Tensor) -> Tensor:
+        """The integral up to z of the square of the standard normal distribution function."""
+        share, density = torch.special.ndtr(z), torch.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        return z * share**2 + 2 * share * density - torch.special.ndtr(math.sqrt(2) * z) / math.sqrt(math.pi)
+
+    z = (observed - mean) / scale
+    crps = beneath(z) + beneath(-z)
+    if math.isfinite(lower):
+        crps = crps - beneath((lower - mean) / scale)
+    if math.isfinite(upper):
+        crps = crps - beneath((mean - upper) / scale)
+    return scale * crps
+
+
 def gaussian_crps(errors: Tensor) -> Tensor:
     """CRPS of a normal distribution with the ensemble's mean and unbiased variance (Gneiting et al., 2005)."""
     spread = (errors.var(0) + 1e-12).sqrt()  # a finite gradient when all members agree
-    z = errors.mean(0) / spread
-    twice_density = math.sqrt(2 / math.pi) * torch.exp(-z * z / 2)
-    return spread * (z * torch.erf(z / math.sqrt(2)) + twice_density - 1 / math.sqrt(math.pi))
+    return normal_crps(errors.mean(0), spread, 0.0)
 
 
 LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
@@ -66,65 +86,80 @@ LOSSES: dict[str, Callable[[Tensor], Tensor]] = {
 def masked_errors(members: Tensor, observed: Tensor, area: Tensor) -> tuple[Tensor, Tensor]:
     """Errors with members first, and weights. Both are zero where there is no observation, and so is the gradient.
 
-    `members` is (case, member, lead, latitude, longitude); `observed` lacks the member.
+    `members` is (case, member, lead, place); `observed` lacks the member.
     """
     present = ~observed.isnan()
     errors = torch.where(present, members.float().transpose(0, 1) - observed, 0.0)
     return errors.contiguous(), present * area
 
 
-def _box_sums(maps: Tensor, side: tuple[int, int]) -> Tensor:
-    sums = functional.avg_pool2d(maps.flatten(0, -3), side, ceil_mode=True, divisor_override=1)
-    return sums.unflatten(0, maps.shape[:-2])
+class Boxes(nn.Module):
+    numbers: Tensor
+
+    def __init__(self, places: Places, side: int) -> None:
+        super().__init__()
+        numbers = places.boxes(side)
+        self.count = int(numbers.max()) + 1
+        self.register_buffer("numbers", torch.tensor(numbers))
+
+    def forward(self, values: Tensor) -> Tensor:
+        """The sums of (..., place), as (..., box)."""
+        return values.new_zeros(*values.shape[:-1], self.count).scatter_add(-1, self.numbers.expand_as(values), values)
 
 
-@dataclass(frozen=True)
-class Loss:
-    """A score of single points, and with `all_scales` also of the features that make a member a possible future.
+class Loss(nn.Module):
+    """A score of single places, and for the default form also of the features that make a member a possible future.
 
-    Those are the steps between neighbouring points, the means of boxes and of the whole area, the mean over the
+    Those are the steps between neighbouring places, the means of boxes and of the whole area, the mean over the
     leads, and for an amount such as rain its square root, which tells dry from drizzle. Each is a function of one
-    member, so its score is as fair as that of a point, and so is their sum.
+    member, so its score is as fair as that of a place, and so is their sum.
     """
 
-    name: str
-    all_scales: bool = False
-    usual_amount: float | None = None  # of a skewed amount; None for any other variable
+    area: Tensor  # (place)
+    neighbours: Tensor  # (2, pair)
 
-    def _views(self, members: Tensor, observed: Tensor, area: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    def __init__(self, name: str, spec: ModelSpec) -> None:
+        super().__init__()
+        places, target = spec.data.places, spec.data.target_field
+        self._score = LOSSES[name]
+        self._all_scales = spec.model.anomaly and spec.design > 1
+        self._usual_amount = target.mean if target.nonnegative and target.mean > 0 else None
+        self.register_buffer("area", torch.tensor(places.weights()).flatten())
+        self.register_buffer("neighbours", torch.tensor(places.neighbours()))
+        smaller = [boxes for side in BOX_SIDES if (boxes := Boxes(places, side)).count > 1]
+        self.boxes = nn.ModuleList([*smaller, Boxes(places, places.count)])
+
+    def _views(self, members: Tensor, observed: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The errors (member, case, ...) and the weights (case, ...) of each view of single leads."""
-        errors, weights = masked_errors(members, observed, area)
+        errors, weights = masked_errors(members, observed, self.area)
         yield errors, weights
-        if not self.all_scales:
+        if not self._all_scales:
             return
-        rows, columns = weights.shape[-2:]
-        for axis, length in ((-2, rows), (-1, columns)):
-            if length > 1:
-                both = torch.minimum(weights.narrow(axis, 0, length - 1), weights.narrow(axis, 1, length - 1))
-                yield errors.diff(dim=axis), STEP_WEIGHT / 2 * both
-        sums, totals, side = errors * weights, weights, 1
-        sides = [wider for wider in BOX_SIDES if wider < max(rows, columns)]
-        for wider in [*sides, BOX_SIDES[-1] * max(rows, columns)]:
-            box = min(wider // side, totals.shape[-2]), min(wider // side, totals.shape[-1])
-            sums, totals, side = _box_sums(sums, box), _box_sums(totals, box), wider
-            yield sums / totals.clamp(min=1e-12), BOX_WEIGHT * totals
-        if self.usual_amount:
-            # In the variable's units. The offset keeps the gradient finite at zero.
-            ours, theirs = (
-                (self.usual_amount * (values.clamp(min=0) + 1e-3 * self.usual_amount)).sqrt()
-                for values in (members.nan_to_num(), observed)
-            )
-            yield masked_errors(ours, theirs, area)[0], ROOT_WEIGHT * weights
 
-    def of_leads(self, members: Tensor, observed: Tensor, area: Tensor) -> Tensor:
-        """Each case's weighted sum, from (case, member, lead, latitude, longitude). Any leads can be scored apart."""
-        views = self._views(members, observed, area)
-        return torch.stack([(LOSSES[self.name](e) * weights).flatten(1).sum(1) for e, weights in views]).sum(0)
+        def at_both_ends(values: Tensor) -> list[Tensor]:
+            return [values.gather(-1, ends.expand(*values.shape[:-1], -1)) for ends in self.neighbours]
+
+        yield torch.sub(*at_both_ends(errors)), STEP_WEIGHT / 2 * torch.minimum(*at_both_ends(weights))
+        weighted = errors * weights
+        for boxes in self.boxes:
+            totals = boxes(weights)
+            yield boxes(weighted) / totals.clamp(min=1e-12), BOX_WEIGHT * totals
+        if usual := self._usual_amount:
+            # In the variable's units. The offset keeps the gradient finite at zero.
+            def root(values: Tensor) -> Tensor:
+                return (usual * (values.clamp(min=0) + 1e-3 * usual)).sqrt()
+
+            yield masked_errors(root(members.nan_to_num()), root(observed), self.area)[0], ROOT_WEIGHT * weights
+
+    def of_leads(self, members: Tensor, observed: Tensor) -> Tensor:
+        """Each case's weighted sum, from (case, member, lead, place). Any leads can be scored apart."""
+        views = self._views(members, observed)
+        return torch.stack([(self._score(errors) * weights).flatten(1).sum(1) for errors, weights in views]).sum(0)
 
     def sees_totals(self, leads: int) -> bool:
-        return self.all_scales and leads > 1
+        return self._all_scales and leads > 1
 
-    def of_totals(self, totals: Tensor, observed: Tensor, area: Tensor) -> Tensor:
-        """Likewise for `totals` (case, member, 1, ...), the members' sums over all the leads of `observed`."""
-        errors, weights = masked_errors(totals, observed.sum(1, keepdim=True), area)
-        return TOTAL_WEIGHT * (LOSSES[self.name](errors) * weights).flatten(1).sum(1)
+    def of_totals(self, totals: Tensor, observed: Tensor) -> Tensor:
+        """Likewise for `totals` (case, member, 1, place), the members' sums over all the leads of `observed`."""
+        errors, weights = masked_errors(totals, observed.sum(1, keepdim=True), self.area)
+        return TOTAL_WEIGHT * (self._score(errors) * weights).flatten(1).sum(1)

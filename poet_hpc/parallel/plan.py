@@ -61,6 +61,7 @@ class Planner:
     by_member: bool  # whether a unit is a trajectory
     units_per_chunk: int
     units_in_memory: int  # how many units' activations can wait for the backward pass
+    whole_starts: bool = False  # otherwise a unit of all members has one lead
 
     @property
     def _chunk_size(self) -> int:
@@ -72,9 +73,10 @@ class Planner:
 
     def _by_start(self, starts: np.ndarray, members: np.ndarray) -> list[Round]:
         """Each unit is a whole ensemble, so ranks need nothing from each other until the gradients are summed."""
-        mine = np.array(share(len(starts) * self.leads, self.layout.rank, self.layout.size), int)
-        start, lead = np.divmod(mine, self.leads)
-        units = Units(starts[start], np.tile(members, (len(mine), 1)), lead[:, None])
+        leads = np.arange(self.leads).reshape(-1, self.leads if self.whole_starts else 1)
+        mine = np.array(share(len(starts) * len(leads), self.layout.rank, self.layout.size), int)
+        start, part = np.divmod(mine, len(leads))
+        units = Units(starts[start], np.tile(members, (len(mine), 1)), leads[part])
         return [Round(chunk, [chunk]) for chunk in units.split(self._chunk_size)]
 
     def _by_member(self, starts: np.ndarray, members: np.ndarray) -> list[Round]:

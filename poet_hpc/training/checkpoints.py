@@ -18,7 +18,7 @@ from poet_hpc.models import DamagedFileError, ModelSpec, read_tensors, write_ten
 log = logging.getLogger(__name__)
 
 FORMAT = "poet-hpc checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEPT = 3
 FITTED = "fitted.safetensors"
 MOST_REPEATED_BYTES = 1 << 24
@@ -32,7 +32,6 @@ class Progress(BaseModel):
     best_epoch: int = 0
     best_acrps: float | None = None
     best_loss: float | None = None  # on the validation starts; format version 1 chose by aCRPS alone
-    network_weight: float = 0.0  # how much the best model keeps of what that epoch had learned
     learning_rate: float = 0.0
     plateau_best: float | None = None
     plateau_epochs: int = 0
@@ -43,7 +42,7 @@ class Progress(BaseModel):
 class Checkpoint:
     spec: ModelSpec
     progress: Progress
-    tensors: Mapping[str, Mapping[str, Tensor]]  # by section: model, best, moments, epoch
+    tensors: Mapping[str, Mapping[str, Tensor]]  # by section: model, average, best, moments, epoch
 
 
 def _files(folder: Path) -> list[Path]:

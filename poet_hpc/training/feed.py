@@ -63,9 +63,8 @@ class Feed:
         codes, packing = read_packed(shards, units, self._pinned)
         periods = shards.periods[units.starts[:, None], units.leads]
         times, ids = shards.init_times[units.starts], shards.member_ids[units.members]
-        return self._pin(
-            [packing, *vars(self._model.make_batch(codes, times, periods, ids, units.leads, seed)).values()]
-        )
+        batch = self._model.make_batch(codes, times, periods, ids, units.leads, seed, self._model.spec.training_draws)
+        return self._pin([packing, *vars(batch).values()])
 
     def _read_observations(self, cases: Units) -> list[Tensor]:
         return self._pin([torch.from_numpy(self._shards.read_observations(cases.starts, cases.leads))])

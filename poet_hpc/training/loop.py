@@ -7,8 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from poet_hpc.config.run import Config
+from poet_hpc.config.training import TrainConfig
 from poet_hpc.errors import UserError
 from poet_hpc.models import FILE_NAME, ModelSpec, Transformer, write_model
 from poet_hpc.parallel.plan import Round
@@ -24,19 +26,19 @@ from poet_hpc.training.tracking import Tracker
 
 log = logging.getLogger(__name__)
 
-# A plateau ends with a relative gain this large, as in torch's ReduceLROnPlateau.
-PLATEAU_GAIN = 1e-4
 
-
-def after_epoch(progress: Progress, acrps: float, factor: float, patience: int, floor: float) -> None:
-    """Lower the learning rate on a plateau."""
-    if progress.plateau_best is None or acrps < progress.plateau_best * (1 - PLATEAU_GAIN):
-        progress.plateau_best, progress.plateau_epochs = acrps, 0
-    elif progress.plateau_epochs < patience:
-        progress.plateau_epochs += 1
-    else:
-        progress.learning_rate = min(progress.learning_rate, max(progress.learning_rate * factor, floor))
-        progress.plateau_epochs = 0
+def after_epoch(progress: Progress, acrps: float, optimizer: torch.optim.Optimizer, settings: TrainConfig) -> None:
+    """Lower the learning rate on a plateau. The scheduler's state is kept in the checkpoint's `progress`."""
+    optimizer.param_groups[0]["lr"] = progress.learning_rate
+    if settings.lr_factor < 1:
+        options = {"factor": settings.lr_factor, "patience": settings.lr_patience, "min_lr": settings.min_learning_rate}
+        scheduler = ReduceLROnPlateau(optimizer, eps=0, **options)  # type: ignore[arg-type]
+        scheduler.best = math.inf if progress.plateau_best is None else progress.plateau_best
+        scheduler.num_bad_epochs = progress.plateau_epochs
+        scheduler.step(acrps)
+        progress.plateau_best = scheduler.best
+        progress.plateau_epochs = scheduler.num_bad_epochs
+        progress.learning_rate = optimizer.param_groups[0]["lr"]
 
 
 class Loop:
@@ -57,6 +59,8 @@ class Loop:
         self.best = Selection(model, passes, self.validated, self.progress)
         if resumed:
             self.best.weights = dict(resumed.tensors["best"])
+            for name, average in self.best.average.items():
+                average.copy_(resumed.tensors["average"][name])
             self.engine.restore(resumed.tensors["moments"], self.progress.steps)
             if self.world.rank == 0:
                 self.losses.copy_(resumed.tensors["epoch"]["losses"])
@@ -66,14 +70,14 @@ class Loop:
         raw = self.passes.validate(self.model, self.validated, self.model.raw)
         if progress.epochs:
             self._publish(tracker, new_best=True)
-        while progress.epochs < settings.epochs:
+        while not self.best.is_finished(settings):
             speed = self._train_epoch(tracker)
             loss = self._checked_losses().sum().item()
-            valid = self.passes.validate(self.model, self.validated)
+            valid = self.best.validate()
             self._close_epoch(metrics.score_line(progress.epochs + 1, loss, valid, raw) | speed, valid)
             self._save()
             self._publish(tracker, progress.best_epoch == progress.epochs or progress.epochs == 1, (valid, raw))
-            if progress.epochs < settings.epochs and (number := self.world.largest(signals.received())[0]):
+            if not self.best.is_finished(settings) and (number := self.world.largest(signals.received())[0]):
                 raise signals.Stopped(number)
 
     def step(self, number: int, step: Step, rounds: list[Round], feed: Feed) -> tuple[Tensor, list[Tensor]]:
@@ -84,12 +88,13 @@ class Loop:
         shards = self.passes.shards
         # Gradients are those of the standardised loss, so that Adam behaves alike in any units.
         divisor = shards.schema.target_field.std * (float(shards.observed_weight[step.starts].sum()) or 1)
-        loss, gradients = self.passes.gradients(self.model, self.config.train.loss, rounds, feed, 1 / divisor)
+        loss, gradients = self.passes.gradients(self.model, rounds, feed, 1 / divisor)
         # A step that is not finite changes nothing, and the next checkpoint stops the run.
-        finite = loss.isfinite() & torch.stack(torch._foreach_norm(gradients)).isfinite().all()
+        finite = loss.isfinite() & torch.nn.utils.get_total_norm(gradients).isfinite()
         self.losses[number] = torch.where(finite, loss * (divisor / self.epoch_weight), torch.nan)
         self.engine.step([torch.where(finite, gradient, 0.0) for gradient in gradients], self.progress.learning_rate)
         self.progress.steps += 1
+        self.best.after_step()
         return loss * shards.schema.target_field.std, gradients
 
     def _train_epoch(self, tracker: Tracker) -> dict[str, float]:
@@ -146,15 +151,17 @@ class Loop:
         progress.history.append(line)
         self.losses.zero_()
         self.best.consider(valid)
-        after_epoch(progress, acrps, settings.lr_factor, settings.lr_patience, settings.min_learning_rate)
+        after_epoch(progress, acrps, self.engine.optimizer, settings)
         units = self.model.spec.data.target_field.units
-        log.info("Epoch %d/%d: %s", progress.epochs, settings.epochs, metrics.describe(line, units))
+        of_all = f"/{settings.epochs}" if settings.epochs else ""
+        log.info("Epoch %d%s: %s", progress.epochs, of_all, metrics.describe(line, units))
 
     def _save(self) -> None:
         self.passes.confirm_reads()
         tensors = {
             "epoch": {"losses": self._checked_losses()},
             "model": self.model.state_dict(),
+            "average": self.best.average,
             "best": self.best.weights,
             "moments": self.engine.moments(),
         }
@@ -168,7 +175,7 @@ class Loop:
         best = spec.model_copy(
             update={"provenance": spec.provenance | {"epoch": progress.best_epoch, "valid_acrps": progress.best_acrps}}
         )
-        return best.keeping({"network": progress.network_weight}) if spec.kept else best
+        return best.keeping({"network": progress.best_epoch > 0}) if spec.kept else best
 
     def _publish(self, tracker: Tracker, new_best: bool, scores: tuple[Scores, Scores] | None = None) -> None:
         """After the checkpoint, and from it alone: a run that is killed in between writes the same when it resumes."""

@@ -21,7 +21,7 @@ STEPS_BETWEEN_ROWS = 10
 
 
 def score_line(epoch: int, loss: float, valid: Scores, raw: Scores) -> dict[str, Any]:
-    line: dict[str, Any] = {"epoch": epoch, "train/loss": loss, "valid/loss": valid.starts.mean_loss}
+    line: dict[str, Any] = {"epoch": epoch, "train/loss": loss, "valid/loss": valid.mean_loss}
     for name, scores in (("valid", valid), ("raw", raw)):
         line |= {f"{name}/{metric}": value for metric, value in scores.metrics().items()}
         for lead in range(len(scores.weight)):

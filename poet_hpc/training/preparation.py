@@ -1,7 +1,6 @@
 """From a config and shards to a model that is ready for its first step."""
 
 import copy
-import itertools
 import logging
 from collections.abc import Iterator
 
@@ -9,22 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from poet_hpc.config.model import WHAT_CAN_DRAW, ModelConfig
 from poet_hpc.config.run import Config, differences
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.models import (
+    Batch,
     Calendar,
     ContextTransformer,
     Corrector,
-    Members,
     ModelSpec,
-    Network,
-    Start,
+    Starts,
     TrainingData,
     Transformer,
-    build_model,
     fit_context,
     fit_statistics,
     read_model,
+    store,
     year_of,
 )
 from poet_hpc.parallel import hardware
@@ -38,8 +37,18 @@ from poet_hpc.version import __version__
 
 log = logging.getLogger(__name__)
 
-VALUES_AT_ONCE = 1 << 21
+VALUES_AT_ONCE = 1 << 20
 SUMMED_AT_ONCE = 1 << 24
+
+
+def _with_trunk(config: Config) -> ModelConfig:
+    model, donor = config.model, config.train.init_from
+    if not model.is_network:
+        return model.model_copy(update={"trunk": None})
+    of_donor = read_model(donor).spec.model.trunk if donor and donor.exists() else None
+    return model.model_copy(
+        update={"trunk": model.trunk or ("poet" if model.needs_poet_trunk else of_donor or "light")}
+    )
 
 
 def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
@@ -47,6 +56,11 @@ def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
     members = config.train.members or packed
     if members > packed:
         raise UserError(f"train.members is {members}, but the shards in {shards.folder} hold only {packed} members.")
+    if packed == 1 and not config.model.can_draw and config.model.kind not in ("bias", "qm"):
+        raise UserError(
+            f"This {config.model.kind} model needs at least 2 members, and the forecasts have one. To make an ensemble "
+            f"of a single forecast, change model.kind: {WHAT_CAN_DRAW}."
+        )
     if config.model.traits.games_fair_scores and config.train.loss in ("acrps", "almost_fair"):
         log.warning(
             "An ensemble transformer lets members see each other, so the fair score '%s' rewards it for "
@@ -54,9 +68,11 @@ def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
             config.train.loss,
         )
     return ModelSpec(
-        model=config.model,
+        model=_with_trunk(config),
         data=shards.schema,
-        calendar=Calendar.of(shards.init_times[shards.splits["fit"]], config.model.trend),
+        calendar=Calendar.of(
+            shards.init_times[shards.splits["fit"]], config.model.trend, shards.schema.lead_units == "months"
+        ),
         seed=config.train.seed,
         training_members=members if config.model.is_network else packed,
         validation_years=np.unique(year_of(shards.init_times[shards.splits["valid"]])).tolist(),
@@ -70,88 +86,100 @@ def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
 
 
 def make_planner(config: Config, spec: ModelSpec, world: World) -> Planner:
-    leads, by_member = len(spec.data.leads), not spec.model.traits.mixes_members
-    images = leads if by_member else spec.training_members
-    points = images * spec.data.points
+    leads, traits = len(spec.data.leads), spec.model.traits
+    images = (leads if traits.sees_all_leads or not traits.mixes_members else 1) * (
+        spec.training_members if traits.mixes_members else 1
+    )
+    points = images * max(spec.data.points, spec.data.places.count)
     held = config.train.trajectories_in_memory
     in_memory = max(1, held * leads // images) if held else hardware.units_in_memory(world.device, points)
     # GPUs may differ, and a group's ranks must cut a batch into the same rounds.
     in_memory = min(world.allgather(in_memory))
-    return Planner(world.layout, leads, by_member, hardware.units_per_chunk(world.device, points), in_memory)
+    per_chunk = hardware.units_per_chunk(world.device, points)
+    return Planner(world.layout, leads, not traits.mixes_members, per_chunk, in_memory, traits.sees_all_leads)
 
 
-def _training_data(shards: ShardSet, starts: np.ndarray, world: World) -> TrainingData:
-    """Fitting is done on the host, since it is bound by reading."""
-    schema, members = shards.schema, len(shards.member_ids)
-    leads = np.arange(len(schema.leads))[None]
-    at_once = max(1, VALUES_AT_ONCE // (leads.size * len(schema.fields) * schema.points))
+def _training_data(shards: ShardSet, starts: np.ndarray, world: World, trajectories: int) -> TrainingData:
+    """In blocks of starts, whose batches have about so many `trajectories`."""
+    members, leads = np.arange(len(shards.member_ids)), np.arange(len(shards.schema.leads))
+    numbers = np.array(share(len(starts), world.rank, world.size), int)
+    at_once = max(1, trajectories // len(members))
 
-    def blocks(start: np.ndarray) -> Iterator[Tensor]:
-        for first in range(0, members, at_once):
-            codes, packing = read_packed(shards, Units(start, np.arange(members)[None, first : first + at_once], leads))
-            yield decode(codes, packing, shards.has_missing)[0]
+    def batches(model: Corrector, block: np.ndarray) -> Iterator[Batch]:
+        for first in range(0, len(members), trajectories):
+            units = Units(block, *(np.tile(row, (len(block), 1)) for row in (members[first:][:trajectories], leads)))
+            fields = decode(*read_packed(shards, units), shards.has_missing)
+            facts = shards.init_times[block], shards.periods[block], shards.member_ids[units.members], units.leads
+            yield model.make_batch(fields, *facts, [0])
 
-    def mine() -> Iterator[Start]:
-        numbers = share(len(starts), world.rank, world.size)
-        for number in track(numbers, "Fitting statistics", len(numbers)):
-            start = starts[number : number + 1]
-            yield Start(number, blocks(start), torch.from_numpy(shards.read_observations(start, leads)[0]))
+    def blocks(model: Corrector) -> Iterator[Starts]:
+        firsts = range(0, len(numbers), at_once)
+        for some in track((numbers[first : first + at_once] for first in firsts), "Fitting statistics", len(firsts)):
+            observed = shards.read_observations(starts[some], np.tile(leads, (len(some), 1)))
+            yield Starts(some, torch.from_numpy(observed)[:, None], batches(model, starts[some]))
 
     def total(tensor: Tensor) -> Tensor:
         for piece in tensor.view(-1).split(SUMMED_AT_ONCE) if world.size > 1 else ():
             piece.copy_(world.total(piece.to(world.device)))
         return tensor
 
-    return TrainingData(shards.init_times[starts], members, mine, total)
+    return TrainingData(shards.init_times[starts], len(members), blocks, total)
 
 
-def _take_weights(model: Corrector, config: Config) -> None:
-    assert config.train.init_from
+def _read_donor(config: Config, spec: ModelSpec) -> Transformer | None:
+    if not config.train.init_from:
+        return None
     donor = read_model(config.train.init_from)
-    if not (isinstance(donor, Transformer) and isinstance(model, Transformer)):
+    if not (isinstance(donor, Transformer) and spec.model.is_network):
         raise UserError(
             "train.init_from needs a network on both sides: the linear baselines have no weights to pass on."
         )
-    theirs, ours = (
-        {"inputs": spec.data.names, "grid": spec.data.grid}
-        | spec.data.model_dump(include={"target", "static"})
-        | spec.model.model_dump(include={"anomaly", "noise_channels"})
-        for spec in (donor.spec, model.spec)
+    given, needed = (
+        {"inputs": one.data.names, "grid": one.data.grid}
+        | one.data.model_dump(include={"target", "static"})
+        | one.model.model_dump(include={"anomaly", "noise_channels", "trunk"})
+        for one in (donor.spec, spec)
     )
-    if changes := differences(theirs, ours):
+    if changes := differences(given, needed):
         raise UserError(f"train.init_from: the weights of {config.train.init_from} do not fit: {some_of(changes)}.")
-    donated = donor.network.state_dict()
-    for name, weight in model.network.state_dict().items():
-        # A network of the first design has other last inputs and outputs. Its first ones mean the same.
-        shared = tuple(slice(min(sizes)) for sizes in zip(weight.shape, donated[name].shape, strict=True))
-        weight[shared] = donated[name][shared]
+    return donor
+
+
+@torch.no_grad()
+def _take_weights(model: Corrector, donor: Transformer) -> None:
+    donated = dict(donor.named_parameters())
+    for name, weight in model.named_parameters():
+        if name.startswith("network."):
+            # A network of an earlier design has other last inputs and outputs. Its first ones mean the same.
+            shared = tuple(slice(min(sizes)) for sizes in zip(weight.shape, donated[name].shape, strict=True))
+            weight[shared] = donated[name][shared]
+        elif name in donated and donated[name].shape == weight.shape:
+            weight.copy_(donated[name])
 
 
 def fresh_model(config: Config, spec: ModelSpec, shards: ShardSet, world: World) -> Corrector:
-    model = build_model(spec)
-    if config.train.init_from:
-        _take_weights(model, config)
+    """Fitting is done on the host."""
+    donor, schema = _read_donor(config, spec), spec.data
+    values = len(schema.leads) * len(schema.fields) * max(schema.points, schema.places.count)
+    model = fit_statistics(spec, _training_data(shards, shards.splits["fit"], world, max(1, VALUES_AT_ONCE // values)))
+    if donor:
+        _take_weights(model, donor)
     if isinstance(model, Transformer):
         model.static.copy_(torch.from_numpy(shards.static()))
-    model.spec = spec.keeping(fit_statistics(model, _training_data(shards, shards.splits["fit"], world)))
     return model.to(world.device)
 
 
-def calibrate_context(model: ContextTransformer, shards: ShardSet, world: World) -> dict[str, float]:
+def calibrate_context(model: ContextTransformer, shards: ShardSet, world: World) -> None:
     """Fit the calibration that follows the trained network, and leave the model on the host."""
-    starts = np.concatenate([shards.splits["train"], shards.splits["valid"]])
-    leads = np.arange(len(shards.schema.leads))
-    at_once = hardware.units_per_chunk(world.device, len(leads) * shards.schema.points)
-    network = copy.deepcopy(model) if world.device.type != "cpu" else model
+    starts, schema = np.concatenate([shards.splits["train"], shards.splits["valid"]]), shards.schema
+    at_once = hardware.units_per_chunk(world.device, len(schema.leads) * max(schema.points, schema.places.count))
+    on_device = model if world.device.type == "cpu" else copy.deepcopy(model)
 
-    def run(start: Start) -> Iterator[Members]:
-        ids = itertools.count()
-        for fields in (chunk[:, None] for block in start.members for chunk in block.split(at_once)):
-            units, members = starts[[start.number] * len(fields)], np.fromiter(ids, int, len(fields))[:, None]
-            facts = shards.init_times[units], shards.periods[units], members, np.tile(leads, (len(fields), 1))
-            batch = model.make_batch(fields, *facts, [model.spec.seed]).to(world.device)
-            yield network.members(batch, widened=False).cpu()
+    def run(batch: Batch) -> list[Tensor]:
+        location, noise, _, raw = on_device.members(batch.to(world.device), widened=False)
+        return [location.cpu(), noise.cpu(), raw.values.cpu()]
 
     is_training = np.arange(len(starts)) < len(shards.splits["train"])
-    trained = Network(_training_data(shards, starts, world), is_training, run, model.spec.kept["network"] > 0)
-    return fit_context(model.cpu(), trained)
+    state, kept = fit_context(model.cpu(), run, _training_data(shards, starts, world, at_once), is_training)
+    store(model, state)
+    model.spec = model.spec.keeping(kept)

@@ -10,7 +10,7 @@ from poet_hpc.config.documents import read_document
 from poet_hpc.config.run import Config, differences
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.files import remove_drafts, write_text
-from poet_hpc.models import FILE_NAME
+from poet_hpc.models import FILE_NAME, ModelSpec
 
 CONFIG = "config.yaml"
 METRICS = "metrics.jsonl"
@@ -27,6 +27,12 @@ _FREE = {
     "checkpoint_steps",
     "checkpoint_minutes",
 }
+
+
+def _with_trunk(config: Config, trunk: str | None) -> Config:
+    """Unless it names its own."""
+    chosen = (config.model.trunk or trunk) if config.model.is_network else None
+    return config.model_copy(update={"model": config.model.model_copy(update={"trunk": chosen})})
 
 
 def _binding(config: Config) -> dict[str, Any]:
@@ -46,7 +52,8 @@ def contradictions(config: Config) -> list[str]:
     if not (folder / CONFIG).exists():
         raise UserError(f"run_dir: {folder} holds a model but not the {CONFIG} that made it. Name a new folder.")
     before = Config.checked(read_document(folder / CONFIG), str(folder / CONFIG))
-    return differences(_binding(before), _binding(config))
+    trunk = before.model.trunk or "poet"  # earlier releases had no other
+    return differences(_binding(_with_trunk(before, trunk)), _binding(_with_trunk(config, trunk)))
 
 
 def refuse_contradiction(config: Config) -> None:
@@ -61,7 +68,8 @@ def refuse_contradiction(config: Config) -> None:
         raise UserError(f"{folder} holds a model but no checkpoint to continue from. Set run_dir to a new folder.")
 
 
-def claim(config: Config) -> None:
+def claim(config: Config, spec: ModelSpec) -> None:
+    config = _with_trunk(config, spec.model.trunk)
     for folder in (config.run_dir, config.run_dir / CHECKPOINTS):
         remove_drafts(folder)
     write_text(

@@ -1,19 +1,22 @@
-"""Which epoch the model file holds, and how much of what that epoch had learned."""
+"""Which weights the model file holds, and when training has gone on for long enough."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-import torch
+import numpy as np
 from torch import Tensor
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
-from poet_hpc.models import AnomalyTransformer, Transformer
+from poet_hpc.config.training import MOST_EPOCHS, TrainConfig
+from poet_hpc.models import Evidence, Transformer
 from poet_hpc.training.checkpoints import Progress
 from poet_hpc.training.passes import Passes, Scores
 
-# A gain at other scales may cost single points no more than this share of their aCRPS.
-POINTS_TOLERANCE = 1e-3
-NEARLY = 0.02
-LEAST_SUPPORT = 0.25
+# Where no number of epochs is given, training ends once this long has brought less than this share of the loss.
+PATIENT_STEPS, LEAST_GAIN = 60, 5e-4
+PATIENT_EPOCHS = (5, 15)  # but at least and at most so many epochs
+RECENCY = 3  # step t moves the average by (RECENCY + 1) / (RECENCY + t), as Shamir and Zhang (2013) advise
 
 
 def copy_of_weights(model: Transformer) -> dict[str, Tensor]:
@@ -21,61 +24,72 @@ def copy_of_weights(model: Transformer) -> dict[str, Tensor]:
 
 
 @contextmanager
-def shrunk(model: Transformer, weight: float) -> Iterator[None]:
-    """For a while, the model keeps only a share of what it has learned beyond its linear start."""
-    departures = list(model.departures().values()) if isinstance(model, AnomalyTransformer) else []
-    before = [departure.detach().clone() for departure in departures]
-    with torch.no_grad():
-        for departure in departures:
-            departure.mul_(weight)
-        yield
-        for departure, value in zip(departures, before, strict=True):
-            departure.copy_(value)
+def with_weights(model: Transformer, weights: Mapping[str, Tensor]) -> Iterator[None]:
+    before = copy_of_weights(model)
+    for name, weight in weights.items():
+        model.get_parameter(name).detach().copy_(weight)
+    yield
+    for name, weight in before.items():
+        model.get_parameter(name).detach().copy_(weight)
 
 
 class Selection:
     """The best weights so far, judged on the validation starts by the training loss as a fair score.
 
-    A model with a linear start is a forecast before any epoch. What an epoch has learned beyond that start is kept
-    only as far as the validation starts give confidence in its gain.
+    What is judged is an average over the latest steps, which is steadier than the last of them. A model with a
+    statistical part is a forecast before any epoch, and keeps its network only if that clearly gains.
     """
 
     def __init__(self, model: Transformer, passes: Passes, members: int, progress: Progress) -> None:
         self._model, self._passes, self._members, self._progress = model, passes, members, progress
-        with shrunk(model, 0.0):
-            self.weights = copy_of_weights(model)
-            self._start = self._validate() if model.spec.has_climatology else None
+        self.average = copy_of_weights(model) if model.is_averaged else {}
+        self.weights = copy_of_weights(model)
+        for name in model.corrections():
+            self.weights[name].zero_()
+        self._statistical = self._validate(self.weights) if model.spec.has_climatology else None
         if progress.best_loss is None:
             progress.best_loss = progress.best_acrps
-        if self._start and not progress.steps:
-            progress.best_loss, progress.best_acrps = self._start.starts.mean_loss, self._start.metrics()["acrps"]
+        if self._statistical and not progress.steps:
+            progress.best_loss = self._statistical.mean_loss
+            progress.best_acrps = self._statistical.metrics()["acrps"]
 
-    def _validate(self) -> Scores:
-        return self._passes.validate(self._model, self._members)
+    def _validate(self, weights: Mapping[str, Tensor]) -> Scores:
+        with with_weights(self._model, weights):
+            return self._passes.validate(self._model, self._members)
 
-    def _is_best(self, scores: Scores) -> bool:
-        harms_points = self._start and scores.metrics()["acrps"] > self._start.metrics()["acrps"] * (
-            1 + POINTS_TOLERANCE
-        )
-        return not harms_points and (
-            self._progress.best_loss is None or scores.starts.mean_loss < self._progress.best_loss
-        )
+    def after_step(self) -> None:
+        if self.average:
+            update = get_ema_multi_avg_fn(1 - (RECENCY + 1) / (RECENCY + self._progress.steps))
+            update(list(self.average.values()), list(self._model.parameters()), None)
 
-    def _support(self, scores: Scores) -> float:
-        if not (self._start and isinstance(self._model, AnomalyTransformer)):
-            return 1.0
-        shards, gains = self._passes.shards, scores.starts.gains_over(self._start.starts)
-        times, cells = shards.init_times[shards.splits["valid"]], float(self._model.independent_cells)
-        support = gains.support(times, cells, len(shards.splits["train"]))
-        return 0.0 if support < LEAST_SUPPORT else 1.0 if support > 1 - NEARLY else support
+    def validate(self) -> Scores:
+        return self._validate(self.average)
+
+    def _clearly_gains(self, scores: Scores) -> bool:
+        if not self._statistical:
+            return True
+        shards = self._passes.shards
+        evidence = Evidence(shards.init_times[shards.splits["valid"]], scores.start_weights)
+        # A gain at other scales must not be bought with the score of single places.
+        harms_places = scores.metrics()["acrps"] > self._statistical.metrics()["acrps"]
+        return not harms_places and evidence.clearly_gains(self._statistical.start_losses - scores.start_losses)
 
     def consider(self, scores: Scores) -> None:
         """Take the model as it is after an epoch, with its validation `scores`, if that is the best so far."""
-        if not (self._is_best(scores) and (weight := self._support(scores))):
-            return
-        with shrunk(self._model, weight):
-            scores = scores if weight == 1 else self._validate()
-            if self._is_best(scores):
-                progress, self.weights = self._progress, copy_of_weights(self._model)
-                progress.best_epoch, progress.network_weight = progress.epochs, weight
-                progress.best_loss, progress.best_acrps = scores.starts.mean_loss, scores.metrics()["acrps"]
+        progress = self._progress
+        if (progress.best_loss is None or scores.mean_loss < progress.best_loss) and self._clearly_gains(scores):
+            self.weights = copy_of_weights(self._model) | {name: mean.clone() for name, mean in self.average.items()}
+            progress.best_epoch = progress.epochs
+            progress.best_loss = scores.mean_loss
+            progress.best_acrps = scores.metrics()["acrps"]
+
+    def is_finished(self, settings: TrainConfig) -> bool:
+        progress = self._progress
+        if settings.epochs or not 0 < progress.epochs < MOST_EPOCHS:
+            return progress.epochs >= (settings.epochs or MOST_EPOCHS)
+        # Weights that are not averaged need the learning rate to fall before they settle.
+        patience = 2 * (settings.lr_patience + 1)
+        if self.average:
+            patience = int(np.clip(math.ceil(PATIENT_STEPS * progress.epochs / progress.steps), *PATIENT_EPOCHS))
+        losses = [line.get("valid/loss", line["valid/acrps"]) for line in progress.history]
+        return min(losses[-patience:]) > (1 - LEAST_GAIN) * min(losses[:-patience], default=math.inf)

@@ -17,7 +17,6 @@ from poet_hpc.models import (
     Transformer,
     build_model,
     read_model,
-    what_was_kept,
     write_model,
 )
 from poet_hpc.parallel import hardware
@@ -43,14 +42,15 @@ def _log_layout(config: Config, model: Corrector, passes: Passes) -> None:
         *(world.size, world.nodes, world.launcher, world.device.type, world.backend, dealt),
     )
     log.info(
-        "Data: %d training and %d validation starts, %d of %d members, %d lead(s), %d x %d points.",
+        "Data: %d training and %d validation starts, %d of %d members, %d lead(s), %d x %d places.",
         *(len(splits["train"]), len(splits["valid"]), spec.training_members, len(passes.shards.member_ids)),
-        *(len(spec.data.leads), *spec.data.grid),
+        *(len(spec.data.leads), *spec.data.places.shape),
     )
     if isinstance(model, Transformer):
         log.info(
-            "Model: %s transformer, %d input channels, %s parameters, %s, ZeRO %d, %d starts a batch.",
-            *(spec.model.kind, model.channels, f"{sum(weight.numel() for weight in model.parameters()):,}"),
+            "Model: %s transformer, %s trunk, %d input channels, %s parameters, %s, ZeRO %d, %d starts a batch.",
+            *(spec.model.kind, spec.model.trunk, model.channels),
+            f"{sum(weight.numel() for weight in model.parameters()):,}",
             str(model.precision).removeprefix("torch."),
             *(deepspeed_config(config.deepspeed)["zero_optimization"]["stage"], config.train.batch_size),
         )
@@ -96,7 +96,7 @@ def _finish_network(config: Config, loop: Loop, tracker: Tracker) -> None:
     if isinstance(model, ContextTransformer):
         model.load_state_dict(loop.best.weights, strict=False)
         with signals.stopping_at_once(world.rank, "calibrating", before_exit=tracker.close):
-            model.spec = model.spec.keeping(calibrate_context(model, loop.passes.shards, world))
+            calibrate_context(model, loop.passes.shards, world)
         loop.passes.confirm_reads()
         world.on_first(lambda: write_model(config.run_dir / FILE_NAME, model.spec, model.state_dict()))
     if world.rank == 0:
@@ -104,7 +104,9 @@ def _finish_network(config: Config, loop: Loop, tracker: Tracker) -> None:
         curves = config.run_dir / run_directory.CURVES
         reports.plot_training_curves({config.model.kind: progress.history}, curves, units)
         best = (
-            f"epoch {progress.best_epoch}" if progress.best_epoch else "its linear start, which no epoch clearly beat"
+            f"epoch {progress.best_epoch}"
+            if progress.best_epoch
+            else "its statistical part alone, which no epoch clearly beat"
         )
         log.info("The model is from %s: validation aCRPS %.4g %s.", best, progress.best_acrps, units)
 
@@ -129,13 +131,13 @@ def train(config: Config, world: World) -> None:
                 model = fresh_model(config, spec, shards, world)
         if isinstance(model, Transformer):
             model.precision = hardware.choose_precision(config.train.precision, world.device, spec.data, training=True)
-        passes = Passes(shards, world, make_planner(config, spec, world))
+        passes = Passes(shards, world, make_planner(config, model.spec, world), model.spec, config.train.loss)
         _log_layout(config, model, passes)
         loop = Loop(config, model, passes, resumed) if isinstance(model, Transformer) else None
         del resumed
 
-        world.on_first(lambda: run_directory.claim(config))
-        tracker = stack.enter_context(Tracker(config, spec, active=world.rank == 0))
+        world.on_first(lambda: run_directory.claim(config, model.spec))
+        tracker = stack.enter_context(Tracker(config, model.spec, active=world.rank == 0))
         try:
             if loop:
                 loop.run(tracker)
@@ -146,7 +148,7 @@ def train(config: Config, world: World) -> None:
             stopped = error
         if world.rank == 0 and not stopped:
             if model.spec.kept:
-                log.info("%s", what_was_kept(model.spec.kept))
+                log.info("%s", model.spec.what_was_kept())
             tracker.save_model(config.run_dir / FILE_NAME)
             log.info("Wrote %s", config.run_dir / FILE_NAME)
     # No rank leaves before the first is done: a launcher ends the others when one exits with a status.

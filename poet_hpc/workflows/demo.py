@@ -23,8 +23,9 @@ SIZE = Size(years=range(2001, 2017), starts_per_year=12, members=9, grid=(10, 18
 REAL_TIME = "real-time"
 REAL_TIME_MEMBERS = 100
 MARK = ".poet-hpc-demo"
-# Like PoET, the ensemble transformer adds no noise. Making spread from the members alone leads it into the trap.
-KINDS = {"trajectory": [], "ensemble": ["model.noise_channels=0"]}
+# Like PoET, the ensemble transformer adds no noise. Making spread from the members alone leads it into the trap,
+# and a high learning rate gets it there within the demo's few epochs.
+KINDS = {"trajectory": [], "ensemble": ["model.noise_channels=0", "train.learning_rate=5e-3", "train.epochs=12"]}
 PLACES = ("Oslo=60,11", "Nairobi=-1,37")
 
 

@@ -46,6 +46,6 @@ def test_a_new_run_starts_from_the_old_network():
     overrides = ["run_dir=new", "train.init_from=models/trajectory.safetensors", "train.learning_rate=1e-9"]
     train(load_config(Path("config.yaml"), [*overrides, "train.epochs=1"]), one_process())
     old, new = (read_model(Path(path)) for path in ("models/trajectory.safetensors", "new"))
-    assert (old.spec.design, new.spec.design) == (1, 2)
+    assert (old.spec.design, new.spec.design) == (1, 3)
     first = [model.network.encoder[1].conv0.weight.detach() for model in (old, new)]
     np.testing.assert_allclose(*first, atol=1e-6)

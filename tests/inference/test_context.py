@@ -40,8 +40,10 @@ def test_one_member_alone_gets_the_trajectory_model(stirred, forecast, tmp_path)
     )
 
 
-def test_members_that_do_not_fit_in_memory_are_computed_again(project, stirred, whole, tmp_path, monkeypatch):
-    monkeypatch.setattr(correction, "VALUES_HELD", 1)
+def test_an_ensemble_that_does_not_fit_in_memory_is_calibrated_lead_by_lead(
+    project, stirred, whole, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(correction, "VALUES_IN_TILE", 1)
     predict(stirred("context"), [str(project.real_time)], tmp_path / "out.nc", members=25)
     np.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc").t2m, whole, atol=ROUNDING, rtol=0)
 

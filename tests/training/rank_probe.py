@@ -38,6 +38,7 @@ CASES = {
     "paper": Case((2,), 3, 9, ("model.anomaly=false", "model.noise_channels=0")),
     "context": Case((2,), 1, 9, kinds=("context",)),
     "rain": Case((2,), 3, 5, kinds=("trajectory", "context"), field="rain"),
+    "draws of a single forecast on a finer grid": Case((3,), 4, 1, kinds=("trajectory",), field="single"),
 }
 
 
@@ -57,16 +58,19 @@ def stirred_model(config, shards, world):
 
 def probe(config_file, fitted, kind, case):
     me = identify()
-    config = load_config(config_file, [f"model.kind={kind}", f"train.members={case.members}", *case.overrides])
+    config = load_config(
+        config_file,
+        [f"model.kind={kind}", f"train.members={case.members if case.members > 1 else 'null'}", *case.overrides],
+    )
     world = World(me, torch.device("cpu"), config.train.group_size if me.size > 1 else None)
     shards = RecordingShards(config.data.shards)
     shards.read = []
     if (key := (case.field, config.model.model_dump_json())) not in fitted:
         fitted[key] = stirred_model(config, shards, world)
     model = copy.deepcopy(fitted[key])
-    passes = Passes(shards, world, make_planner(config, describe_model(config, shards), world))
+    passes = Passes(shards, world, make_planner(config, model.spec, world), model.spec, "acrps")
     scores = passes.validate(model, case.members)
-    found = {"scores": [*scores.metrics().values(), *scores.starts.loss.tolist()]}
+    found = {"scores": [*scores.metrics().values(), *scores.start_losses.tolist()]}
     if kind == "context":
         calibrated = copy.deepcopy(model)
         calibrated.spec = model.spec.keeping({"network": 1.0})
@@ -76,7 +80,7 @@ def probe(config_file, fitted, kind, case):
     shards.read = []
     rounds = passes.planner.rounds(np.arange(case.starts), np.arange(case.members))
     with Feed(shards, model, world.device, [(round_, [0, 1]) for round_ in rounds], twice=True) as feed:
-        loss, gradients = passes.gradients(model, "acrps", rounds, feed, 1e-2)
+        loss, gradients = passes.gradients(model, rounds, feed, 1e-2)
     engine = Engine(model, config.train, config.deepspeed, world)
     engine.step(gradients, 1e-3)
     # After one step, Adam's first moment is a tenth of the gradient that DeepSpeed reduced.

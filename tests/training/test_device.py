@@ -11,6 +11,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from poet_hpc.config.kinds import KINDS
+from poet_hpc.inference import correction
+from poet_hpc.ingest import open_forecasts
 from poet_hpc.parallel.plan import Layout
 from poet_hpc.shards import open_shards
 from poet_hpc.training import loop
@@ -114,9 +117,15 @@ def test_a_step_keeps_to_one_device_and_never_waits_for_it(request, monkeypatch,
     model.precision = precision
     # This rank is the first of two that share a start's members. DeepSpeed and collectives need values.
     world.layout = Layout(0, ((0, 1),))
-    for name in ("training.loop.Engine", "training.loop.Selection", "parallel.world.distributed"):
+    for name in ("training.loop.Engine", "parallel.world.distributed"):
         monkeypatch.setattr(f"poet_hpc.{name}", mock.Mock())
-    training = loop.Loop(config, model, Passes(shards, world, make_planner(config, model.spec, world)), None)
+    monkeypatch.setattr(Passes, "validate", mock.MagicMock())
+    training = loop.Loop(
+        config,
+        model,
+        Passes(shards, world, make_planner(config, model.spec, world), model.spec, config.train.loss),
+        None,
+    )
 
     step = Step(np.array([0, 1]), np.arange(3), (0,))
     rounds = training.passes.planner.rounds(step.starts, step.members)[:1]
@@ -128,3 +137,24 @@ def test_a_step_keeps_to_one_device_and_never_waits_for_it(request, monkeypatch,
     gradients = training.engine.step.call_args.args[0]
     assert [gradient.shape for gradient in gradients] == [weight.shape for weight in model.parameters()]
     assert {(gradient.device, gradient.dtype) for gradient in gradients} == {(META, torch.float32)}
+
+
+@pytest.mark.parametrize(
+    ("field", "kind"), [*(("rain", kind) for kind in KINDS), ("project", "context"), ("single", "trajectory")]
+)
+def test_validation_and_prediction_keep_to_one_device(request, monkeypatch, field, kind):
+    config, host = request.getfixturevalue(field).load(f"model.kind={kind}"), one_process()
+    shards = open_shards(config)
+    model, world = stirred_model(config, shards, host).to(META), host.alone(META)
+    passes = Passes(shards, world, make_planner(config, model.spec, world), model.spec, "acrps")
+    forecasts = open_forecasts(config.data.forecasts, config.data.field_names, years=[2011])
+    # Values cannot come back from this device, so zeros stand in for them.
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: torch.zeros(tensor.shape, dtype=tensor.dtype))
+    with watching() as (faults, _):
+        sums, _ = passes.sums(model, len(shards.member_ids), None, shards.splits["valid"])
+        tile, draws = (slice(1), slice(None), slice(None)), model.spec.draws_for(forecasts.sizes["member"])
+        (corrected,) = correction.correct_tiles(model, META, forecasts, [tile], 0, draws)
+    # A start's inputs and results must be copied, but nothing else may wait or stay behind.
+    assert {fault for fault in faults if fault[0] != "a copy that waits"} == set()
+    assert sums.is_meta
+    assert corrected.shape == (1, forecasts.sizes["member"] * draws, 3, *shards.schema.places.shape)

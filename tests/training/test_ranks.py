@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import torch
 
+from poet_hpc.models import Loss
 from poet_hpc.parallel.connection import TIMEOUT
 from poet_hpc.shards.reader import ShardSet
 from poet_hpc.training.feed import Feed
-from poet_hpc.training.passes import Passes, loss_of
+from poet_hpc.training.passes import Passes
 from poet_hpc.training.preparation import describe_model, fresh_model, make_planner
 from tests.support import POET, ROOT, assert_same_run, finish, free_port, history, one_process, read_all, run
 from tests.training.forked import Forked, finish_all, poet, start_ranks, torchrun
@@ -21,11 +22,15 @@ pytestmark = pytest.mark.xdist_group("ranks")
 
 
 @pytest.fixture(scope="module")
-def probed(project, rain, tmp_path_factory):
+def probed(project, rain, single, tmp_path_factory):
     @functools.cache
     def on(ranks):
         out = tmp_path_factory.mktemp("probe") / "found.pt"
-        finish_all(start_ranks(ranks, probe_all, {"temperature": project.config, "rain": rain.config}, out))
+        finish_all(
+            start_ranks(
+                ranks, probe_all, {"temperature": project.config, "rain": rain.config, "single": single.config}, out
+            )
+        )
         return torch.load(out)
 
     return on
@@ -70,28 +75,20 @@ def test_chunks_and_recomputation_give_the_gradient_of_plain_autograd(project, k
     model = fresh_model(config, spec, shards, world)
     for weight in model.parameters():
         weight.data += 0.03 * torch.randn(weight.shape, generator=torch.manual_seed(0))
-    passes = Passes(shards, world, make_planner(config, spec, world))
+    passes = Passes(shards, world, make_planner(config, spec, world), spec, "acrps")
     rounds = passes.planner.rounds(np.array([5]), np.arange(9))
     with Feed(shards, model, world.device, [(round_, [7]) for round_ in rounds], twice=True) as feed:
-        _, gradients = passes.gradients(model, "acrps", rounds, feed, 1.0)
+        _, gradients = passes.gradients(model, rounds, feed, 1.0)
 
     fields, observed = (torch.tensor(values[5]) for values in read_all(shards))
-    ids, leads = np.indices((9, 3))
+    facts = shards.init_times[[5]], shards.periods[[5]], np.arange(9)[None], np.arange(3)[None]
+    members, observed = model(model.make_batch(fields[None], *facts, [7])).flatten(-2), observed[None].flatten(-2)
+    score = Loss("acrps", spec)
+    loss = score.of_leads(members, observed).sum()
     if kind == "trajectory":
-        units, ids = fields[:, None], ids[:, :1]
-    else:
-        units, ids, leads = fields.transpose(0, 1)[:, :, None], ids.T, leads[:1].T
-    model.is_learning = True
-    output = model(
-        model.make_batch(units, shards.init_times[[5] * len(units)], shards.periods[5][leads], ids, leads, [7])
-    )
-    members = output[:, 0] if kind == "trajectory" else output[:, :, 0].transpose(0, 1)
-    area, score = torch.tensor(spec.data.area_weights()), loss_of(model, "acrps")
-    loss = score.of_leads(members[None], observed[None], area).sum()
-    if kind == "trajectory":
-        loss = loss + score.of_totals(members[None].sum(2, keepdim=True), observed[None], area).sum()
+        loss = loss + score.of_totals(members.sum(2, keepdim=True), observed).sum()
     if not anomaly:
-        loss = (plain_acrps(members[None], observed[None]) * area).sum()
+        loss = (plain_acrps(members, observed) * score.area).sum()
     ours, plain = (
         torch.cat([g.flatten() for g in each]) for each in (gradients, torch.autograd.grad(loss, model.parameters()))
     )

@@ -6,6 +6,7 @@ import torch
 import xarray as xr
 
 import poet_hpc
+from poet_hpc.config.training import TrainConfig
 from poet_hpc.training.checkpoints import Progress
 from poet_hpc.training.loop import after_epoch
 from poet_hpc.training.metrics import has_drifted
@@ -14,15 +15,14 @@ from tests.support import TINY, Project, history, one_process
 from tools import worlds
 
 
-def test_the_learning_rate_follows_torchs_reduce_on_plateau():
-    optimizer = torch.optim.SGD([torch.zeros(1)], lr=1e-3)
-    scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.3, patience=10, min_lr=5e-5)
-    progress = Progress(learning_rate=1e-3)
-    for score in 1 + np.exp(-np.arange(100) / 5) + 0.01 * np.random.default_rng(0).random(100):
-        scheduler.step(score)
-        after_epoch(progress, score, 0.3, 10, 5e-5)
-        assert progress.learning_rate == optimizer.param_groups[0]["lr"]
-    assert progress.learning_rate == 5e-5
+def test_the_learning_rate_falls_on_a_plateau_down_to_its_floor():
+    optimizer, settings = torch.optim.SGD([torch.zeros(1)], lr=1.0), TrainConfig(lr_patience=2, min_learning_rate=2e-4)
+    progress, rates = Progress(learning_rate=1e-3), []
+    for score in [3, 2, 2, 2, 2, 1, 1, 1, 1, 1, 1, 1]:
+        after_epoch(progress, score, optimizer, settings)
+        progress = Progress.model_validate_json(progress.model_dump_json())  # as after a requeue
+        rates.append(progress.learning_rate)
+    assert rates == pytest.approx([1e-3] * 4 + [3e-4] * 4 + [2e-4] * 4)
 
 
 def test_an_epoch_takes_each_start_once_and_draws_members_afresh():
@@ -40,26 +40,29 @@ def validation_scores(project, model):
     return poet_hpc.score(model.apply(raw), observed, raw=raw, target="t2m").sel(basis="values", region="global")
 
 
-def test_the_default_model_keeps_its_linear_start_unless_an_epoch_clearly_beats_it(project, runs):
-    start = poet_hpc.load_model(runs("trajectory", "train.learning_rate=1e-9", "train.epochs=1"))
-    model = poet_hpc.load_model(runs("trajectory", "train.learning_rate=0.01", "train.epochs=4"))
-    acrps, of_start = (
-        validation_scores(project, its).acrps_overall.sel(forecast="forecast").item() for its in (model, start)
-    )
+def test_a_network_that_does_harm_is_left_out_and_training_ends_by_itself(project, runs):
+    statistical = poet_hpc.load_model(runs("trajectory", "train.learning_rate=1e-9", "train.epochs=1"))
+    run = runs("trajectory", "train.learning_rate=0.3", "train.epochs=null")
+    model, raw = poet_hpc.load_model(run), xr.load_dataset(next(project.folder.glob("reforecasts/2010*.nc")))
+    assert (model.spec.kept["network"], model.spec.provenance["epoch"]) == (0, 0)
+    np.testing.assert_allclose(model.apply(raw), statistical.apply(raw), atol=1e-4, rtol=0)
+    acrps = validation_scores(project, model).acrps_overall.sel(forecast="forecast").item()
     assert acrps == pytest.approx(model.spec.provenance["valid_acrps"], rel=1e-4)
-    assert acrps < of_start * (1 + 1e-3)
+    losses = [line["valid/loss"] for line in history(run)]
+    assert 9 < len(losses) < 60
+    assert min(losses[-9:]) > 0.999 * min(losses[:-9])
 
 
 @pytest.mark.parametrize(("world", "is_kept"), [("changing spread and bias", True), ("all of the signal", False)])
-def test_what_is_learned_is_kept_where_the_linear_start_leaves_a_fault(tmp_path, world, is_kept):
+def test_what_is_learned_is_kept_where_the_statistical_model_leaves_a_fault(tmp_path, world, is_kept):
     record = worlds.sample(worlds.WORLDS[world], range(2003, 2015), 4, seed=0)
     for content, name in zip(record, ("forecasts.nc", "observations.nc"), strict=True):
         content.to_netcdf(tmp_path / name)
-    model = worlds.trained(tmp_path, "trajectory", 4, seed=0, epochs=2, world=one_process())
+    model = worlds.trained(tmp_path, "trajectory", 4, seed=0, epochs=6, world=one_process())
     assert (model.spec.kept["network"] > 0.5) == is_kept
 
 
-@pytest.mark.parametrize("kind", ["trajectory", "ensemble", "bias", "mbm"])
+@pytest.mark.parametrize("kind", ["trajectory", "ensemble", "bias", "mbm", "emos"])
 def test_the_model_file_scores_as_its_validation_said(project, runs, kind):
     # In so few epochs only the paper's form gets past its start, which has no line of metrics.
     run = runs(kind, "model.anomaly=false")

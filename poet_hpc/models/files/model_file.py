@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from poet_hpc.errors import UserError
-from poet_hpc.models.anomaly_transformer import AnomalyTransformer
-from poet_hpc.models.baselines import BiasRemoval, MemberByMember, QuantileMapping
-from poet_hpc.models.context_transformer import ContextTransformer
+from poet_hpc.models.baselines import BiasRemoval, Emos, MemberByMember, QuantileMapping
+from poet_hpc.models.context import ContextTransformer
 from poet_hpc.models.corrector import Corrector
-from poet_hpc.models.files import version_1
+from poet_hpc.models.files import version_1, version_2
 from poet_hpc.models.files.tensor_file import read_tensors, write_tensors
+from poet_hpc.models.paper import PaperTransformer
 from poet_hpc.models.spec import ModelSpec
-from poet_hpc.models.transformer import PaperTransformer
+from poet_hpc.models.trajectory import AnomalyTransformer
 
 FILE_NAME = "model.safetensors"
 FORMAT = "poet-hpc model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _KINDS: dict[str, type[Corrector]] = {
     "trajectory": AnomalyTransformer,
@@ -27,7 +27,9 @@ _KINDS: dict[str, type[Corrector]] = {
     "bias": BiasRemoval,
     "qm": QuantileMapping,
     "mbm": MemberByMember,
+    "emos": Emos,
 }
+_EARLIER_KINDS = {1: version_1.KINDS, 2: version_2.KINDS}
 
 
 def build_model(spec: ModelSpec) -> Corrector:
@@ -35,8 +37,8 @@ def build_model(spec: ModelSpec) -> Corrector:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(spec.seed)
         if not spec.has_climatology:
-            return PaperTransformer(spec)
-        return (version_1.KINDS if spec.design == 1 else _KINDS)[spec.model.kind](spec)
+            return PaperTransformer(spec).eval()
+        return _EARLIER_KINDS.get(spec.design, _KINDS)[spec.model.kind](spec).eval()
 
 
 def write_model(path: Path, spec: ModelSpec, state: Mapping[str, Tensor]) -> None:

@@ -1,12 +1,15 @@
 """safetensors files with a JSON header, a format version and a checksum. Reading one never runs code."""
 
 import json
+import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import xxhash
 from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save_file
 from torch import Tensor
 
 from poet_hpc.errors import UserError, require_known_version
@@ -29,21 +32,12 @@ def write_tensors(path: Path, kind: str, version: int, header: Any, tensors: Map
     on_host = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     text = json.dumps(header)
     metadata = {"format": kind, "format_version": str(version), "header": text, "checksum": _checksum(text, on_host)}
-    # Written here because the library's `save` copies all tensors twice, and its `save_file` raises no OSError.
-    ordered = sorted(on_host, key=lambda name: (-on_host[name].itemsize, name))  # so that each is aligned
-    index: dict[str, Any] = {"__metadata__": metadata}
-    offset = 0
-    for name in ordered:
-        array = on_host[name].numpy()
-        dtype = "BOOL" if array.dtype == bool else f"{array.dtype.kind.upper()}{8 * array.itemsize}"
-        index[name] = {"dtype": dtype, "shape": array.shape, "data_offsets": [offset, offset + array.nbytes]}
-        offset += array.nbytes
-    encoded = json.dumps(index, separators=(",", ":")).encode()
-    encoded += b" " * (-len(encoded) % 8)
-    with atomic(path) as draft, draft.open("wb") as file:
-        file.write(len(encoded).to_bytes(8, "little") + encoded)
-        for name in ordered:
-            file.write(on_host[name].numpy().ravel().data)
+    with atomic(path) as draft:
+        try:
+            save_file({name: tensor.numpy() for name, tensor in on_host.items()}, draft, metadata)
+        except SafetensorError as error:  # it reports a full disk as an error of its own
+            number = re.search(r"os error (\d+)", str(error))
+            raise (OSError(int(number[1]), os.strerror(int(number[1]))) if number else error) from None
 
 
 def read_tensors(path: Path, kind: str, newest_version: int) -> tuple[Any, dict[str, Tensor]]:

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from poet_hpc.models.baselines import require_spread
-from poet_hpc.models.batch import Batch
-from poet_hpc.models.corrector import Corrector
-from poet_hpc.models.network.inputs import Standardiser
+from poet_hpc.models.corrector import Batch, Corrector
+from poet_hpc.models.files.version_2 import row_means, views_over_leads
+from poet_hpc.models.network.unet import UNetTransformer
+from poet_hpc.models.paper import PaperTransformer
 from poet_hpc.models.spec import ModelSpec
-from poet_hpc.models.statistics.bands import gaussian_weights
+from poet_hpc.models.statistical import INPUT_LIMIT, log_transformed
 from poet_hpc.models.statistics.calibration import Moments, exchangeable
-from poet_hpc.models.transformer import PaperTransformer, log_transformed
 
 PREDICTORS = 6
 NEIGHBOURHOOD_DEGREES = 10.0
@@ -35,8 +35,8 @@ class _WithClimatologies(Corrector):
 
     def anomalies(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The members' anomalies (zero where the target is missing), and the observed climatology."""
-        normal = batch.climatology(self.forecast_climatology)
-        return (self.raw(batch) - normal).nan_to_num(), normal + batch.climatology(self.bias)
+        mean = batch.climatology(self.forecast_climatology)
+        return (self.raw(batch) - mean).nan_to_num(), mean + batch.climatology(self.bias)
 
     def extra_error(self, batch: Batch) -> Tensor:
         return (self.error_growth * batch.years_beyond)[:, None, None, None, None]
@@ -55,12 +55,12 @@ class MemberByMember(_WithClimatologies):
         self.register_buffer("moments", torch.zeros(len(spec.data.leads), len(Moments._fields), *spec.data.grid))
 
     def correct(self, batch: Batch) -> Tensor:
-        anomalies, normal = self.anomalies(batch)
+        anomalies, climatology = self.anomalies(batch)
         require_spread(anomalies.shape[1])
         moments = Moments(*batch.at_leads(self.moments).unbind(3)).widened(self.extra_error(batch))
         a, b = exchangeable(moments, anomalies.shape[1])
         mean = anomalies.mean(dim=1, keepdim=True)
-        return normal + a * mean + b * (anomalies - mean)
+        return climatology + a * mean + b * (anomalies - mean)
 
 
 class AnomalyTransformer(_WithClimatologies, PaperTransformer):
@@ -74,31 +74,31 @@ class AnomalyTransformer(_WithClimatologies, PaperTransformer):
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        schema = spec.data
+        schema, fields = spec.data, (len(spec.data.fields), *spec.data.grid)
+        self.channels += 2  # the season
+        self.network = UNetTransformer(self.channels, schema.grid, schema.is_global)
+        self.field_mean = torch.zeros(len(schema.leads), spec.calendar.size, *fields)
+        self.field_std = torch.ones(fields)
         for name in ("damping", "error_size", "noise_scale"):
             self.register_buffer(name, torch.ones(len(schema.leads), *schema.grid))
         self.regression = nn.Parameter(torch.zeros(PREDICTORS, *schema.grid))
-        for name, points, wraps in (("rows", schema.latitude, False), ("columns", schema.longitude, schema.is_global)):
-            near = gaussian_weights(np.array(points), np.array(points), NEIGHBOURHOOD_DEGREES, 360 if wraps else None)
-            self.register_buffer(name, torch.tensor(near / near.sum(1, keepdims=True)).float(), persistent=False)
-
-    def _regress(self, batch: Batch) -> Tensor:
-        schema, (normals, deviations, limit) = self.spec.data, self.standardiser(batch)
-        of_target = Standardiser(normals[:, :, :, schema.target_index], deviations[schema.target_index], limit)
-        anomalies = of_target(log_transformed(batch.fields, schema)[:, :, :, schema.target_index])
-        nearby = self.rows @ (anomalies @ self.columns.T)
-        predictors = [view for z in (anomalies, nearby) for view in (z, z[:, :, :1], z.mean(dim=2, keepdim=True))]
-        first, *others = (weights * z for weights, z in zip(self.regression, predictors, strict=True))
-        return REGRESSION_GAIN * sum(others, first)
+        for name, axis, period in (("rows", schema.latitude, 0), ("columns", schema.longitude, 360 * schema.is_global)):
+            near = row_means(np.array(axis), np.array(axis), NEIGHBOURHOOD_DEGREES, period)
+            self.register_buffer(name, near, persistent=False)
 
     def correct(self, batch: Batch) -> Tensor:
-        noise = self.noise(batch.own_noise())
-        correction = self.run_network(batch, noise) + self._regress(batch)
+        fields = log_transformed(batch.fields, self.spec.data) - batch.climatology(self.field_mean)
+        fields = (fields / self.field_std).clamp(-INPUT_LIMIT, INPUT_LIMIT).nan_to_num()
+        noise = self.noise_planes(batch)
+        correction = self.run_network(batch, fields, batch.season[:, None, None, :, None, None], noise)[..., 0]
+        views = views_over_leads(fields[:, :, :, self.spec.data.target_index], self.rows, self.columns, self.spec)
+        for weights, view in zip(REGRESSION_GAIN * self.regression, views, strict=True):
+            correction = correction + weights * view
         if self.spec.model.noise_channels:
             scale = (batch.at_leads(self.noise_scale) ** 2 + self.extra_error(batch)).sqrt()
             correction = correction + scale * noise[:, :, :, 0]
-        anomalies, normal = self.anomalies(batch)
-        return normal + (batch.at_leads(self.damping) * anomalies + batch.at_leads(self.error_size) * correction)
+        anomalies, mean = self.anomalies(batch)
+        return mean + (batch.at_leads(self.damping) * anomalies + batch.at_leads(self.error_size) * correction)
 
 
 KINDS: dict[str, type[Corrector]] = {

@@ -1,169 +1,181 @@
-"""The calibration that follows a `context` model's network, fitted once the network is trained."""
+"""The calibration of a whole ensemble: that of `mbm`, and that which follows a `context` model's network."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from poet_hpc.models.anomaly_transformer import Members
-from poet_hpc.models.context_transformer import ContextTransformer
-from poet_hpc.models.fitting.data import (
-    SAMPLED_MEMBERS,
-    Points,
-    Start,
-    TrainingData,
-    sample_points,
-    sampled_members,
-    standard_normal,
-)
-from poet_hpc.models.fitting.departures import calibrated_scores, choose_coupled
-from poet_hpc.models.fitting.held_out import Trial
-from poet_hpc.models.fitting.moments import inflated, pooled_moments, statistics_of
-from poet_hpc.models.fitting.normals import FOLDS
-from poet_hpc.models.statistics.calibration import BENDS, LARGEST_BEND, bends
-from poet_hpc.models.statistics.evidence import blocks_of
+from poet_hpc.models.context import ContextTransformer
+from poet_hpc.models.corrector import Batch
+from poet_hpc.models.fitting.data import Collection, Sampler, TrainingData
+from poet_hpc.models.fitting.evidence import Evidence
+from poet_hpc.models.fitting.statistical import observed_anomalies
+from poet_hpc.models.fitting.trial import POOLINGS, Sums, Trial
+from poet_hpc.models.losses import normal_crps
+from poet_hpc.models.statistics.calibration import BENDS, Moments, bends, exchangeable
 
+# Gives the location, the noise and the raw anomalies of a batch's members, from wherever the network runs.
+Run = Callable[[Batch], list[Tensor]]
+
+LARGE_ENSEMBLE = 100
 # Where the members would keep less than this share of their variance without noise, stretching cannot replace it.
-LEAST_STEADY_SHARE = 0.1
+LEAST_OWN_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class Network:
-    """The trained network on the training starts and then the validation starts."""
+class Calibration:
+    pooling: float
+    spread: bool = False
+    signal: bool = False
 
-    data: TrainingData
-    is_training: np.ndarray  # (start) of bool
-    run: Callable[[Start], Iterable[Members]]  # each (member, 1, lead, latitude, longitude), on the CPU
-    is_kept: bool  # otherwise the model is its linear start, which has seen the training years no better than others
+    def solve(self, moments: Moments) -> Moments:
+        """Without either part these are the moments of a reliable ensemble, which calibration leaves alone."""
+        return (
+            moments if self.signal else moments.with_right_signal(moments.error() if self.spread else moments.variance)
+        )
+
+    def scores(self, trial: Trial) -> np.ndarray:
+        a, b = exchangeable(self.solve(trial.moments(trial.members, self.pooling)), trial.members.shape[1])
+        mean = trial.members.mean(1, keepdim=True)
+        return trial.scores(a * mean + b * (trial.members - mean))
+
+    def gaussian_scores(self, trial: Trial) -> np.ndarray:
+        """The CRPS of the normal distribution that the moments imply. Stretched members would game the aCRPS."""
+        moments, size = self.solve(trial.moments(trial.members, self.pooling)), trial.members.shape[1]
+        a, _ = exchangeable(moments, size)
+        scale = (moments.error(a) + a**2 * moments.variance / size).sqrt().clamp(min=1e-12)
+        return _by_start(trial, normal_crps(a * trial.members.mean(1, keepdim=True), scale, trial.observed))
+
+    def large_ensemble_errors(self, trial: Trial) -> np.ndarray:
+        """The squared error that the mean of a large ensemble would have, from the few members at hand.
+
+        A weak signal is drowned in a small ensemble's mean, so the gain from amplifying it does not show in its score.
+        """
+        a, _ = exchangeable(self.solve(trial.moments(trial.members, self.pooling)), LARGE_ENSEMBLE)
+        sampling = trial.members.var(1, keepdim=True) * (1 / trial.members.shape[1] - 1 / LARGE_ENSEMBLE)
+        return _by_start(trial, (a * trial.members.mean(1, keepdim=True) - trial.observed) ** 2 - a**2 * sampling)
 
 
-def _noise_kept(steady: Tensor, noise: Tensor, replaced: float) -> Tensor:
-    """The factor on the noise that leaves its share `replaced` to stretching, given the variances of the two parts."""
-    least = (LEAST_STEADY_SHARE * (steady + noise) - steady) / noise.clamp(min=1e-30)
-    return least.clamp(min=1 - replaced, max=1).sqrt().float()
+def _by_start(trial: Trial, scores: Tensor) -> np.ndarray:
+    return (scores * trial.area).flatten(1).nansum(1, dtype=torch.float64).cpu().numpy()
 
 
-@dataclass(frozen=True)
-class _Outputs:
-    """The network's anomalies at sampled points, each (start, member, lead, 1, point); and sums at all points."""
+def choose_calibration(trial: Trial) -> Calibration:
+    scores = partial(Calibration.gaussian_scores, trial=trial)
+    whole = min((Calibration(pooling, True, True) for pooling in POOLINGS), key=lambda tried: scores(tried).sum())
+    chosen = trial.evidence.choose("spread", Calibration(whole.pooling), [replace(whole, signal=False)], scores)
+    return trial.evidence.choose("signal", chosen, [whole], partial(Calibration.large_ensemble_errors, trial=trial))
 
-    steady: Tensor
+
+def _noise_kept(own: Tensor, noise: Tensor, is_stretched: bool) -> Tensor:
+    """The factor on the noise, given its variance and the members' `own`."""
+    least = (LEAST_OWN_SHARE * (own + noise) - own) / noise.clamp(min=1e-30)
+    return least.clamp(min=0 if is_stretched else 1, max=1).sqrt().float()
+
+
+def _choose_curve(trial: Trial, is_training: np.ndarray) -> tuple[Tensor, Tensor]:
+    """What a curve of the ensemble mean adds to a straight line: its coefficients, and its values."""
+    mean = trial.members.mean(1, keepdim=True)
+    terms = bends(mean, mean.square().mean(0))
+    usual = (mean.square().mean(0) + trial.observed.square().nanmean(0)).sqrt()
+    known = (~trial.observed.isnan() & (usual > 0))[is_training]
+    predictors = (terms / usual[..., None])[is_training][known].double()
+    covariances = predictors.T @ (trial.observed / usual)[is_training][known].double()
+    products = predictors.T @ predictors
+    products += (1e-6 * products.trace() + 1e-30) * torch.eye(BENDS)
+    line = torch.zeros(BENDS)
+    line[:2] = torch.linalg.solve(products[:2, :2], covariances[:2])
+    curve = torch.linalg.solve(products, covariances).float() - line
+
+    def scores(tried: Tensor) -> np.ndarray:
+        return _by_start(trial, (terms @ (line + tried) - trial.observed).square())
+
+    curve = trial.evidence.choose("curve", 0 * curve, [curve], scores)
+    return curve, terms @ curve
+
+
+class _Outputs(NamedTuple):
+    """What a trained network gives: at the sampled places, and as sums over the training starts at all."""
+
+    trial: Trial  # whose members are the locations
     noise: Tensor
     raw: Tensor
-    observed: Tensor
-    statistics: Tensor  # the training starts' `statistics_of` the steady part
-    noise_variance: Tensor  # (lead, latitude, longitude), summed likewise
+    sums: Sums  # of the locations
+    noise_variance: Tensor
     raw_variance: Tensor
 
 
-def _outputs(model: ContextTransformer, network: Network, points: Points) -> _Outputs:
-    schema, data, climate = model.spec.data, network.data, model.climate
-    starts, sampled = len(data.init_times), (len(schema.leads), 1, len(points.places))
-    members, truths = (
-        torch.zeros(3, starts, min(data.members, SAMPLED_MEMBERS), *sampled),
-        torch.zeros(starts, 1, *sampled),
-    )
-    sums = torch.zeros(7, len(schema.leads), *schema.grid, dtype=torch.float64)
-    for start in data.starts():
-        chunks = list(network.run(start))
-        parts = torch.cat([torch.stack([its.steady, its.noise, its.raw.values])[:, :, 0] for its in chunks], dim=1)
-        positions, normal = climate.position(start.observed[None]), chunks[0].raw.observed_normal[0]
-        # Only single points are judged here, and smooth draws would add more chance to their sums than white ones.
-        draws = standard_normal(positions.shape, 6, start.number) if climate.ties else None
-        observed = climate.observed_anomalies(positions, normal, draws)
-        members[:, start.number] = points.of(parts)[:, sampled_members(data, start)]
-        truths[start.number] = points.of(observed)
-        if network.is_training[start.number]:
-            steady, noise, raw = parts
-            each = statistics_of(steady.mean(0), steady.var(0), observed[0])
-            sums += torch.cat([each, each[0] * torch.stack([noise.square().mean(0), raw.var(0)])])
-    (steady, noise, raw), sums = data.total(members), data.total(sums)
-    return _Outputs(steady, noise, raw, data.total(truths), sums[:5], sums[5], sums[6])
-
-
-def _as_if_unseen(outputs: _Outputs, model: ContextTransformer, network: Network, points: Points) -> _Outputs:
-    """The training starts with the errors that they would have had as held-out ones.
-
-    The network's optimism is by how much its squared error is larger in unseen years, beyond the linear start's.
-    """
-    mean, optimism = outputs.steady.mean(1, keepdim=True), 1.0
-    if network.is_kept and not network.is_training.all():
-        errors = torch.stack([mean, points.of(model.damping) * outputs.raw.mean(1, keepdim=True)]) - outputs.observed
-        seen, unseen = (
-            errors[:, part].square().flatten(1).nanmean(1) for part in (network.is_training, ~network.is_training)
-        )
-        optimism = float(((unseen / seen)[0] / (unseen / seen)[1]).nan_to_num(1.0).clamp(1, 2))
-    statistics, observed = outputs.statistics.clone(), outputs.observed.clone()
-    statistics[[2, 4]] += (optimism - 1) * statistics[4]
-    observed[network.is_training] = torch.lerp(mean, observed, (optimism * model.inflation[2]).sqrt())[
-        network.is_training
-    ]
-    return replace(outputs, observed=observed, statistics=statistics)
-
-
-def _bend(mean: Tensor, target: Tensor, fitted_on: np.ndarray) -> tuple[Tensor, float]:
-    """The coefficients of `bends` that add to a straight line from `mean` to `target`, and that line's slope."""
-    mean_square = mean.square().mean((0, 1))
-    terms, usual = bends(mean, mean_square), (mean_square + target.square().nanmean((0, 1))).sqrt()
-    known = ~target.isnan() & (usual > 0) & torch.tensor(fitted_on)[:, None, None, None, None]
-    predictors, values = (terms / usual[..., None])[known].double(), (target / usual)[known].double()
-    products, covariances = predictors.T @ predictors, predictors.T @ values.clamp(-2 * LARGEST_BEND, 2 * LARGEST_BEND)
-    products += (1e-6 * products.trace() + 1e-30) * torch.eye(BENDS)
-    coefficients = torch.linalg.solve(products, covariances).float()
-    coefficients[:2] -= torch.linalg.solve(products[:2, :2], covariances[:2]).float()
-    return coefficients, float(covariances[1] / products[1, 1])
-
-
-def _fit_curve(trial: Trial, fitted_on: np.ndarray, has_ties: bool) -> tuple[Tensor, Tensor, float]:
-    """What a curve of the ensemble mean adds to a straight line: its shrunk coefficients, values and weight."""
-    mean, size = trial.members.mean(1, keepdim=True), trial.members.shape[1]
-    coefficients, slope = _bend(mean, trial.observed, fitted_on)
-    if has_ties:  # these bend a faultless forecast too, as a member shows beside the others' mean
-        members = trial.members[:, :3].where(~trial.observed.isnan(), torch.nan)
-        coefficients -= _bend((size * mean - trial.members[:, :3]) / (size - 1), members, fitted_on)[0]
-    curve = bends(mean, mean.square().mean(0)) @ coefficients
-    weight = trial.weight_of(lambda share: (slope * mean + share * curve - trial.observed)[:, 0].square().nan_to_num())
-    return weight * coefficients, weight * curve, weight
+def _outputs(
+    model: ContextTransformer, run: Run, data: TrainingData, sampler: Sampler, is_training: np.ndarray
+) -> _Outputs:
+    cells = (len(model.damping), *sampler.area.shape)
+    collection = Collection(data, *[(sampler.members.shape[1], *cells)] * 3, *[(1, *cells)] * 3)
+    sums = torch.zeros(len(Sums._fields) + 2, *model.damping.shape, dtype=torch.float64)
+    for block in data.blocks(model):
+        location, noise, raw, means = block.joined(lambda batch: [*run(batch), model.climate.means(batch)[1]])
+        observed = observed_anomalies(model, block, model.climate.observed(means[:, :1]))
+        members = (sampler.some_members(block, sampler.of(part)) for part in (location, noise, raw))
+        truth = model.climate.range.position(block.observed)
+        collection.add(block, *members, *map(sampler.of, (observed, truth, means[:, :1])))
+        observed[~is_training[block.numbers]] = torch.nan
+        variances = torch.stack([noise.square().mean(1), Sums(*Sums.of_each(raw, observed).unbind(1)).variance], dim=1)
+        each = torch.cat([Sums.of_each(location, observed), variances * ~observed.isnan()], dim=1)
+        sums += each.sum(0, dtype=torch.float64)
+    *of_locations, noise_variance, raw_variance = data.total(sums)
+    location, noise, raw, observed, truth, mean = collection.whole()
+    # A network has seen the training years too well for them to judge what follows it.
+    judges = ~is_training if model.spec.kept.get("network") else np.ones_like(is_training)
+    evidence = Evidence(data.init_times, judges * (sampler.area * ~truth.isnan()).flatten(1).sum(1).cpu().numpy())
+    trial = Trial(evidence, sampler.area, location, observed, model.climate.observed(mean), truth, model.climate.range)
+    return _Outputs(trial, noise, raw, Sums(*of_locations), noise_variance, raw_variance)
 
 
 @torch.no_grad()
-def fit_context(model: ContextTransformer, network: Network) -> dict[str, float]:
-    """Fit the calibration of a model whose network has run. Returns the weights of what the calibration changes."""
-    schema, data, points = model.spec.data, network.data, sample_points(model.spec.data, network.data)
-    found = _as_if_unseen(_outputs(model, network, points), model, network, points)
-    on_validation = network.is_kept and not network.is_training.all()
-    folds = (~network.is_training).astype(int) if on_validation else blocks_of(data.init_times) % FOLDS
-    judged, cells = ~network.is_training | (not on_validation), float(model.independent_cells)
-    trial = Trial(data.init_times, folds, found.steady, found.observed, points.area, cells, judged)
-
-    coefficients, curve, curve_weight = _fit_curve(trial, network.is_training, model.climate.ties is not None)
-    trial, sums = replace(trial, observed=trial.observed - curve), found.statistics
-    explained = (curve.square().sum(0) / found.steady.mean(1, keepdim=True).square().sum(0)).nanmedian().nan_to_num()
-    sums[[2, 4]] -= torch.minimum(explained * sums[3], sums[[2, 4]].amin(0) / 2)
-
-    recipe = choose_coupled(replace(trial, members=found.steady + found.noise))
-    stretching, stretch = replace(recipe, spread=1.0), (sums[1] / found.raw_variance).sqrt().nan_to_num(0, 0).float()
-
-    def scores(replaced: float, steady: Tensor) -> Tensor:
-        noise = points.of(_noise_kept(sums[1], found.noise_variance, replaced)) * found.noise
-        return calibrated_scores(replace(trial, members=steady + noise), stretching if replaced else recipe)
+def fit_context(
+    model: ContextTransformer, run: Run, data: TrainingData, is_training: np.ndarray
+) -> tuple[dict[str, Tensor], dict[str, bool]]:
+    """The tensors of the calibration, and what it keeps. `data` are the training and the validation starts."""
+    sampler = Sampler(model, data)
+    trial, noise, raw, sums, noise_variance, raw_variance = _outputs(model, run, data, sampler, is_training)
+    mean = trial.members.mean(1, keepdim=True)
+    # Tied members bend even a faultless forecast, and their deviations are only noise.
+    may_reshape = data.members > 1 and not model.climate.range.is_bounded
+    curve = torch.zeros(BENDS)
+    if may_reshape:
+        curve, bent = _choose_curve(trial, is_training)
+        trial = replace(trial, observed=trial.observed - bent, truth=trial.truth - bent)
+        explained = (bent.square().sum(0) / mean.square().sum(0)).nanmedian().nan_to_num() * sums.signal
+        sums = sums.with_more_error(-explained.clamp(min=0).minimum(sums.error / 2))
+    calibration = Calibration(POOLINGS[0])
+    if data.members > 1:
+        calibration = choose_calibration(replace(trial, members=trial.members + noise))
 
     # A network that bends the state also bends each member's deviation, which the raw members show undistorted.
-    deviations = points.of(stretch) * (found.raw - found.raw.mean(1, keepdim=True))
-    undistorted = found.steady.mean(1, keepdim=True) + deviations
-    takes_raw = network.is_kept and trial.support(scores(1.0, found.steady) - scores(1.0, undistorted)) > 0.5
-    replaced = trial.weight_of(lambda share: scores(share, undistorted if takes_raw else found.steady))
-    recipe = stretching if replaced else recipe
+    stretch = (sums.variance / raw_variance).sqrt().nan_to_num(0, 0).float()
+    stretched = {"own": trial.members, "raw": mean + sampler.of(stretch) * (raw - raw.mean(1, keepdim=True))}
 
-    kept = _noise_kept(sums[1], found.noise_variance, replaced)
-    sums[1] += kept**2 * found.noise_variance
-    sums[3:] += kept**2 * found.noise_variance / data.members  # as if the mean had been taken with the noise in it
-    area = torch.from_numpy(schema.area_weights())
-    moments = pooled_moments(inflated(sums, model.inflation), data.members, area, recipe.pooling, cells)
-    model.noise_kept.copy_(kept)
-    model.raw_stretch.copy_(takes_raw * stretch)
-    model.mean_curve.copy_(coefficients)
-    model.moments.copy_(torch.stack(recipe.solve(moments), 1))
-    return {"spread": max(recipe.spread, recipe.signal), "signal": recipe.signal, "curve": curve_weight}
+    def scores(deviations: str | None) -> np.ndarray:
+        kept = sampler.of(_noise_kept(sums.variance, noise_variance, is_stretched=bool(deviations)))
+        members = stretched[deviations or "own"] + kept * noise
+        return replace(calibration, spread=calibration.spread or bool(deviations)).scores(
+            replace(trial, members=members)
+        )
+
+    deviations = trial.evidence.choose("stretch", None, stretched, scores) if may_reshape else None
+    calibration = replace(calibration, spread=calibration.spread or bool(deviations))
+    kept = _noise_kept(sums.variance, noise_variance, is_stretched=bool(deviations))
+    sums = sums._replace(variance=sums.variance + kept**2 * noise_variance).in_unseen_years(model.optimism)
+    moments = sums.moments(torch.tensor(model.spec.data.places.weights()), calibration.pooling)
+    noise_share = (kept**2 * noise_variance / sums.variance).nan_to_num()
+    state = {
+        "moments": torch.stack(calibration.solve(moments), dim=1),
+        "noise_variance": noise_share * moments.variance * (not model.keeps_noise_in_mean),
+        "noise_kept": kept,
+        "raw_stretch": stretch * (deviations == "raw"),
+        "mean_curve": curve,
+    }
+    return state, {"spread": calibration.spread, "signal": calibration.signal, "curve": bool(curve.any())}

@@ -1,72 +1,102 @@
 """Fitting each kind of model, up to its first step of training."""
 
-import numpy as np
+from collections.abc import Mapping
+from dataclasses import replace
+
 import torch
+from torch import Tensor
 
-from poet_hpc.models.anomaly_transformer import AnomalyTransformer
-from poet_hpc.models.baselines import SCALING_MARGIN, Baseline, BiasRemoval, MemberByMember, QuantileMapping
+from poet_hpc.models.baselines import BiasRemoval, Emos, MemberByMember, QuantileMapping
+from poet_hpc.models.climate import AnomalyCorrector, has_normal_scores
 from poet_hpc.models.corrector import Corrector
-from poet_hpc.models.fitting import departures, filtering, inputs
-from poet_hpc.models.fitting.anomalies import anomalies_of, deviation_of, fitted_moments, held_out_trial
-from poet_hpc.models.fitting.data import TrainingData, sample_points
-from poet_hpc.models.fitting.linear_start import fit_linear_start
-from poet_hpc.models.fitting.mapping import fit_mapping
-from poet_hpc.models.fitting.normals import Sample, fit_normals
-from poet_hpc.models.transformer import Transformer
+from poet_hpc.models.files.model_file import build_model
+from poet_hpc.models.fitting import baselines
+from poet_hpc.models.fitting.climate import ClimateChoice, choose_climate, fit_climate
+from poet_hpc.models.fitting.data import Sampler, TrainingData
+from poet_hpc.models.fitting.spatial_filter import propose_filter, with_curve
+from poet_hpc.models.fitting.statistical import Damping, choose_damping, fit_location, fit_noise
+from poet_hpc.models.fitting.trial import POOLINGS
+from poet_hpc.models.spec import ModelSpec
+from poet_hpc.models.statistical import log_transformed
+from poet_hpc.models.statistics.spatial_filter import SpatialFilter
+from poet_hpc.models.trajectory import AnomalyTransformer
 
 
-def _choose_scaling(model: BiasRemoval, sample: Sample) -> None:
-    """A bounded variable is shifted, unless held-out years show that scaling is better. An amount is always scaled."""
-    trial, normals = departures.trial_of(sample), (sample.normal, sample.observed_normal)
-    positions = model.climate.position(sample.members)
-    model.scaling.fill_(trial.weight_of(lambda share: trial.crps(model.moved(positions, *normals, share))))
+def store(model: Corrector, state: Mapping[str, Tensor]) -> None:
+    unknown = model.load_state_dict(state, strict=False).unexpected_keys
+    assert not unknown, unknown
 
 
-def _fit_drizzle(model: BiasRemoval, sample: Sample) -> None:
-    """The threshold, shared by all points, under which the forecast falls as often as the observations are dry."""
-    span, known = model.climate.span, ~sample.observed.isnan()
-    assert span
-    of_normal = span.position(sample.members) / span.inside(sample.normal, SCALING_MARGIN)
-    relative = of_normal[known.expand_as(of_normal)].numpy()
-    dry_share = float((span.position(sample.observed[known]) == 0).float().mean())
-    drizzle = np.quantile(relative, dry_share) if dry_share > 0 else 0.0
-    if left := (relative - drizzle).clip(min=0).mean():
-        model.drizzle.fill_(drizzle)
-        model.intensity.fill_(relative.mean() / left)
+def _fit_paper_form(model: Corrector, data: TrainingData) -> dict[str, Tensor]:
+    """One mean and deviation for each field, as in the paper; for precipitation, those of its logarithm."""
+    schema = model.spec.data
+    sums = torch.zeros(3, len(schema.fields), dtype=torch.float64)
+    for batch in (batch for block in data.blocks(model) for batch in block.batches):
+        for field, values in enumerate(log_transformed(batch.fields, schema).unbind(3)):
+            values = values.double()
+            sums[:, field] += torch.stack([values.isfinite().sum(), values.nansum(), values.square().nansum()])
+    count, total, squares = data.total(sums)[..., None, None]
+    mean = total / count
+    deviation = (squares / count - mean**2).clamp(min=0).sqrt()
+    return {"field_mean": mean, "field_std": deviation.where(deviation > 1e-6 * mean.abs(), 1.0)}
+
+
+def _choose(reader: Corrector, data: TrainingData, sampler: Sampler) -> tuple[ClimateChoice, Damping]:
+    """The climate and the damping of the members as they are, unless filtering them first clearly gains."""
+    spec, unfiltered = reader.spec, SpatialFilter(reader.spec.data)
+    may_add_noise = spec.model.noise_channels > 0 or not spec.model.is_network
+    choice = choose_climate(reader, unfiltered, data, sampler)
+    if choice.kept().get("shape"):  # one curve mends most of that, and leaves less to each place's bias
+        choice = choose_climate(reader, with_curve(unfiltered, reader, data, sampler), data, sampler)
+    if spec.model.kind in ("bias", "qm", "mbm"):
+        return choice, Damping(POOLINGS[0])
+    best, evidence = (choice, choose_damping(choice.trial, may_add_noise)), choice.trial.evidence
+    if spec.model.is_network and (spatial := propose_filter(reader, data, sampler, evidence)).filters:
+        spatial = with_curve(spatial, reader, data, sampler) if has_normal_scores(spec) else spatial
+        choice = choose_climate(reader, spatial, data, sampler)
+        filtered = choice, choose_damping(choice.trial, may_add_noise)
+        best = evidence.choose("filter", best, [filtered], lambda tried: tried[1].scores(tried[0].trial))
+    return best
 
 
 @torch.no_grad()
-def fit_statistics(model: Corrector, data: TrainingData) -> dict[str, float]:
-    """Fit a model that is on the CPU. Returns the weight, from 0 to 1, of each departure from the raw forecast."""
-    if isinstance(model, AnomalyTransformer):
-        return fit_linear_start(model, data)
-    if not isinstance(model, Baseline):
-        assert isinstance(model, Transformer)
-        inputs.fit_overall(model, data)
-        return {}
-    schema = model.spec.data
-    sample = fit_normals(model.climate, model.spec, data, sample_points(schema, data))
-    if isinstance(model, MemberByMember | QuantileMapping) and filtering.propose_curve(
-        model.filter, schema, data, sample
-    ):
-        data = filtering.filtered(data, model.filter, schema)
-        sample = fit_normals(model.climate, model.spec, data, sample.points)
-    kept = dict(sample.kept)
-    if model.climate.ties:
-        kept["shape"] = departures.fit_shape(model.climate, sample, always=isinstance(model, QuantileMapping))
-    if isinstance(model, MemberByMember):
-        trial, inflation = held_out_trial(model, data, sample)
-        recipe = departures.choose_coupled(trial)
-        model.moments.copy_(
-            torch.stack(recipe.solve(fitted_moments(model, data, inflation, recipe.pooling, sample.cells)), 1)
-        )
-        kept |= {"spread": max(recipe.spread, recipe.signal), "signal": recipe.signal}
-        kept |= {"shape": 1.0} if model.filter.bends else {}
+def fit_statistics(spec: ModelSpec, data: TrainingData) -> Corrector:
+    """A model of that description, with all that is fitted before training. Its own spec says what was kept."""
+    if not spec.has_climatology:
+        paper = build_model(spec)
+        store(paper, _fit_paper_form(paper, data))
+        return paper
+
+    reader = Corrector(spec)
+    sampler = Sampler(reader, data)
+    choice, damping = _choose(reader, data, sampler)
+    model = build_model(spec.model_copy(update={"calendar": choice.calendar(spec.calendar)}))
+    assert isinstance(model, AnomalyCorrector)
+    model.filter.load_state_dict(choice.filter.state_dict())
+    store(model, fit_climate(model, choice, data, sampler))
+    trial, kept = choice.trial, choice.kept()
+
+    if isinstance(model, BiasRemoval):
+        store(model, baselines.fit_scaling(model, choice))
     elif isinstance(model, QuantileMapping):
-        moments = fitted_moments(model, data, held_out_trial(model, data, sample)[1], 60.0, sample.cells)
-        model.anomaly_size.copy_(deviation_of(moments.signal + moments.variance))
-        anomalies = (anomalies_of(model, data, start) for start in data.starts())
-        fit_mapping(model, anomalies, moments.observed.sqrt(), data)
-    elif isinstance(model, BiasRemoval) and model.climate.span:
-        (_fit_drizzle if model.scaling else _choose_scaling)(model, sample)
-    return kept
+        store(model, baselines.fit_mapping(model, data, sampler, trial))
+    elif isinstance(model, MemberByMember):
+        state, calibrated = baselines.fit_member_by_member(model, data, sampler, trial)
+        store(model, state)
+        kept |= calibrated
+    elif isinstance(model, AnomalyTransformer | Emos):
+        location = fit_location(model, data, sampler, trial, damping)
+        store(model, location.state)
+        kept |= {"damping": damping.share > 0, "regression": location.has_regression}
+        if model.noise:
+            noise = fit_noise(
+                model, model.noise, data, sampler, replace(trial, members=location.members), damping.pooling
+            )
+            noise["noise_size"] *= damping.has_noise
+            store(model, {name: tensor for name, tensor in noise.items() if name in model.state_dict()})
+        if isinstance(model, Emos):
+            store(model, baselines.fit_emos(model, choice, location, sampler))
+        else:
+            kept = {"filter": model.filter.filters} | kept | {"noise": damping.has_noise}
+    model.spec = model.spec.keeping(kept)
+    return model

@@ -1,23 +1,85 @@
-"""The U-Net transformer of PoET. Whether its sequences are lead times or members is the caller's business."""
+"""The U-Net transformer of PoET. Whether its sequences are lead times or members is the caller's business.
+
+Images are (image, latitude, longitude, channel). Beyond the grid they are zero, but a global grid joins its ends.
+"""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from poet_hpc.models.network.attention import Attention
-from poet_hpc.models.network.convolution import EarthConv, convolve
-from poet_hpc.models.network.inputs import Standardiser, stack_planes
-from poet_hpc.models.network.resampling import Upsample, halve
 
 WIDTHS = (16, 32, 64)
 
 
+def stack_planes(planes: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
+    """Planes (..., channel, latitude, longitude), each broadcast to the first, joined with the channels last."""
+    *images, _, height, width = planes[0].shape
+    whole = [plane.to(dtype).expand(*images, -1, height, width) for plane in planes]
+    return torch.cat(whole, dim=-3).movedim(-3, -1).contiguous()  # one transposition is quicker than one of each
+
+
+class EarthConv(nn.Conv2d):
+    """Convolution and ReLU. On a global grid it uses up a halo of longitudes on each side, which `convolve` adds."""
+
+    bias: Tensor
+
+    def __init__(self, inputs: int, outputs: int, size: int, is_global: bool) -> None:
+        self.halo = size // 2 if is_global else 0
+        super().__init__(inputs, outputs, size, padding=(size // 2, size // 2 - self.halo))
+
+    def forward(self, images: Tensor) -> Tensor:
+        weight, bias = self.weight.to(images.dtype), self.bias.to(images.dtype)
+        planes = functional.conv2d(images.permute(0, 3, 1, 2), weight, bias, padding=self.padding)
+        return planes.relu_().permute(0, 2, 3, 1)
+
+
+def convolve(layers: Sequence[EarthConv], images: Tensor) -> Tensor:
+    """The layers in turn. The longitudes are wrapped round once, for them all."""
+    halo, width = sum(layer.halo for layer in layers), images.shape[2]
+    if halo > width:
+        images = images[:, :, torch.arange(-halo, width + halo, device=images.device) % width]
+    elif halo:
+        images = torch.cat([images[:, :, -halo:], images, images[:, :, :halo]], dim=2)
+    for layer in layers:
+        images = layer(images)
+    return images
+
+
+def halve(images: Tensor) -> Tensor:
+    """2 x 2 max pool, rounding down; an axis of one point stays as it is."""
+    window = [min(2, length) for length in images.shape[1:3]]
+    return functional.max_pool2d(images.permute(0, 3, 1, 2), window).permute(0, 2, 3, 1)
+
+
+class Upsample(nn.ConvTranspose2d):
+    """2 x 2 transposed convolution and ReLU, back to the grid that `halve` was given."""
+
+    bias: Tensor
+
+    def __init__(self, inputs: int, outputs: int, grid: tuple[int, int]) -> None:
+        super().__init__(inputs, outputs, 2, stride=2)
+        self.grid = grid
+
+    def forward(self, images: Tensor) -> Tensor:  # type: ignore[override]
+        count, rows, columns, inputs = images.shape
+        height, width = self.grid
+        # Each point becomes a block of its own, so this is a matrix product, which is several times as fast.
+        weight = self.weight[..., :height, :width].permute(0, 2, 3, 1).to(images.dtype)
+        blocks = (images.flatten(0, 2) @ weight.reshape(inputs, -1)).view(count, rows, columns, *weight.shape[1:])
+        doubled = blocks.transpose(2, 3).reshape(count, rows * min(2, height), columns * min(2, width), -1)
+        if doubled.shape[1:3] != self.grid:
+            doubled = functional.pad(doubled, (0, 0, 0, width - doubled.shape[2], 0, height - doubled.shape[1]))
+        return (doubled + self.bias.to(images.dtype).repeat(width, 1)).relu_()  # whole rows are vectorised
+
+
 class _Encoder(nn.Module):
-    def __init__(self, inputs: int, width: int, grid: tuple[int, int], is_global: bool) -> None:
+    def __init__(self, inputs: int, width: int, is_global: bool) -> None:
         super().__init__()
-        self.conv0 = EarthConv(inputs, width, 5, grid, is_global)
-        self.conv1 = EarthConv(width, width, 5, grid, is_global)
+        self.conv0 = EarthConv(inputs, width, 5, is_global)
+        self.conv1 = EarthConv(width, width, 5, is_global)
 
     def forward(self, images: Tensor) -> Tensor:
         return convolve([self.conv0, self.conv1], images)
@@ -27,20 +89,18 @@ class _Decoder(nn.Module):
     def __init__(self, level: int, grids: Sequence[tuple[int, int]], is_global: bool, outputs: int) -> None:
         super().__init__()
         width = WIDTHS[level]
-        self.conv = EarthConv(width if width == WIDTHS[-1] else 2 * width, width, 3, grids[level], is_global)
+        self.conv = EarthConv(width if width == WIDTHS[-1] else 2 * width, width, 3, is_global)
         if level:
             self.up = Upsample(width, WIDTHS[level - 1], grids[level - 1])
         else:
             self.head = nn.Conv2d(width, outputs, 1)
 
-    def forward(self, *parts: Tensor) -> Tensor:
-        images = convolve([self.conv], *parts)
+    def forward(self, images: Tensor) -> Tensor:
+        images = convolve([self.conv], images)
         if hasattr(self, "up"):
             return self.up(images)
         # In float32: bfloat16 would round a global temperature to 0.1 K.
-        assert self.head.bias is not None
-        planes = torch.addmm(self.head.bias[:, None], self.head.weight.flatten(1), images.flatten(0, 2).float().T)
-        return planes.unflatten(1, images.shape[:3]).transpose(0, 1).squeeze(1)
+        return functional.linear(images.float(), self.head.weight.flatten(1), self.head.bias)
 
 
 class UNetTransformer(nn.Module):
@@ -48,35 +108,18 @@ class UNetTransformer(nn.Module):
         super().__init__()
         levels = range(len(WIDTHS))
         grids = [(max(1, grid[0] >> level), max(1, grid[1] >> level)) for level in levels]
-        self.encoder = nn.ModuleList(
-            _Encoder((inputs, *WIDTHS)[level], WIDTHS[level], grids[level], is_global) for level in levels
-        )
+        self.encoder = nn.ModuleList(_Encoder((inputs, *WIDTHS)[level], WIDTHS[level], is_global) for level in levels)
         self.attention = nn.ModuleList(Attention(WIDTHS[level], grids[level]) for level in levels)
         self.decoder = nn.ModuleList(_Decoder(level, grids, is_global, outputs) for level in levels)
 
     def forward(self, sequences: Tensor) -> Tensor:
-        """(sequence, image, channel, latitude, longitude) to float32, computed in the input's type.
-
-        The result has the outputs in place of the channels, or no such axis if there is one output.
-        """
-        images = sequences.flatten(0, 1).permute(0, 2, 3, 1)
+        """(sequence, image, latitude, longitude, channel) to the outputs in float32, computed in the input's type."""
+        images = sequences.flatten(0, 1)
         skips = []
         for level, (encode, attend) in enumerate(zip(self.encoder, self.attention, strict=True)):
             images = encode(halve(images) if level else images)
             skips.append(attend(images, sequences.shape[1]))
         images = self.decoder[-1](skips.pop())
         while skips:
-            images = self.decoder[len(skips) - 1](images, skips.pop())
+            images = self.decoder[len(skips) - 1](torch.cat([images, skips.pop()], dim=-1))
         return images.unflatten(0, sequences.shape[:2])
-
-    def from_planes(
-        self, planes: Sequence[Tensor], dtype: torch.dtype, standardiser: Standardiser | None = None
-    ) -> Tensor:
-        """The output for input channels that are still apart, computed in `dtype`.
-
-        The first plane is (sequence, any axes of images, channel, latitude, longitude), and goes through the
-        standardiser. The others broadcast to it, but for their channels. The result keeps the axes of images.
-        """
-        first, *others = planes
-        inputs = stack_planes([standardiser(first) if standardiser else first, *others], dtype)
-        return self(inputs.flatten(1, -4)).unflatten(1, first.shape[1:-3])

@@ -21,37 +21,43 @@ class Range:
     """position = ((value - origin) / unit) ^ (1/2 if `takes_root` else 1).
 
     A position runs from 0 at one bound to `end`, which is 1 at the other bound or infinite if there is none.
+    That of an unbounded variable is its value.
     """
 
-    origin: float
-    unit: float  # negative for a variable that is bounded above only
-    end: float
-    takes_root: bool
+    origin: float = 0.0
+    unit: float = 1.0  # negative for a variable that is bounded above only
+    end: float = math.inf
+    takes_root: bool = False
+    is_bounded: bool = True
 
     @classmethod
-    def of(cls, field: InputField, roots: bool = True) -> Self | None:
-        """None for an unbounded field. With `roots`, an amount such as rain is made less skewed by its square root."""
+    def of(cls, field: InputField, roots: bool = True) -> Self:
+        """With `roots`, an amount such as rain is made less skewed by its square root."""
         lower, upper = field.bounds
         if lower is not None and upper is not None:
-            return cls(lower, upper - lower, 1.0, False)
+            return cls(lower, upper - lower, end=1.0)
         if lower is not None:
-            return cls(lower, abs(field.mean - lower) or 1.0, math.inf, roots and field.nonnegative)
-        return None if upper is None else cls(upper, -abs(field.mean - upper) or -1.0, math.inf, False)
+            return cls(lower, abs(field.mean - lower) or 1.0, takes_root=roots and field.nonnegative)
+        return cls(is_bounded=False) if upper is None else cls(upper, -abs(field.mean - upper) or -1.0)
 
     def position(self, values: Tensor) -> Tensor:
+        if not self.is_bounded:
+            return values
         share = (values - self.origin) / self.unit
         share.masked_fill_(share < (TRACE if self.takes_root else AT_BOUND), 0.0)
         share.masked_fill_(share > self.end - AT_BOUND, self.end)
         return share.sqrt_() if self.takes_root else share
 
     def value(self, position: Tensor) -> Tensor:
+        if not self.is_bounded:
+            return position
         position = position.clamp(0, self.end)
         return self.origin + self.unit * (position.square() if self.takes_root else position)
 
-    def inside(self, normal: Tensor, margin: float) -> Tensor:
+    def inside(self, mean: Tensor, margin: float) -> Tensor:
         """A climatological mean position, kept off the bounds so that one can divide by it."""
         margin = margin if math.isinf(self.end) else margin / 4
-        return normal.clamp(margin, self.end - margin)
+        return mean.clamp(margin, self.end - margin)
 
     def rescaled(self, position: Tensor, before: Tensor | float, after: Tensor | float) -> Tensor:
         """The map that takes the position `before` to `after` and leaves the bounds where they are.
@@ -63,12 +69,12 @@ class Range:
         scaled = position * (after * (1 - before))
         return scaled / (scaled + (1 - position) * (before * (1 - after)))
 
-    def relative(self, position: Tensor, normal: Tensor) -> Tensor:
+    def relative(self, position: Tensor, mean: Tensor) -> Tensor:
         """The position in a climate whose mean is 1/2, so that wet and dry climates can be compared."""
-        return self.rescaled(position, self.inside(normal, CLIMATE_MARGIN), 0.5)
+        return self.rescaled(position, self.inside(mean, CLIMATE_MARGIN), 0.5)
 
-    def absolute(self, relative: Tensor, normal: Tensor) -> Tensor:
-        return self.rescaled(relative.clamp(0, self.end), 0.5, self.inside(normal, CLIMATE_MARGIN))
+    def absolute(self, relative: Tensor, mean: Tensor) -> Tensor:
+        return self.rescaled(relative.clamp(0, self.end), 0.5, self.inside(mean, CLIMATE_MARGIN))
 
 
 def within_bounds(values: Tensor, field: InputField) -> Tensor:

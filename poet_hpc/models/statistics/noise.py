@@ -1,53 +1,81 @@
 """Random fields at several scales. Each member's are drawn from a key of its own, so members stay independent."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from poet_hpc.fields.contract import Schema
-from poet_hpc.models.statistics.bands import gaussian_weights
+from poet_hpc.fields.places import Places
 
 SCALE_RATIO = 2.5
-FIRST_SPACING = 2.0  # in grid points
+FIRST_SPACING = 2.0  # in places
 TIE_SPACING = 4.0
+LEARNING_RATE_FACTOR = 10.0  # Adam moves every weight at about one speed, and these few have far to go
+
+# SplitMix64 (Steele et al., 2014), with its constants as signed integers.
+_INCREMENT = 0x9E3779B97F4A7C15 - 2**64
+_ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64))
 
 
-def draw_white(seed: Sequence[int], init_times: np.ndarray, member_ids: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """Standard normal numbers (unit, member, *shape) that depend only on the seed, the start and the member's id."""
-    white = np.empty((*member_ids.shape, *shape), np.float32)
-    if white.size:
-        for unit, second in enumerate(init_times.astype("datetime64[s]").astype(np.int64).tolist()):
-            for position, member in enumerate(member_ids[unit].tolist()):
-                random = np.random.default_rng([second % 2**64, member % 2**64, *seed])
-                random.standard_normal(dtype=np.float32, out=white[unit, position])
-    return white
+def _mixed(state: Tensor) -> Tensor:
+    def shifted(bits: Tensor, count: int) -> Tensor:
+        return (bits >> count).bitwise_and_(2 ** (64 - count) - 1)
+
+    for count, factor in _ROUNDS:
+        state = shifted(state, count).bitwise_xor_(state).mul_(factor)
+    return shifted(state, 31).bitwise_xor_(state)
 
 
-def _from_knots(length: int, spacing: float, wraps: bool) -> Tensor:
-    """(point, knot) weights that turn white noise on knots into smooth noise of unit variance."""
-    count = max(1, round(length / spacing))
-    knots = (np.arange(count) + 0.5) * length / count - 0.5
-    weights = torch.tensor(gaussian_weights(np.arange(length), knots, length / count, length if wraps else None))
-    return (weights / weights.norm(dim=1, keepdim=True)).float()
+def noise_keys(seed: Sequence[int], init_times: np.ndarray, member_ids: np.ndarray, draws: int) -> Tensor:
+    """(sample, member x draw) keys, each of which depends only on the seed, the start, the member's id and the draw."""
+    keys = torch.tensor(np.random.SeedSequence(seed).generate_state(1, np.uint64).view(np.int64))
+    seconds = init_times.astype("datetime64[s]").astype(np.int64)
+    for part in (seconds[:, None, None], member_ids[:, :, None], np.arange(draws)):
+        keys = _mixed(keys + torch.tensor(part, dtype=torch.int64) * _INCREMENT)
+    return keys.flatten(1)
+
+
+def white_noise(keys: Tensor, shape: Sequence[int]) -> Tensor:
+    """Standard normal numbers (*keys.shape, *shape). Each follows from its key and its position, on any device."""
+    count = math.prod(shape)
+    if not count:
+        return torch.zeros(*keys.shape, *shape, device=keys.device)
+    counters = torch.arange(1, (count + 1) // 2 + 1, device=keys.device)
+    bits = _mixed(keys[..., None] + counters * _INCREMENT).view(torch.int32)[..., :count]
+    uniform = (bits >> 8).float().add_(0.5).div_(2**23)  # strictly between -1 and 1
+    return uniform.erfinv_().mul_(math.sqrt(2)).unflatten(-1, shape)
+
+
+def host_noise(
+    seed: Sequence[int], init_times: np.ndarray, member_ids: np.ndarray, draws: int, shape: Sequence[int]
+) -> Tensor:
+    """The same by NumPy's generator, as the paper's form and the models of earlier formats draw it."""
+    white = np.empty((*member_ids.shape, draws, *shape), np.float32)
+    seconds = init_times.astype("datetime64[s]").astype(np.int64).tolist()
+    for sample, member in np.ndindex(member_ids.shape) if white.size else ():
+        random = np.random.default_rng([seconds[sample] % 2**64, int(member_ids[sample, member]) % 2**64, *seed])
+        random.standard_normal(dtype=np.float32, out=white[sample, member])
+    return torch.from_numpy(white).flatten(1, 2)
 
 
 class SmoothField(nn.Module):
-    """Turns (..., knots) of white noise into (..., latitude, longitude) with unit variance; white if `spacing` is 1."""
+    """Turns (..., knots) of white noise into (..., *places) with unit variance; white if `spacing` is 1."""
 
     rows: Tensor
     columns: Tensor
 
-    def __init__(self, schema: Schema, spacing: float) -> None:
+    def __init__(self, places: Places, spacing: float) -> None:
         super().__init__()
         self._is_white = spacing == 1
-        self._shape = schema.grid
+        self._shape = places.shape
         if not self._is_white:
-            self.register_buffer("rows", _from_knots(schema.grid[0], spacing, False), persistent=False)
-            self.register_buffer("columns", _from_knots(schema.grid[1], spacing, schema.is_global), persistent=False)
+            for name, kernel in zip(("rows", "columns"), places.kernels(spacing), strict=True):
+                of_unit_variance = kernel / np.linalg.norm(kernel, axis=1, keepdims=True)
+                self.register_buffer(name, torch.tensor(of_unit_variance).float(), persistent=False)
             self._shape = self.rows.shape[1], self.columns.shape[1]
-        self.knots = self._shape[0] * self._shape[1]
+        self.knots = math.prod(self._shape)
 
     def forward(self, white: Tensor) -> Tensor:
         white = white.unflatten(-1, self._shape)
@@ -57,28 +85,41 @@ class SmoothField(nn.Module):
 def over_leads(correlation: Tensor, leads: int) -> Tensor:
     """The (..., lead, lead) matrices that give white noise the correlation c^|i - j| between leads i and j."""
     steps = torch.arange(leads, device=correlation.device)
-    lag, correlation = steps[:, None] - steps, correlation[..., None, None]
+    lag = steps[:, None] - steps
+    correlation = correlation[..., None, None]
     fresh = torch.where(steps > 0, (1 - correlation**2).clamp(min=1e-6).sqrt(), 1.0)
     return torch.where(lag >= 0, correlation ** lag.clamp(min=0), 0.0) * fresh
 
 
-class ScaledNoise(nn.Module):
-    """One random field for each scale, from single points up to the whole area."""
+class CorrelatedNoise(nn.Module):
+    """A field of unit variance: the sum of one for each scale, from single places up to the whole area."""
 
-    def __init__(self, schema: Schema) -> None:
+    shares: Tensor  # (scale); their squares add up to one
+    lead_correlation: Tensor
+
+    def __init__(self, places: Places) -> None:
         super().__init__()
-        self.scales, spacing = [SmoothField(schema, 1)], FIRST_SPACING
-        while self.scales[-1].knots > 1:
-            self.scales.append(SmoothField(schema, spacing))
-            spacing *= SCALE_RATIO
-        self._modules_of_scales = nn.ModuleList(self.scales)
-        self.knots = sum(scale.knots for scale in self.scales)
+        scales = [SmoothField(places, 1)]
+        while scales[-1].knots > 1:
+            scales.append(SmoothField(places, FIRST_SPACING * SCALE_RATIO ** (len(scales) - 1)))
+        self.scales = nn.ModuleList(scales)
+        self.knots_by_scale = [scale.knots for scale in scales]
+        self.knots = sum(self.knots_by_scale)
+        self.register_buffer("shares", torch.zeros(len(scales)))
+        self.register_buffer("lead_correlation", torch.zeros(()))
+        # What training adds to each scale's share, and to its correlation between leads.
+        self.changes = nn.Parameter(torch.zeros(2, len(scales)))
 
-    def forward(self, white: Tensor, correlation: Tensor, leads: Tensor) -> list[Tensor]:
-        """Each scale's field (unit, member, lead, latitude, longitude) at the `leads` (unit, lead).
+    def by_scale(self, white: Tensor, leads: Tensor, factors: Tensor, memory: Tensor) -> list[Tensor]:
+        """Each scale's field times its factor, as (sample, member, lead, *places) at the `leads` (sample, lead)."""
+        correlation = torch.tanh(self.lead_correlation.atanh() + LEARNING_RATE_FACTOR * memory)
+        mixings = (factors[:, None, None] * over_leads(correlation, white.shape[2]))[:, leads[:, None]]
+        parts = white.split(self.knots_by_scale, dim=-1)
+        return [scale(mixing @ part) for scale, mixing, part in zip(self.scales, mixings, parts, strict=True)]
 
-        `white` is (unit, member, every lead, knots), and `correlation` (scale) is that between neighbouring leads.
-        """
-        mixing = over_leads(correlation, white.shape[2])[:, leads[:, None]]
-        parts = white.split([scale.knots for scale in self.scales], dim=-1)
-        return [scale(its_mixing @ part) for scale, its_mixing, part in zip(self.scales, mixing, parts, strict=True)]
+    def forward(self, white: Tensor, leads: Tensor) -> Tensor:
+        """`white` is (sample, member, every lead, knot)."""
+        of_shares, memory = self.changes
+        shares = nn.functional.normalize(self.shares + LEARNING_RATE_FACTOR * of_shares, dim=0)
+        first, *others = self.by_scale(white, leads, shares, memory)
+        return sum(others, first)

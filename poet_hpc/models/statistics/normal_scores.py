@@ -7,6 +7,8 @@ quantiles at fixed normal scores. Where values pile up at a bound, the quantiles
 after interpolation: so the share at the bound changes smoothly from class to class.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from scipy import special
@@ -14,14 +16,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from poet_hpc.models.statistics.bounds import Range
-from poet_hpc.models.statistics.lookup import interval, looked_up
 
 LARGEST_SCORE = 4.0
 KNOTS = 81
 SCORES = np.linspace(-LARGEST_SCORE, LARGEST_SCORE, KNOTS)
 ROW = 128  # a bisection halves rows of this length, in which NaN follows the knots
 MOST_CLASSES = 16
-CASES_IN_CLASS = 600
 CASES_IN_TAIL = 8
 LEAST_SLOPE = 1e-4  # so that tied values, such as whole oktas, still have an order
 
@@ -44,76 +44,97 @@ def _class_quantiles(relative: np.ndarray, end: float, cases: int) -> np.ndarray
     return np.maximum.accumulate(quantiles + tails) + LEAST_SLOPE * SCORES
 
 
-def _table(span: Range, positions: Tensor, normals: Tensor, classes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each class's mean and quantiles, from `positions` (case, member) and their `normals` (case)."""
-    relative, means = span.relative(positions, normals[:, None]).numpy(), normals.numpy()
-    parts = np.array_split(np.argsort(means), classes)
+def _table(span: Range, positions: Tensor, means: Tensor, classes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each class's mean and quantiles, from `positions` (case, member) and their climatological `means` (case)."""
+    relative = span.relative(positions, means[:, None]).cpu().numpy()
+    parts = np.array_split(means.argsort().cpu().numpy(), classes)
     quantiles = [_class_quantiles(relative[part].ravel(), span.end, len(part)) for part in parts]
-    return np.array([means[part].mean() for part in parts]), np.array(quantiles)
+    return np.array([float(means[part].mean()) for part in parts]), np.array(quantiles)
 
 
-def fit_tables(
-    span: Range, members: Tensor, forecast_normals: Tensor, observed: Tensor, observed_normals: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The classes' means, and the forecast's and the observed table on those same classes.
+class Tables(NamedTuple):
+    """Both climates on one set of classes, so that equal tables give each value back as it was."""
 
-    `members` are positions (case, member); the others are (case). With one set of classes the tables can be blended,
-    and equal tables give each value back as it was.
-    """
-    classes = int(np.clip(len(observed) // CASES_IN_CLASS, 1, MOST_CLASSES))
-    tables = (
-        _table(span, members, forecast_normals, classes),
-        _table(span, observed[:, None], observed_normals, classes),
-    )
-    means = np.sort(np.concatenate([its_means for its_means, _ in tables]))
-    means = np.pad(means, (0, 2 * MOST_CLASSES - len(means)), "edge")
-    forecast, truth = (
-        np.stack([np.interp(means, its_means, knot) for knot in quantiles.T], axis=1) for its_means, quantiles in tables
-    )
-    return torch.tensor(means).float(), torch.tensor(forecast).float(), torch.tensor(truth).float()
+    class_means: Tensor
+    forecast_table: Tensor  # (class, knot)
+    observed_table: Tensor
+
+    @classmethod
+    def fit(
+        cls, span: Range, members: Tensor, means: Tensor, observed: Tensor, observed_means: Tensor, classes: int
+    ) -> "Tables":
+        """`members` are positions (case, member); the others are (case)."""
+        classes = min(classes, len(observed))
+        own = _table(span, members, means, classes), _table(span, observed[:, None], observed_means, classes)
+        shared = np.sort(np.concatenate([class_means for class_means, _ in own]))
+        shared = np.pad(shared, (0, 2 * MOST_CLASSES - len(shared)), "edge")
+        tables = [np.stack([np.interp(shared, at, knot) for knot in quantiles.T], axis=1) for at, quantiles in own]
+        return cls(*(members.new_tensor(values) for values in (shared, *tables)))
 
 
 class Distribution:
-    """The climate's distribution at each cell, given its mean position there."""
+    """A climate's distribution at each cell. This one knows only its mean, from which an anomaly is the difference."""
 
-    def __init__(self, span: Range, means: Tensor, table: Tensor, normal: Tensor) -> None:
-        self._span, self._normal = span, normal
+    def __init__(self, mean: Tensor) -> None:
+        self.mean = mean
+
+    @staticmethod
+    def pair(
+        span: Range, tables: Tables | None, mean: Tensor, observed_mean: Tensor
+    ) -> "tuple[Distribution, Distribution]":
+        """The forecast's and the observed."""
+        if tables is None:
+            return Distribution(mean), Distribution(observed_mean)
+        forecast = NormalScores(mean, span, tables.class_means, tables.forecast_table)
+        return forecast, NormalScores(observed_mean, span, tables.class_means, tables.observed_table)
+
+    def anomalies(self, positions: Tensor, ties: Tensor) -> tuple[Tensor, Tensor]:
+        """The anomalies, and the excess of any position beyond what they can express."""
+        return positions - self.mean, positions.new_zeros(()).expand_as(positions)
+
+    def positions(self, anomalies: Tensor) -> Tensor:
+        return self.mean + anomalies
+
+
+class NormalScores(Distribution):
+    def __init__(self, mean: Tensor, span: Range, class_means: Tensor, table: Tensor) -> None:
+        super().__init__(mean)
+        self._span = span
         self._table = functional.pad(table, (0, ROW - KNOTS), value=torch.nan).flatten()
-        below = interval(means, normal)
+        below = torch.searchsorted(class_means[1:-1], mean.contiguous(), out_int32=True)
         self._row = below * ROW
-        self._blend = ((normal - looked_up(means, below)) / looked_up(means.diff().clamp(min=1e-12), below)).clamp(0, 1)
+        self._blend = ((mean - class_means[below]) / class_means.diff().clamp(min=1e-12)[below]).clamp(0, 1)
 
-    def _at(self, place: Tensor, further: int = 0) -> Tensor:
-        """The quantile so many knots `further` than a `place`, which is a cell's row plus a knot."""
-        lower, upper = (looked_up(self._table[first:], place) for first in (further, further + ROW))
-        return lower.lerp_(upper, self._blend)
+    def _at(self, entry: Tensor, further: int = 0) -> Tensor:
+        """The quantile so many knots `further` than an `entry`, which is a cell's row plus a knot."""
+        lower, upper = (self._table[first:].index_select(0, entry.flatten()) for first in (further, further + ROW))
+        return torch.lerp(lower.view(entry.shape), upper.view(entry.shape), self._blend)
 
-    def position(self, scores: Tensor) -> Tensor:
-        """The position whose normal score is given. It is differentiable, and never beyond a bound."""
-        place = (scores + LARGEST_SCORE) * ((KNOTS - 1) / (2 * LARGEST_SCORE))
-        knot = place.detach().nan_to_num().clamp_(0, KNOTS - 2).floor_()
+    def positions(self, anomalies: Tensor) -> Tensor:
+        """It is differentiable, and never beyond a bound."""
+        along = (anomalies + LARGEST_SCORE) * ((KNOTS - 1) / (2 * LARGEST_SCORE))
+        knot = along.detach().nan_to_num().clamp_(0, KNOTS - 2).floor_()
         below = self._row + knot.int()
-        return self._span.absolute(torch.lerp(self._at(below), self._at(below, 1), place - knot), self._normal)
+        return self._span.absolute(torch.lerp(self._at(below), self._at(below, 1), along - knot), self.mean)
 
-    def scores(self, positions: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        """Normal scores, and the excess of any position beyond the table's ends.
+    def anomalies(self, positions: Tensor, ties: Tensor) -> tuple[Tensor, Tensor]:
+        """All the values at a bound are tied, so each gets a score at random from that share of the distribution.
 
-        All the values at a bound are tied, so each gets a score at random from that share of the distribution. `draws`
-        are the standard normal numbers that decide where.
+        `ties` are the standard normal numbers that decide where.
         """
-        relative = self._span.relative(positions, self._normal)
-        is_below = torch.zeros_like(relative, dtype=torch.int32, memory_format=torch.contiguous_format)
-        place = is_below + self._row
+        relative = self._span.relative(positions, self.mean)
+        # Each cell has a table of its own, which torch.searchsorted would need written out.
+        entry = self._row.expand_as(relative).contiguous().clone()
         for step in (2**power for power in reversed(range(ROW.bit_length() - 1))):
-            place.add_(torch.le(self._at(place, step), relative, out=is_below), alpha=step)
-        knot = (place - self._row).clamp_(max=KNOTS - 2)
+            entry.add_(self._at(entry, step) <= relative, alpha=step)
+        knot = (entry - self._row).clamp_(max=KNOTS - 2)
         below, above = (self._at(self._row + knot, further) for further in (0, 1))
         share = (relative - below) / (above - below).clamp(min=1e-12)
         scores = (knot + share.clamp(0, 1)) * (2 * LARGEST_SCORE / (KNOTS - 1)) - LARGEST_SCORE
-        nearest = self._span.absolute(torch.minimum(torch.maximum(relative, below), above), self._normal)
+        nearest = self._span.absolute(relative.clamp(below, above), self.mean)
         excess = torch.where((share < 0) | (share > 1), positions - nearest, 0.0)
 
         side = (positions >= self._span.end).float() - (positions <= 0).float()
-        beyond = torch.special.ndtr(-side * scores) * torch.special.ndtr(-side * draws)
+        beyond = torch.special.ndtr(-side * scores) * torch.special.ndtr(-side * ties)
         tied = -side * torch.special.ndtri(beyond.clamp(1e-9, 1 - 1e-6))
         return torch.where(side == 0, scores, tied), excess

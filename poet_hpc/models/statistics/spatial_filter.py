@@ -5,7 +5,6 @@ from torch import Tensor, nn
 
 from poet_hpc.fields.contract import Schema
 from poet_hpc.models.statistics.bounds import within_bounds
-from poet_hpc.models.statistics.lookup import interval, looked_up
 
 REACH = 3  # grid points to each side
 SIDE = 2 * REACH + 1
@@ -39,12 +38,14 @@ class SpatialFilter(nn.Module):
         self.register_buffer("curve", torch.zeros(2, len(CURVE_SCORES)))
         self.register_buffer("rows", padded_positions(schema.grid[0], False), persistent=False)
         self.register_buffer("columns", padded_positions(schema.grid[1], schema.is_global), persistent=False)
-        self.filters = self.bends = False
+        self.filters = False
+        self.bends = False
         self.register_load_state_dict_post_hook(SpatialFilter.take_note)
 
     def take_note(self, *_: object) -> None:
         """Keep on the host which parts are in use, so that a step need not ask the device."""
-        self.filters, self.bends = bool(self.weights.any()), bool(self.curve.any())
+        self.filters = bool(self.weights.any())
+        self.bends = bool(self.curve.any())
 
     def _weighted_sums(self, maps: Tensor) -> Tensor:
         padded = maps.index_select(-2, self.rows)[..., self.columns]
@@ -67,11 +68,11 @@ class SpatialFilter(nn.Module):
 
     def _bent(self, values: Tensor) -> Tensor:
         """Above the last knot, the last correction goes on as a constant."""
-        ours, theirs = self.curve
-        below = interval(ours, values)
-        share = (values - looked_up(ours, below)) / looked_up(ours.diff().clamp(min=1e-30), below)
-        between = torch.lerp(looked_up(theirs, below), looked_up(theirs[1:], below), share.clamp_(0, 1))
-        return between + (values - ours[-1]).clamp_(min=0)
+        forecast, observed = self.curve
+        below = torch.searchsorted(forecast[1:-1], values.contiguous())
+        share = (values - forecast.take(below)) / forecast.diff().clamp(min=1e-30).take(below)
+        between = torch.lerp(observed.take(below), observed[1:].take(below), share.clamp_(0, 1))
+        return between + (values - forecast[-1]).clamp_(min=0)
 
     def forward(self, values: Tensor, usual: Tensor) -> Tensor:
         """`values` (..., lead, latitude, longitude) are in physical units, and `usual` is at the same leads."""

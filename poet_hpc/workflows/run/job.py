@@ -7,7 +7,7 @@ import numpy as np
 
 from poet_hpc import ingest, shards
 from poet_hpc.config.data import Splits
-from poet_hpc.config.kinds import BASELINES
+from poet_hpc.config.kinds import BASELINES, KINDS
 from poet_hpc.config.model import ModelConfig
 from poet_hpc.config.run import Config, sweep_trial
 from poet_hpc.config.training import WandbConfig
@@ -43,9 +43,9 @@ class WholeJob:
 
     @cached_property
     def _kinds(self) -> list[str]:
-        """The config's own, and the baselines that suit the variable: quantile mapping only if that has a bound."""
-        is_bounded = self._shards.schema.target_field.bounds != (None, None)
-        return list(dict.fromkeys([self._kind, *(kind for kind in BASELINES if is_bounded or kind != "qm")]))
+        """The config's own, and the baselines that suit: `qm` needs a variable with a bound, and `mbm` an ensemble."""
+        suits = {"qm": self._shards.schema.target_field.bounds != (None, None), "mbm": len(self._shards.member_ids) > 1}
+        return list(dict.fromkeys([self._kind, *(kind for kind in BASELINES if suits.get(kind, True))]))
 
     @cached_property
     def _folds(self) -> list[Fold]:
@@ -59,7 +59,8 @@ class WholeJob:
         data = self._config.data.model_copy(update={"splits": splits, "shards": self._shards.folder})
         if kind == self._kind:
             return self._config.model_copy(update={"data": data, "run_dir": folder})
-        model = ModelConfig(kind=kind, trend=self._config.model.trend)
+        draws = self._config.model.draws if KINDS[kind].has_noise else None
+        model = ModelConfig(kind=kind, trend=self._config.model.trend, draws=draws)
         return Config(data=data, model=model, wandb=WandbConfig(mode="disabled"), run_dir=folder)
 
     def _kept(self, kind: str) -> Config:

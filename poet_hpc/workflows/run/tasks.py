@@ -54,7 +54,7 @@ def _obstacle(config: Config) -> str | None:
         return f"The model in {folder} cannot be continued: {str(error).partition('. ')[0]}."
     if spec.provenance["shards"] != shards.open_shards(config).fingerprint:
         return f"The {kind} model is made afresh, since its training data have changed."
-    if checkpoint and checkpoint.progress.epochs > config.train.epochs:
+    if checkpoint and config.train.epochs and checkpoint.progress.epochs > config.train.epochs:
         return f"The {kind} model is made afresh, since it has had more than {config.train.epochs} epoch(s)."
     return None
 

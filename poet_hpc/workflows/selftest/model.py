@@ -69,10 +69,10 @@ class SmallJob:
     def _gradient(self, config: Config, model: Transformer, world: World) -> list[Tensor]:
         """This rank's part of the gradient of one batch."""
         shards = open_shards(config)
-        passes = Passes(shards, world, make_planner(config, model.spec, world))
+        passes = Passes(shards, world, make_planner(config, model.spec, world), model.spec, config.train.loss)
         rounds = passes.planner.rounds(shards.splits["train"][:STARTS_IN_BATCH], np.arange(self._size.members))
         with Feed(shards, model, world.device, [(round_, [0]) for round_ in rounds], twice=True) as feed:
-            return passes.gradients(model, config.train.loss, rounds, feed, 1.0)[1]
+            return passes.gradients(model, rounds, feed, 1.0)[1]
 
     def _random_model(self, config: Config) -> Transformer:
         shards = open_shards(config)

@@ -24,8 +24,8 @@ def test_one_changed_byte_is_noticed(runs, tmp_path):
 def test_a_newer_format_is_refused(runs, tmp_path, pattern, read):
     source = next(runs("trajectory").glob(pattern))
     with safe_open(source, "pt") as file:
-        save_file(load_file(source), tmp_path / "new", file.metadata() | {"format_version": "3"})
-    with pytest.raises(UserError, match=r"format version 3.*Upgrade"):
+        save_file(load_file(source), tmp_path / "new", file.metadata() | {"format_version": "4"})
+    with pytest.raises(UserError, match=r"format version 4.*Upgrade"):
         read(tmp_path / "new")
 
 

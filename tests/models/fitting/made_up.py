@@ -6,17 +6,7 @@ import torch
 
 from poet_hpc.config.model import ModelConfig
 from poet_hpc.fields.contract import InputField, Schema
-from poet_hpc.models import (
-    AnomalyTransformer,
-    ContextTransformer,
-    ModelSpec,
-    Network,
-    Start,
-    TrainingData,
-    build_model,
-    fit_context,
-    fit_statistics,
-)
+from poet_hpc.models import ContextTransformer, ModelSpec, Starts, TrainingData, fit_context, fit_statistics, store
 from poet_hpc.models.statistics.calendar import Calendar
 
 GRID = (6, 10)
@@ -27,30 +17,37 @@ def monthly(years, months=range(1, 13)):
     return np.array([f"{year}-{month:02d}-01" for year in years for month in months], "datetime64[s]")
 
 
-def batch_of(model, times, members, whole):
-    """`members` are (start, member, lead, ...). A unit is a start's `whole` ensemble, or else one member."""
+def with_field_axis(members):
+    members = torch.as_tensor(members).float()
+    return members if members.dim() == 6 else members[:, :, :, None]
+
+
+def batch_of(model, times, members, draws=1):
+    """`members` are (start, member, lead, ...), with or without an axis of fields."""
     starts, size, leads = members.shape[:3]
-    fields, ids = torch.as_tensor(members).float()[:, :, :, None], np.tile(np.arange(size), (starts, 1))
-    if not whole:
-        times, fields, ids = times.repeat(size), fields.flatten(0, 1)[:, None], ids.reshape(-1, 1)
     periods = times[:, None, None] + np.tile([0, 7], (leads, 1)).astype("timedelta64[D]")
-    return model.make_batch(fields, times, periods, ids, np.tile(np.arange(leads), (len(times), 1)), [0])
+    ids, lead_numbers = (np.tile(np.arange(count), (starts, 1)) for count in (size, leads))
+    return model.make_batch(with_field_axis(members), times, periods, ids, lead_numbers, [0], draws)
 
 
-def _silence_network(model):
-    """Before its first step a network gives zeros, which need not be computed."""
-    for weight in model.departures().values():
-        weight.data.zero_()
-    outputs = 1 + len(model.noise.scales)
-    model.run_network = lambda batch, *_: torch.zeros(*batch.fields.shape[:3], outputs, *model.spec.data.grid)
+def training_data(times, members, observed):
+    def blocks(model):
+        for numbers in np.array_split(np.arange(len(times)), 4)[: len(times)]:
+            truth = torch.as_tensor(observed[numbers]).float()[:, None]
+            yield Starts(numbers, truth, [batch_of(model, times[numbers], members[numbers])])
+
+    return TrainingData(times, members.shape[1], blocks, lambda tensor: tensor)
 
 
-def fitted(kind, times, members, observed, field=TEMPERATURE, trend=True):
-    """From `members` (start, member, lead, latitude, longitude), and `observed` without the member."""
-    (size, leads, rows, columns), members = members.shape[1:], torch.as_tensor(members).float()
+def fitted(kind, times, members, observed, field=TEMPERATURE, trend=True, others=(), **of_schema):
+    """From `members` (start, member, lead, latitude, longitude), and `observed` without the member.
+
+    With `others`, which describe further fields, the members have an axis of fields after the leads.
+    """
+    size, leads, _, rows, columns = with_field_axis(members).shape[1:]
     schema = Schema(
         target=field.name,
-        fields=[field.model_copy(update={"mean": float(members.nanmean())})],
+        fields=[field.model_copy(update={"mean": float(with_field_axis(members)[:, :, :, 0].nanmean())}), *others],
         static=[],
         leads=[168 * (lead + 1) for lead in range(leads)],
         lead_units="hours",
@@ -58,41 +55,42 @@ def fitted(kind, times, members, observed, field=TEMPERATURE, trend=True):
         latitude=list(range(rows - 1, -1, -1)),
         longitude=list(range(columns)),
         is_global=False,
+        **of_schema,
     )
     config, calendar = ModelConfig(kind=kind, trend=trend), Calendar.of(times, trend)
-    model = build_model(ModelSpec(model=config, data=schema, calendar=calendar, seed=0, training_members=size))
-    starts = [
-        Start(number, members[number, :, :, None].split(8), torch.as_tensor(observed[number]).float())
-        for number in range(len(times))
-    ]
-    data = TrainingData(times, size, lambda: starts, lambda tensor: tensor)
-    model.spec = model.spec.keeping(fit_statistics(model, data))
-    if isinstance(model, AnomalyTransformer):
-        _silence_network(model)
+    data = training_data(times, members, observed)
+    model = fit_statistics(ModelSpec(model=config, data=schema, calendar=calendar, seed=0, training_members=size), data)
+    if model.spec.model.is_network:
+        # Before its first step the head ignores the trunk, which need not be computed.
+        model.run_network = lambda batch, *_: torch.zeros(*batch.fields.shape[:3], rows, columns, 1)
     if isinstance(model, ContextTransformer):
 
-        def run(start):
-            its = slice(start.number, start.number + 1)
-            return [model.members(batch_of(model, times[its], members[its], whole=False), widened=False)]
+        def run(batch):
+            location, noise, _, raw = model.members(batch, widened=False)
+            return [location, noise, raw.values]
 
-        model.spec = model.spec.keeping(fit_context(model, Network(data, np.ones(len(times), bool), run, False)))
+        state, kept = fit_context(model, run, data, np.ones(len(times), bool))
+        store(model, state)
+        model.spec = model.spec.keeping(kept)
     return model
 
 
 @torch.no_grad()
-def apply(model, times, members):
-    batch = batch_of(model, times, members, model.spec.model.traits.mixes_members)
-    if not isinstance(model, ContextTransformer):
-        return model(batch).reshape(members.shape).numpy()
-    own, raw = model.contribution(batch)
-    size = members.shape[1]
-    mean = own.unflatten(0, (-1, size)).mean(1).repeat_interleave(size, dim=0)
-    return model.calibrated(batch, own, raw, mean, torch.tensor(size)).reshape(members.shape).numpy()
+def apply(model, times, members, draws=1):
+    batch = batch_of(model, times, members, draws)
+    if isinstance(model, ContextTransformer):
+        return model.calibrated(batch, model.contribution(batch)).numpy()
+    return model(batch).numpy()
 
 
 def acrps(members, observed):
     members, observed = np.asarray(members, float), np.asarray(observed, float)
     return scoringrules.crps_ensemble(observed, members, 1, estimator="pwm").mean()
+
+
+def crps(members, observed):
+    members, observed = np.asarray(members, float), np.asarray(observed, float)
+    return scoringrules.crps_ensemble(observed, members, 1, estimator="qd").mean()
 
 
 def spread_error(members, observed):

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from poet_hpc.models import what_was_kept
 from tests.models.fitting.made_up import acrps, apply, fitted, monthly, spread_error
 from tests.models.fitting.test_no_harm import CLOUD, RAIN
 
@@ -46,7 +45,7 @@ def test_faultless_rain_is_left_alone_and_training_says_so(kind):
     assert np.mean(ours == 0) == pytest.approx(np.mean(raw < 0.005), abs=0.01)
     assert ours.mean() == pytest.approx(raw.mean(), rel=0.03)
     if kind == "trajectory":
-        assert "leaves the raw forecast" in what_was_kept(model.spec.kept)
+        assert "no correction" in model.spec.what_was_kept()
 
 
 def test_displaced_rain_is_moved_back():
@@ -54,7 +53,7 @@ def test_displaced_rain_is_moved_back():
     assert model.filter.weights.argmax() == 5 * 7 + 3
     inside = np.s_[..., :-2, :]
     assert acrps(ours[inside], truth[inside]) < 1.04 * acrps(faultless[inside], truth[inside])
-    assert "kept a spatial filter" in what_was_kept(model.spec.kept)
+    assert "kept a spatial filter" in model.spec.what_was_kept()
 
 
 def test_a_forecast_without_skill_becomes_the_climate():

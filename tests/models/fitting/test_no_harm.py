@@ -2,11 +2,18 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import ndimage, special
 
+from poet_hpc import load_model
+from poet_hpc.config.run import Config
 from poet_hpc.fields.contract import InputField
 from poet_hpc.fields.description import Description
+from poet_hpc.models import year_of
+from poet_hpc.shards import pack
+from poet_hpc.training import train
 from tests.models.fitting.made_up import TEMPERATURE, acrps, apply, fitted, monthly
+from tests.support import one_process
 
 GRID, LEADS, MEMBERS, DRAWS = (10, 12), 2, 8, 4
 RAIN = InputField(name="tp", units="mm/day", nonnegative=True)
@@ -40,6 +47,36 @@ def draw(seed, starts, fault):
     months = range(1, 13, 3) if seed % 2 else [5]
     times, later = monthly(range(1960, 2020), months)[-starts:], monthly([2020] * (40 // len(months)), months)
     return field, (times, *cases(starts)), (later + np.arange(len(later)), *cases(len(later)))
+
+
+def trained(folder, field, times, members, observed):
+    """Through files, with the default settings. The last fifth of the starts validate."""
+    leads = np.array([1, 2], "timedelta64[D]").astype("timedelta64[ns]")
+    grid = {"latitude": np.arange(GRID[0])[::-1], "longitude": np.arange(GRID[1])}
+    about = {"units": field.units, "cell_methods": "time: point"}
+
+    def forecasts(times, members):
+        axes = {"init_time": times.astype("datetime64[ns]"), "member": np.arange(MEMBERS), "lead": leads} | grid
+        return xr.Dataset({name: (list(axes), members.astype("f4"), about)}, axes)
+
+    name, valid = {"t": "t2m"}.get(field.name, field.name), np.unique(year_of(times[-len(times) // 5 :])).tolist()
+    forecasts(times, members).to_netcdf(folder / "forecasts.nc")
+    maps = (["time", *grid], observed.reshape(-1, *GRID), about)
+    xr.Dataset({name: maps}, {"time": (times[:, None] + leads).ravel()} | grid).to_netcdf(folder / "observed.nc")
+    data = {"forecasts": str(folder / "forecasts.nc"), "observations": str(folder / "observed.nc"), "target": name}
+    data |= {"shards": folder / "shards", "splits": {"valid": valid}}
+    config = Config.model_validate({"data": data, "wandb": {"mode": "disabled"}, "run_dir": folder / "run"})
+    pack(config.data)
+    train(config, one_process())
+    return lambda times, members: load_model(config.run_dir).apply(forecasts(times, members)).values
+
+
+@pytest.mark.parametrize(("seed", "starts"), [(0, 8), (1, 40), (2, 16), (3, 16)])
+def test_a_faultless_forecast_stays_within_a_percent_with_the_network_trained(tmp_path, seed, starts):
+    field, record, (times, raw, observed) = draw(seed, starts, 0.0)
+    order = np.argsort(times)
+    corrected = trained(tmp_path, field, *record)(times[order], raw[order])
+    assert acrps(corrected, observed[order]) < 1.01 * acrps(raw, observed)
 
 
 def score_against_raw(seed, starts, fault):

@@ -69,15 +69,13 @@ def test_a_warm_decade_is_not_extrapolated_as_a_trend():
     assert np.std(moved[0] - moved[1]) < 0.3 * extrapolated.std()
 
 
-def test_the_spread_is_right_for_training_years_while_learning_and_for_other_years_afterwards():
+def test_the_spread_is_right_for_other_years_and_so_too_wide_for_the_training_years():
     times = monthly(range(2000, 2010), [5])
     local_bias = np.random.default_rng(2).normal(0, 3, GRID)
     (members, observed), (raw, truth) = (sample(times, 30, seed) for seed in (0, 1))
     model = fitted("trajectory", times, members + local_bias, observed, trend=False)
     assert spread_error(apply(model, times, raw + local_bias), truth) == pytest.approx(1, abs=0.07)
     assert spread_error(apply(model, times, members + local_bias), observed) > 1.08
-    model.is_learning = True
-    assert spread_error(apply(model, times, members + local_bias), observed) == pytest.approx(1, abs=0.03)
 
 
 LITTLE_DATA = {

@@ -1,0 +1,85 @@
+"""The statistical model: what the default is before its network has learned anything, and what EMOS builds on."""
+
+import torch
+from torch import Tensor
+
+from poet_hpc.fields.contract import Schema
+from poet_hpc.models.climate import AnomalyCorrector
+from poet_hpc.models.corrector import Batch
+from poet_hpc.models.spec import ModelSpec
+
+INPUT_LIMIT = 10.0  # standard deviations of an anomaly; where a field hardly varied in training, they can be huge
+PRESSURES = ("msl", "sp", "z", "gh")  # whose gradients are the geostrophic wind
+GRADIENT_POINTS = 5  # over about so many grid points, pressure changes by its own standard deviation
+
+
+def log_transformed(fields: Tensor, schema: Schema) -> Tensor:
+    """log(x + eps) - log(eps) for precipitation, along the third axis from the end."""
+    if any(field.nonnegative for field in schema.fields):
+        fields = fields.clone()
+        for channel, field in zip(fields.unbind(-3), schema.fields, strict=True):
+            if field.nonnegative:
+                channel.clamp_(min=0).div_(field.log_epsilon).log1p_()
+    return fields
+
+
+class StatisticalModel(AnomalyCorrector):
+    """location = damping x the member's anomaly + error size x (a regression on all of the member's fields)."""
+
+    field_mean: Tensor  # (lead, term, field, latitude, longitude): the climatology of each input
+    field_std: Tensor  # (field, latitude, longitude)
+    damping: Tensor  # each (lead, *places)
+    anomaly_size: Tensor
+    error_size: Tensor
+    lead_weights: Tensor  # (lead, predictor)
+    place_weights: Tensor  # (predictor, *places); they add to those of the lead
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        schema, leads, places = spec.data, len(spec.data.leads), spec.data.places.shape
+        self._gradients = [
+            (number, axis)
+            for number, field in enumerate(schema.fields)
+            for axis in (-2, -1)
+            if field.description and field.description.quantity in PRESSURES and schema.grid[axis] > 1
+        ]
+        self._sees_other_leads = leads > 1 and spec.model.traits.sees_all_leads
+        self.predictor_count = 1 + 2 * self._sees_other_leads + len(schema.fields) + len(self._gradients)
+
+        fields = (len(schema.fields), *schema.grid)
+        self.register_buffer("field_mean", torch.zeros(leads, spec.calendar.smooth_size, *fields))
+        self.register_buffer("field_std", torch.ones(fields))
+        for name in ("damping", "anomaly_size", "error_size"):
+            self.register_buffer(name, torch.ones(leads, *places))
+        self.register_buffer("lead_weights", torch.zeros(leads, self.predictor_count))
+        self.register_buffer("place_weights", torch.zeros(self.predictor_count, *places))
+
+    def field_anomalies(self, batch: Batch) -> Tensor:
+        """Of all fields, on the forecast's grid and in their own units."""
+        return log_transformed(batch.fields, self.spec.data) - batch.climatology(self.field_mean)
+
+    def standardised(self, field_anomalies: Tensor) -> Tensor:
+        return (field_anomalies / self.field_std).clamp_(-INPUT_LIMIT, INPUT_LIMIT).nan_to_num_()
+
+    def predictors(self, batch: Batch, anomalies: Tensor, field_anomalies: Tensor) -> Tensor:
+        """(sample, member, lead, predictor, *places), each of about unit size.
+
+        They are the target's anomaly at this lead and the two beside it, those of all fields as they came, and the
+        gradients of pressure.
+        """
+        own = (anomalies / batch.at_leads(self.anomaly_size)).clamp(-INPUT_LIMIT, INPUT_LIMIT)
+        predictors = [own]
+        if self._sees_other_leads:
+            predictors.append(torch.cat([own[:, :, :1], own[:, :, :-1]], dim=2))
+            predictors.append(torch.cat([own[:, :, 1:], own[:, :, -1:]], dim=2))
+        on_grid = list((field_anomalies / self.field_std).unbind(3))
+        for number, axis in self._gradients:
+            gradient = torch.gradient(field_anomalies[:, :, :, number], dim=axis)[0]
+            on_grid.append(gradient * (GRADIENT_POINTS / self.field_std[number].mean()))
+        predictors += [self.gather(field.clamp(-INPUT_LIMIT, INPUT_LIMIT).nan_to_num()) for field in on_grid]
+        return torch.stack(predictors, dim=3)
+
+    def location(self, batch: Batch, anomalies: Tensor, predictors: Tensor) -> Tensor:
+        weights = batch.at_leads(self.lead_weights)[..., None, None] + self.place_weights
+        regression = (weights * predictors).sum(3)
+        return batch.at_leads(self.damping) * anomalies + batch.at_leads(self.error_size) * regression

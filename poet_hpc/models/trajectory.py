@@ -1,0 +1,106 @@
+"""The default model. A network corrects what the statistical model leaves: trunk, gather, head and draws."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from poet_hpc.models.climate import Anomalies
+from poet_hpc.models.corrector import Batch, Corrector
+from poet_hpc.models.network.light import FEATURES, Head, LightTransformer
+from poet_hpc.models.network.unet import UNetTransformer, stack_planes
+from poet_hpc.models.spec import ModelSpec
+from poet_hpc.models.statistical import StatisticalModel
+from poet_hpc.models.statistics.noise import CorrelatedNoise
+
+
+class Transformer(Corrector):
+    """A model with a network, whose inputs are the fields, the static fields, the lead time and the insolation."""
+
+    network: nn.Module
+    static: Tensor  # (field, latitude, longitude) in 0-1
+    lead_time: Tensor
+
+    is_averaged = False  # whether training keeps an average of its latest weights, in place of the last
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        schema = spec.data
+        self.precision = torch.float32
+        self.channels = len(schema.fields) + len(schema.static) + 2
+        self.register_buffer("static", torch.zeros(len(schema.static), *schema.grid))
+        self.register_buffer("lead_time", torch.tensor(schema.leads) / (max(schema.leads) or 1), persistent=False)
+
+    def corrections(self) -> list[str]:
+        """The names of the weights without which the model is its statistical model, if it has one."""
+        return []
+
+    def run_network(self, batch: Batch, standardised: Tensor, *extra: Tensor) -> Tensor:
+        """(sample, member, lead, latitude, longitude, output). `extra` planes broadcast to the fields."""
+        lead_time = batch.at_leads(self.lead_time)[..., None, None, None]
+        planes = [standardised, self.static, lead_time, batch.insolation[:, None, :, None], *extra]
+        # The one difference between the two transformers: whether a sequence runs over the leads or over the members.
+        along = 1 if self.spec.model.traits.mixes_members else 2
+        images = stack_planes(planes, self.precision).movedim(along, 2)
+        return self.network(images.flatten(0, 1)).unflatten(0, images.shape[:2]).movedim(2, along)
+
+
+class Members(NamedTuple):
+    """Corrected anomalies, in two parts that add up: each (sample, member x draw, lead, *places)."""
+
+    location: Tensor  # the deterministic part, which follows from the raw member
+    noise: Tensor
+    scale: Tensor  # the standard deviation of that noise
+    raw: Anomalies
+
+
+class AnomalyTransformer(Transformer, StatisticalModel):
+    """corrected anomaly = statistical location + error size x (shift + (noise size + widening) x noise).
+
+    The head gives the shift and the widening, and starts at zero.
+    """
+
+    noise_size: Tensor  # (lead, *places), as a share of the error size
+    optimism: Tensor  # by how much the statistical model's squared error is larger in years that it has not seen
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        schema = spec.data
+        self.is_averaged = not spec.model.traits.mixes_members  # the ensemble transformer is trained as published
+        self.channels += 2  # the season
+        trunk = UNetTransformer if spec.model.trunk == "poet" else LightTransformer
+        self.network = trunk(self.channels, schema.grid, schema.is_global, FEATURES)
+        self.head = Head(self.predictor_count + 2, schema.places.shape)
+        self.noise = CorrelatedNoise(schema.places) if spec.model.noise_channels else None
+        self.knots += self.noise.knots if self.noise else 0
+        self.register_buffer("noise_size", torch.zeros_like(self.damping))
+        self.register_buffer("optimism", torch.ones(()))
+
+    def corrections(self) -> list[str]:
+        return [name for name, _ in self.named_parameters() if name.startswith(("head.out.", "noise."))]
+
+    def members(self, batch: Batch, widened: bool = True) -> Members:
+        """If `widened`, the noise allows for the error of extrapolating beyond the training years."""
+        white = self.white_noise(batch)
+        raw = self.anomalies(batch, white)
+        fields = self.field_anomalies(batch)
+        predictors = self.predictors(batch, raw.values, fields)
+        location = self.location(batch, raw.values, predictors)
+
+        features = self.run_network(batch, self.standardised(fields), batch.season[:, None, None, :, None, None])
+        expected = location / batch.at_leads(self.anomaly_size)
+        climate = raw.observed.mean if self.climate.range.is_bounded else expected.new_zeros(1, 1, 1, 1, 1)
+        local = stack_planes([predictors, expected[:, :, :, None], climate[:, :, :, None]], features.dtype)
+        shift, widening = self.head(self.gather.features(features), local)
+
+        size = batch.at_leads(self.error_size)
+        location = batch.for_each_draw(location + size * shift)
+        if not self.noise:
+            return Members(location, torch.zeros_like(location), torch.zeros_like(location), raw)
+        variance = batch.at_leads(self.noise_size) ** 2 + widened * self.climate.extra_error(batch)
+        scale = batch.for_each_draw(size * (variance.sqrt() + widening))
+        return Members(location, scale * self.noise(white[..., self.tie_knots :], batch.leads), scale, raw)
+
+    def correct(self, batch: Batch) -> Tensor:
+        location, noise, _, raw = self.members(batch)
+        return self.values(location + noise, raw)
