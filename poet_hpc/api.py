@@ -13,6 +13,7 @@ from poet_hpc import ingest, workflows
 from poet_hpc.config.documents import with_overrides
 from poet_hpc.config.run import Config, load_config
 from poet_hpc.config.years import parse_years
+from poet_hpc.fields.stations import with_station_axis
 from poet_hpc.products import check_folder, make_outlook, write_outlook
 from poet_hpc.verification import open_ensemble, provenance, read_options, score_sources
 from poet_hpc.version import __version__
@@ -82,7 +83,7 @@ def score(
     `thresholds`, such as "25 degC", add events to score. Raises UserError for bad input.
     """
     labelled = {"forecast": forecasts} if isinstance(forecasts, Data) else forecasts
-    return score_sources(
+    scores = score_sources(
         {label: [forecast] for label, forecast in labelled.items()},
         [observations],
         None if raw is None else [raw],
@@ -92,6 +93,7 @@ def score(
         thresholds=[thresholds] if isinstance(thresholds, str) else list(thresholds),
         seed=seed,
     )
+    return with_station_axis(scores)
 
 
 @_closing_files()
@@ -103,7 +105,7 @@ def outlook(
     out: File | None = None,
     quantiles: Sequence[float] = (),
     thresholds: Sequence[str] = (),
-    places: Mapping[str, Sequence[float]] | None = None,
+    places: Mapping[str, Sequence[float]] | Sequence[str] | None = None,
     raw: Data | File | None = None,
     scores: xr.Dataset | File | None = None,
     label: str | None = None,
@@ -113,12 +115,16 @@ def outlook(
     """The chance of each category against the observed `climate`, such as "1991-2020": what outlook.nc holds.
 
     With `out`, the page and outlook.nc are also written in that folder. `places` maps a name to (latitude, longitude)
-    or to a box (south, north, west, east). The other arguments are the flags of `poet-hpc outlook`.
+    or to a box (south, north, west, east); or it lists the ids or names of stations.
+    The other arguments are the flags of `poet-hpc outlook`.
     """
     folder = None if out is None else Path(out).expanduser()
     if folder:
         check_folder(folder, [forecast, observations, [] if raw is None else raw])
-    written = {f"{name}={','.join(map(str, at))}": len(at) for name, at in (places or {}).items()}
+    if isinstance(places, Mapping):
+        written = {f"{name}={','.join(map(str, at))}": len(at) for name, at in places.items()}
+    else:
+        written = dict.fromkeys([places] if isinstance(places, str) else map(str, places or ()), 1)
     made = make_outlook(
         forecast,
         observations,
@@ -134,7 +140,7 @@ def outlook(
     )
     if folder:
         write_outlook(made, folder, note)
-    return made.maps
+    return with_station_axis(made.maps)
 
 
 def save(forecast: Data, path: File, *, target: str | None = None) -> list[Path]:

@@ -71,7 +71,10 @@ def outlook(
     ] = None,
     raw: Annotated[list[str] | None, typer.Option(metavar="FILE", help="The raw forecast, for the plumes.")] = None,
     place: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=LAT,LON", help="A place to draw a plume for; may be repeated.")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=LAT,LON", help="A place, or a station's id or name, to draw a plume for; may be repeated."
+        ),
     ] = None,
     box: Annotated[
         list[str] | None, typer.Option(metavar="NAME=S,N,W,E", help="The same for the mean of a box.")

@@ -26,7 +26,12 @@ class TakesOverrides(TyperCommand):
         return super().parse_args(ctx, [*others, *overrides])
 
 
-Years = Annotated[str | None, typer.Option(help="Start years to use, such as 2018-2020,2023.", show_default="all")]
+Years = Annotated[
+    str | None,
+    typer.Option(
+        help="Start years to use, such as 2018-2020,2023, or days, as 2011-04-01/2011-05-31.", show_default="all"
+    ),
+]
 ReadSettings = Annotated[
     list[str] | None,
     typer.Option(

@@ -109,7 +109,7 @@ def audit(
     observations = open_observations(obs, inputs[loaded.target], options, places=places, team=team)
     traits = loaded.spec.model.traits
     result = run_audit(
-        loaded.apply,
+        loaded.as_maps,
         inputs,
         observations,
         out,

@@ -8,9 +8,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.config.section import OneOrMany, Settings
-from poet_hpc.config.years import format_years, parse_years
+from poet_hpc.config.years import format_years, parse_years, shared_years
 
-Years = Annotated[list[int], BeforeValidator(parse_years)]
+Years = Annotated[list[int | str], BeforeValidator(parse_years)]
 Location = Annotated[
     Path, BeforeValidator(lambda path: str(path) if type(path) is int else path), AfterValidator(Path.expanduser)
 ]
@@ -18,7 +18,9 @@ Location = Annotated[
 
 class Splits(Settings):
     train: Years | None = Field(None, description="Start years to train on; by default all the others.")
-    valid: Years = Field(description='Start years that choose the best epoch, such as `[1987, "1995-1996"]`.')
+    valid: Years = Field(
+        description='Start years that choose the best epoch, such as `[1987, "1995-1996"]`. Any split may also be days: `2011-04-01/2011-05-31`.'
+    )
     test: Years = Field([], description="Start years that training must not see. They are not packed.")
     fold: Years = Field(
         [], description="Like `test`, but no start that verifies in these years is used either. `run --folds` sets it."
@@ -33,7 +35,7 @@ class Splits(Settings):
             if getattr(self, name) == []:
                 raise ValueError(f"the split '{name}' is empty. Give it at least one start year.")
         for first, second in combinations(("train", "valid", "test", "fold"), 2):
-            if shared := set(getattr(self, first) or ()) & set(getattr(self, second)):
+            if shared := shared_years(getattr(self, first) or (), getattr(self, second)):
                 raise ValueError(f"'{first}' and '{second}' overlap in {format_years(shared)}. Give each year to one.")
         return self
 
@@ -49,7 +51,8 @@ class DataConfig(ReadOptions):
     target: str = Field(description="The field to correct, such as `t2m`.")
     inputs: OneOrMany[str] = Field([], description="Forecast fields that the network sees; the target always is one.")
     places: Literal["forecasts", "observations"] = Field(
-        "forecasts", description="Whose grid results are given on. `observations` downscales to their finer grid."
+        "forecasts",
+        description="Whose grid results are given on. `observations` downscales to their finer grid. Stations imply it.",
     )
     static: StaticFiles = StaticFiles()
     members: int | None = Field(None, ge=1, description="Pack only the first so many members; by default all.")

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from poet_hpc.fields.description import Description
-from poet_hpc.fields.places import Places
+from poet_hpc.fields.places import Places, Stations
 
 # Precipitation enters the network as log(x + eps) - log(eps), with eps this share of its training mean,
 # which makes the transform the same in any units.
@@ -45,10 +45,14 @@ class Schema(BaseModel, frozen=True):
     longitude: list[float]
     is_global: bool
     read_options: dict[str, Any] = {}
-    observed_places: Places | None = None  # if results are given there, and not on the forecast's grid
+    observed_places: Stations | Places | None = None  # if results are given there, and not on the forecast's grid
+    # Forecasts that come at the observed stations are a row, with the stations' longitudes and their mean latitude.
+    comes_at_places: bool = False
 
     @property
     def forecast_places(self) -> Places:
+        if self.comes_at_places:
+            return self.places
         return Places(latitude=self.latitude, longitude=self.longitude)
 
     @property

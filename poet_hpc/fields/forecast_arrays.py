@@ -9,6 +9,7 @@ import xarray as xr
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import CELL_METHODS, Description, declared_bounds, declared_statistic
 from poet_hpc.fields.quantities import Bounds, quantity_of
+from poet_hpc.fields.stations import coords_of_places
 from poet_hpc.fields.units import bounds_in
 
 DIMS = ("init_time", "member", "lead", "latitude", "longitude")
@@ -54,6 +55,11 @@ def cf_coordinates(forecasts: xr.Dataset) -> xr.Dataset:
     valid = {"standard_name": "time", "long_name": PERIOD_START, "bounds": "valid_time_bounds"}
     described = xr.Dataset(
         coords={dim: (dim, forecasts[dim].values, attributes[dim]) for dim in DIMS}
+        | {
+            name: coord.to_base_variable().copy()
+            for name, coord in coords_of_places(forecasts).items()
+            if name not in DIMS
+        }
         | {
             "valid_time": (("init_time", "lead"), periods[..., 0], valid),
             "valid_time_bounds": (("init_time", "lead", "bounds"), periods),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 REGRID_IT = "Regrid it to a regular latitude-longitude grid, for example with `cdo remapcon`."
+STATION = "station"  # the axis of stations in files, and the coordinate of their ids
 TOLERANCE = 1.5e-3  # GRIB 1 stores thousandths of a degree
 SAME_SPACING = 1.01  # spacings within this ratio differ only by rounding
 
@@ -43,6 +44,8 @@ class Grid:
     latitude: np.ndarray
     longitude: np.ndarray
 
+    has_holes: ClassVar[bool] = False  # whether short and broken records are normal, as they are at stations
+
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.latitude), len(self.longitude)
@@ -61,7 +64,22 @@ class Grid:
         """North to south, and eastward: from Greenwich if global, or else from a western edge in -180..180."""
         return Grid(np.sort(self.latitude)[::-1].copy(), _one_convention(self.longitude))
 
-    def __reduce__(self) -> tuple[object, tuple[bytes, bytes]]:
+    def latitudes(self) -> np.ndarray:
+        """Of each point."""
+        return np.broadcast_to(self.latitude[:, None], self.shape)
+
+    def areas(self) -> np.ndarray:
+        """What each point counts for in a mean."""
+        return np.cos(np.radians(self.latitudes()))
+
+    def coords(self) -> dict[str, Any]:
+        """For an xarray object."""
+        return {
+            "latitude": ("latitude", self.latitude, {"units": "degrees_north"}),
+            "longitude": ("longitude", self.longitude, {"units": "degrees_east"}),
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
         return _shared_grid, (self.latitude.tobytes(), self.longitude.tobytes())
 
     def __str__(self) -> str:
@@ -74,6 +92,10 @@ class Grid:
 
 
 def grid_of(data: "xr.Dataset | xr.DataArray") -> Grid:
+    from poet_hpc.fields.stations import StationRow, is_row  # which builds on this module
+
+    if is_row(data):
+        return StationRow.of(data)
     return Grid(*(np.atleast_1d(data[axis].values).astype(float) for axis in ("latitude", "longitude")))
 
 

@@ -5,6 +5,9 @@ from poet_hpc.errors import UserError
 LIMITS = {
     "points along one axis": 50_000,
     "grid points": 30_000_000,
+    "stations": 50_000,
+    "times by stations": 500_000_000,
+    "cells in a table": 1_000_000_000,
     "members": 10_000,
     "levels": 1_000,
     "times in one variable": 5_000_000,

@@ -1,6 +1,6 @@
 """The period that a lead verifies in, and which steps make up its mean. Times are whole seconds since 1970."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -9,6 +9,9 @@ import numpy as np
 
 from poet_hpc.errors import UserError
 from poet_hpc.fields.durations import DAY, HOUR, parse_period
+
+Years = Sequence[int | str]
+"""Whole years, and runs of days as "2011-04-01/2011-05-31"."""
 
 Span = tuple[int, int]
 Recipe = tuple[tuple[int, float], ...]  # (which step, its weight)
@@ -143,3 +146,27 @@ def recipes(steps: tuple[Span, ...], periods: tuple[Span, ...], subtract: bool =
         return tuple((index, seconds / (end - begin)) for index, seconds in terms)
 
     return tuple(recipe(*period) for period in periods)
+
+
+def spans_of(years: Years) -> np.ndarray:
+    """Where each begins and ends, as (entry, 2) in seconds. The end is not included."""
+    spans = []
+    for entry in years:
+        first, last = entry.split("/") if isinstance(entry, str) else (f"{entry:04d}-01-01", f"{entry:04d}-12-31")
+        spans.append([np.datetime64(first), np.datetime64(last) + np.timedelta64(1, "D")])
+    return np.array(spans, "datetime64[s]").astype(np.int64).reshape(-1, 2)
+
+
+def in_years(seconds: np.ndarray, years: Years) -> np.ndarray:
+    is_within = np.zeros(seconds.shape, bool)
+    for begin, end in spans_of(years):
+        is_within |= (begin <= seconds) & (seconds < end)
+    return is_within
+
+
+def calendar_years(years: Years) -> list[int]:
+    """Those that they touch."""
+    touched: set[int] = set()
+    for entry in years:
+        touched.update(range(int(entry[:4]), int(entry[-10:-6]) + 1) if isinstance(entry, str) else [entry])
+    return sorted(touched)

@@ -1,11 +1,15 @@
 """Places: where the truth is known and the result is given."""
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel
 
 from poet_hpc.fields.grids import TOLERANCE, Grid, is_global
+from poet_hpc.fields.stations import StationRow, unit_vectors
+
+NEIGHBOURS = 2  # of each station; a grid has as many pairs for each point
+MOST_KNOTS = 512  # among stations, so that memory grows only in proportion to them
 
 
 class Gathering(NamedTuple):
@@ -49,9 +53,23 @@ class Places(BaseModel, frozen=True):
     latitude: list[float]
     longitude: list[float]
 
-    @classmethod
-    def of(cls, grid: Grid) -> Self:
-        return cls(latitude=grid.latitude.tolist(), longitude=grid.longitude.tolist())
+    # How many cases of the other places each one counts as its own. With none, a place that is never observed, such
+    # as the sea, is left uncorrected.
+    borrowed_cases: ClassVar[int] = 0
+
+    @staticmethod
+    def of(grid: Grid) -> "Places":
+        latitude, longitude = grid.latitude.tolist(), grid.longitude.tolist()
+        if not isinstance(grid, StationRow):
+            return Places(latitude=latitude, longitude=longitude)
+        elevation = [None if np.isnan(metres) else metres for metres in grid.elevation.tolist()]
+        return Stations(
+            latitude=latitude,
+            longitude=longitude,
+            ids=grid.ids.tolist(),
+            names=grid.names.tolist(),
+            elevation=elevation,
+        )
 
     @property
     def grid(self) -> Grid:
@@ -64,6 +82,19 @@ class Places(BaseModel, frozen=True):
     @property
     def count(self) -> int:
         return len(self.latitude) * len(self.longitude)
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        """The part of a map that convolutions, filters and gradients may take together."""
+        return self.shape
+
+    def marked(self, unobserved: list[int]) -> Grid:
+        """The grid of a result, which notes the places that had no record if they are corrected all the same."""
+        return self.grid
+
+    def traits(self) -> np.ndarray:
+        """What is known of each place without any record, as (trait, *shape), each of about unit size."""
+        return np.zeros((0, *self.shape), np.float32)
 
     def weights(self) -> np.ndarray:
         """What each place counts for in a score: cos(latitude), with a mean of one."""
@@ -105,3 +136,92 @@ class Places(BaseModel, frozen=True):
         points = rows[:, None, :, None] * grid.shape[1] + columns[None, :, None, :]
         weights = row_weights[:, None, :, None] * column_weights[None, :, None, :]
         return Gathering(points.reshape(4, -1), weights.reshape(4, -1).astype(np.float32))
+
+
+class Stations(Places, frozen=True):
+    """A map of one row, with a latitude and a longitude for each station. Any run of the row is a compact area."""
+
+    ids: list[str]
+    names: list[str]
+    elevation: list[float | None]  # in m
+
+    borrowed_cases: ClassVar[int] = 5
+
+    @property
+    def grid(self) -> StationRow:
+        return self.marked([])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1, len(self.ids)
+
+    @property
+    def count(self) -> int:
+        return len(self.ids)
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return 1, 1
+
+    def marked(self, unobserved: list[int]) -> StationRow:
+        return StationRow(
+            latitude=np.array(self.latitude),
+            longitude=np.array(self.longitude),
+            ids=np.array(self.ids),
+            names=np.array(self.names),
+            elevation=np.array(self.elevation, float),
+            has_record=np.isin(np.arange(self.count), unobserved, invert=True).astype(np.int8),
+        )
+
+    def traits(self) -> np.ndarray:
+        """The elevation, if it is known and varies. A station that lacks it is taken to be at the mean."""
+        metres = np.array(self.elevation, float)
+        known = metres[~np.isnan(metres)]
+        if len(np.unique(known)) < 2:
+            return super().traits()
+        return np.nan_to_num((metres - known.mean()) / known.std()).astype(np.float32)[None, None]
+
+    def weights(self) -> np.ndarray:
+        """Stations count equally."""
+        return np.ones(self.shape, np.float32)
+
+    def neighbours(self) -> np.ndarray:
+        from scipy.spatial import KDTree  # slow to import
+
+        sites = unit_vectors(np.array(self.latitude), np.array(self.longitude))
+        nearest = np.reshape(KDTree(sites).query(sites, min(NEIGHBOURS + 1, self.count))[1], (self.count, -1))
+        pairs = np.stack([np.repeat(np.arange(self.count), nearest.shape[1]), nearest.ravel()])
+        return np.unique(np.sort(pairs[:, pairs[0] != pairs[1]], axis=0), axis=1)
+
+    def boxes(self, side: int) -> np.ndarray:
+        return np.arange(self.count) // side**2
+
+    def kernels(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+        """A knot lies amid each spacing^2 stations. A bell reaches its second knot, so it is wide where they are few."""
+        from scipy.spatial.distance import cdist
+
+        count = int(np.clip(round(self.count / spacing**2), 1, MOST_KNOTS))
+        if count == 1:
+            return np.ones((1, 1)), np.ones((self.count, 1))
+        sites = unit_vectors(np.array(self.latitude), np.array(self.longitude))
+        knots = np.array([run.mean(axis=0) for run in np.array_split(sites, count)])
+        distances = cdist(sites, knots)
+        widths = np.partition(distances, 1, axis=1)[:, 1:2].clip(min=1e-9)
+        return np.ones((1, 1)), np.exp(-((distances / widths) ** 2)).round(6)
+
+    def gathering(self, grid: Grid) -> Gathering | None:
+        """Forecasts at stations are opened at these same ones, so they need none."""
+        if isinstance(grid, StationRow):
+            return None
+        return bilinear(grid, np.array(self.latitude), np.array(self.longitude))
+
+
+def bilinear(grid: Grid, latitude: np.ndarray, longitude: np.ndarray) -> Gathering:
+    """From a `grid` in our order to single points."""
+    middle = (grid.longitude[0] + grid.longitude[-1]) / 2
+    near = (longitude - middle + 180) % 360 - 180 + middle
+    rows, row_weights = linear_weights(grid.latitude, latitude)
+    columns, column_weights = linear_weights(grid.longitude, near, is_global(grid.longitude))
+    points = rows[:, None] * grid.shape[1] + columns
+    weights = row_weights[:, None] * column_weights
+    return Gathering(points.reshape(4, -1), weights.reshape(4, -1).astype(np.float32))

@@ -7,7 +7,8 @@ import numpy as np
 from poet_hpc.errors import UserError
 from poet_hpc.fields.grids import TOLERANCE, Grid, is_global
 from poet_hpc.fields.limits import require_within_limit
-from poet_hpc.fields.places import linear_weights
+from poet_hpc.fields.places import Gathering, bilinear, linear_weights
+from poet_hpc.fields.stations import StationRow
 
 
 def coarsened(grid: Grid, spacing: float) -> Grid:
@@ -39,6 +40,7 @@ class Window:
     span: slice
     within: np.ndarray | slice
     weights: np.ndarray | None  # (wanted, read)
+    gathering: Gathering | None = None  # on the columns, for stations: from all that is read, flattened
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,20 @@ class GridMap:
         return _window(self.latitude[rows]), _window(self.longitude[columns])
 
 
+@dataclass(frozen=True)
+class StationMap(GridMap):
+    """The stored row and column of each (corner, station), and its weight: NaN for a station that is not there."""
+
+    weights: np.ndarray
+
+    def windows(self, rows: np.ndarray, columns: np.ndarray) -> tuple[Window, Window]:
+        y, x = self.latitude[:, columns], self.longitude[:, columns]
+        y_span, x_span = (slice(int(index.min()), int(index.max()) + 1) for index in (y, x))
+        points = (y - y_span.start) * (x_span.stop - x_span.start) + x - x_span.start
+        gathering = Gathering(points, self.weights[:, columns])
+        return Window(y_span, slice(None), None), Window(x_span, slice(None), None, gathering)
+
+
 def _window(chosen: np.ndarray) -> Window:
     used = chosen if chosen.ndim == 1 else np.flatnonzero(chosen.any(axis=0))
     steps = set(np.diff(used).tolist())
@@ -61,6 +77,9 @@ def _window(chosen: np.ndarray) -> Window:
 
 def regridded(values: np.ndarray, rows: Window, columns: Window) -> np.ndarray:
     """Weighted means over the last two axes. A point is missing if more than half of its weight is."""
+    if gathering := columns.gathering:
+        corners = values.reshape(*values.shape[:-2], -1)[..., gathering.points]
+        return (corners * gathering.weights).sum(axis=-2, keepdims=True)
     if rows.weights is None or columns.weights is None:
         return values
     missing = np.isnan(values)
@@ -81,6 +100,11 @@ def _matches(stored: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 def picking(stored: Grid, wanted: Grid) -> GridMap | None:
     """The map that takes the wanted points, if the stored grid has them all."""
+    if isinstance(stored, StationRow) and isinstance(wanted, StationRow):
+        positions = stored.find(wanted)
+        return GridMap(np.zeros(1, np.int64), positions) if positions.min() >= 0 else None
+    if isinstance(stored, StationRow) or isinstance(wanted, StationRow):
+        return None
     rows, columns = _matches(stored.latitude, wanted.latitude), _matches(stored.longitude, wanted.longitude)
     return GridMap(rows, columns) if rows.min() >= 0 and columns.min() >= 0 else None
 
@@ -183,3 +207,24 @@ def interpolating(stored: Grid, wanted: Grid) -> GridMap | None:
     rows = linear_weights(own.latitude, wanted.latitude)
     columns = linear_weights(own.longitude, _near(wanted.longitude, own), is_global(own.longitude))
     return GridMap(matrix(*rows, order.latitude, stored.shape[0]), matrix(*columns, order.longitude, stored.shape[1]))
+
+
+def reaches(stored: Grid, stations: StationRow) -> np.ndarray:
+    """Whether each station lies among the stored points, or up to one step beyond the outermost."""
+    own = stored.ordered
+    is_between = _is_within_reach(own.longitude, _near(stations.longitude, own))
+    return _is_within_reach(own.latitude, stations.latitude) & is_between
+
+
+def onto_stations(stored: Grid, wanted: StationRow) -> StationMap:
+    """By id from other stations, and bilinearly from a grid, as a model gathers."""
+    if isinstance(stored, StationRow):
+        positions = stored.find(wanted)[None]
+        weights = np.where(positions < 0, np.nan, 1).astype(np.float32)
+        return StationMap(np.zeros_like(positions), positions.clip(min=0), weights)
+    order = picking(stored, stored.ordered)
+    assert order is not None
+    points, weights = bilinear(stored.ordered, wanted.latitude, wanted.longitude)
+    rows, columns = np.divmod(points, stored.ordered.shape[1])
+    weights[:, ~reaches(stored, wanted)] = np.nan
+    return StationMap(order.latitude[rows], order.longitude[columns], weights)

@@ -17,6 +17,8 @@ from poet_hpc.config.reading import ReadOptions
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
 from poet_hpc.fields.forecast_arrays import DRAWS, field_attributes
+from poet_hpc.fields.periods import Years
+from poet_hpc.fields.stations import with_station_axis
 from poet_hpc.inference.correction import correct_tiles, of_draws
 from poet_hpc.inference.tiles import Tile, tile_shape, tiles
 from poet_hpc.models import Corrector, Transformer, read_model
@@ -46,10 +48,15 @@ class Model:
     def apply(self, forecasts: xr.Dataset | xr.DataArray, *, seed: int = 0, draws: int | None = None) -> xr.DataArray:
         """The corrected target, in memory, with dimensions (init_time, member, lead, latitude, longitude).
 
+        At stations, `station` takes the place of the last two.
         `forecasts` may have any layout that `predict` reads, and any number of members, each of which gives `draws`
         corrected ones. A member's noise depends only on `seed`, its start date and its id. Raises UserError if they
         cannot be corrected soundly.
         """
+        return with_station_axis(self.as_maps(forecasts, seed=seed, draws=draws))
+
+    def as_maps(self, forecasts: xr.Dataset | xr.DataArray, *, seed: int = 0, draws: int | None = None) -> xr.DataArray:
+        """`apply` in the one form, where stations are a row."""
         opened = self.open_forecasts([forecasts])
         draws, sizes = self.draws_for(opened, draws), opened[self.target].shape[:3]
         frame = self.frame(opened, draws)[self.target]
@@ -79,12 +86,12 @@ class Model:
     def frame(self, forecasts: xr.Dataset, draws: int) -> xr.Dataset:
         """The corrected target's description and coordinates, with no values yet."""
         raw, places = forecasts[self.target], self.spec.data.observed_places
-        axes = {"member": (raw["member"].values[:, None] * draws + np.arange(draws)).ravel()}
-        axes |= {"latitude": places.grid.latitude, "longitude": places.grid.longitude} if places else {}
-        coords = {
-            name: (name, axes[name], raw[name].attrs) if name in axes else raw[name].variable for name in raw.coords
-        }
-        shape = [len(axes[str(dim)]) if dim in axes else size for dim, size in raw.sizes.items()]
+        members = (raw["member"].values[:, None] * draws + np.arange(draws)).ravel()
+        coords: dict[Any, Any] = {name: raw[name].variable for name in raw.coords}
+        coords["member"] = "member", members, raw["member"].attrs
+        if places:
+            coords |= places.marked(self.spec.unobserved).coords()
+        shape = [raw.sizes["init_time"], len(members), raw.sizes["lead"], *(places.shape if places else raw.shape[3:])]
         field = xr.Variable(raw.dims, np.broadcast_to(np.float32(np.nan), shape), raw.attrs, raw.encoding)
         return xr.Dataset({self.target: field}, coords, forecasts.attrs)
 
@@ -96,7 +103,7 @@ class Model:
     def open_forecasts(
         self,
         sources: Sequence[Any],
-        years: list[int] | None = None,
+        years: Years | None = None,
         members: int | None = None,
         overrides: Iterable[str] | None = None,
         team: Team = ALONE,

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from poet_hpc import ingest
 from poet_hpc.errors import some_of
+from poet_hpc.fields.periods import Years
 from poet_hpc.files import fingerprint
 from poet_hpc.inference.model import Precision, load_model
 from poet_hpc.inference.output.destinations import check_destinations, output_format
@@ -33,7 +34,7 @@ def predict(
     sources: Sequence[str],
     out: Path,
     *,
-    years: list[int] | None = None,
+    years: Years | None = None,
     members: int | None = None,
     overrides: Sequence[str] = (),
     seed: int = 0,

@@ -14,13 +14,14 @@ from poet_hpc.fields.description import WIDEST_FAIR_SAMPLING, Description
 from poet_hpc.fields.durations import HOUR
 from poet_hpc.fields.forecast_arrays import MODEL_KIND, description_of
 from poet_hpc.fields.grids import SAME_SPACING, Grid
-from poet_hpc.fields.periods import Period, date_text
+from poet_hpc.fields.periods import Period, Years, date_text
 from poet_hpc.fields.regridding import GridMap, conserving, covered_part, picking, reached_part
 from poet_hpc.fields.wording import hours_in_words, steps_in_words
 from poet_hpc.ingest.assembly.describing import describe
 from poet_hpc.ingest.assembly.gaps import has_steps, mark_empty_fields, may_have_empty_fields, numbers, what_it_holds
-from poet_hpc.ingest.assembly.grid_maps import Maps, one_on_each_grid, refuse_regions, resampling
+from poet_hpc.ingest.assembly.grid_maps import Maps, at_stations, one_on_each_grid, refuse_regions, resampling
 from poet_hpc.ingest.assembly.plan import Plan, make_plan, without_gaps
+from poet_hpc.ingest.assembly.station_maps import station_map
 from poet_hpc.ingest.blocks import Block, Contents, Team, sources_of
 from poet_hpc.ingest.catalogue import lines, scan, select
 from poet_hpc.ingest.forecasts import log_doubts, one_form
@@ -51,7 +52,9 @@ def _own_spacing(field: InputField) -> float:
 
 def _common_area(chosen: Mapping[str, list[Block]], contract: Schema, needs: Needs) -> Grid:
     """The model's points that the files of every field cover."""
-    whole = grid = Grid(np.array(contract.latitude), np.array(contract.longitude))
+    whole = grid = contract.forecast_places.grid
+    if at_stations(whole, *(block.grid for blocks in chosen.values() for block in blocks)):
+        return whole
     takes_any_part = not (needs.all_points or contract.observed_places)
     for field in contract.fields:
         for block in one_on_each_grid(chosen[field.name]):
@@ -100,6 +103,8 @@ def _agree_on_grid(block: Block, grid: Grid, contract: Schema, is_regridded: boo
 
 
 def _maps(blocks: list[Block], field: InputField, grid: Grid, contract: Schema, is_regridded: bool) -> Maps:
+    if at_stations(grid, *(block.grid for block in blocks)):
+        return {block.grid: station_map(block, grid) for block in one_on_each_grid(blocks)}
     if spacing := _own_spacing(field):
         return {block.grid: _as_resampled_in_training(block, grid, spacing) for block in one_on_each_grid(blocks)}
     return {block.grid: _agree_on_grid(block, grid, contract, is_regridded) for block in one_on_each_grid(blocks)}
@@ -214,7 +219,7 @@ def meet_contract(
     needs: Needs,
     options: ReadOptions,
     hints: Hints,
-    years: list[int] | None,
+    years: Years | None,
     members: int | None,
 ) -> xr.Dataset:
     """Compare files with a model's contract: convert what can be, say so, and refuse the rest with both sides."""
@@ -285,7 +290,7 @@ def open_for_model(
     options: ReadOptions,
     given: Iterable[str] = (),
     *,
-    years: list[int] | None = None,
+    years: Years | None = None,
     members: int | None = None,
     team: Team | None = None,
 ) -> xr.Dataset:

@@ -61,9 +61,14 @@ class Block:
     bounds: Bounds | None = None  # if the source gives them
     label: str = ""  # the units that the source declares, where `units` are the true ones
     lead_label: str = ""
+    tables: tuple[str, ...] = ()  # the files that were joined, if it comes from text
     stamp: str | None = None  # if one was needed to count its leads
     quantity: Quantity = UNKNOWN
     sources: dict[str, Source] = field(default_factory=dict)  # of the facts that the source does not settle
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        return self.tables or (self.source,)
 
     @property
     def is_static(self) -> bool:

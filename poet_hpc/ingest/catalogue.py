@@ -1,21 +1,26 @@
 """What a set of sources holds, and which of it is the field that a caller asks for."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.names import canonical, field_name, identity, kind_of, without_level
-from poet_hpc.fields.periods import year_of
+from poet_hpc.fields.periods import Years, calendar_years, in_years
+from poet_hpc.fields.stations import with_station_axis
 from poet_hpc.ingest.blocks import Block, Contents, Team
 from poet_hpc.ingest.formats.arrays import dataset_arrays, zarr_arrays
 from poet_hpc.ingest.formats.grib import grib_contents
 from poet_hpc.ingest.formats.grib_index import index_grib
 from poet_hpc.ingest.formats.netcdf import close_files, netcdf_arrays, netcdf_groups
+from poet_hpc.ingest.formats.reports import read_reports
 from poet_hpc.ingest.formats.sources import Sources, as_list, format_of, identify_files, is_zarr
+from poet_hpc.ingest.formats.table_text import field_called
+from poet_hpc.ingest.formats.tables import UNNAMED
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.facts import settle
 from poet_hpc.ingest.meaning.fills import refuse_zero_as_fill
@@ -46,6 +51,32 @@ def _zarr_contents(path: Path, hints: Hints) -> Contents:
     contents = array_contents(arrays, attrs, hints, str(path))
     if not contents.blocks and (groups := [p for p in sorted(path.iterdir()) if is_zarr(p) and p.name not in arrays]):
         raise UserError(f"{path} keeps its data in Zarr groups. Give the folder of one, such as {groups[0]}.")
+    return contents
+
+
+def _is_table(path: Path) -> bool:
+    with suppress(UserError):  # which is met again with the other files
+        return format_of(path) == "table"
+    return False
+
+
+def _table_contents(paths: list[Path], source: str, hints: Hints, unnamed: str) -> Contents:
+    dataset, refusals = read_reports(paths, hints.names)
+
+    def variable_of(column: str) -> str:
+        if column in hints.names.values():
+            return column
+        usual = unnamed if column.lower() == UNNAMED else field_called(column)
+        return column if usual in dataset else usual
+
+    variables = {str(column): variable_of(str(column)) for column in dataset}
+    if len(set(variables.values())) == len(variables):
+        dataset = dataset.rename(variables)
+    names = {meaning: name for meaning, name in hints.names.items() if name in dataset.data_vars}
+    contents = array_contents(*dataset_arrays(dataset), replace(hints, names=names), source)
+    contents.refusals |= {field_name(variable_of(column), hints.names): text for column, text in refusals.items()}
+    for block in contents.blocks:
+        block.tables = tuple(map(str, paths))
     return contents
 
 
@@ -84,22 +115,28 @@ def scan(
     sources: Sources,
     hints: Hints,
     unnamed: str = "value",
-    years: Sequence[int] | None = None,
+    years: Years | None = None,
     team: Team | None = None,
     keep_faults: bool = False,
 ) -> Contents:
     """Index the sources from their headers. All unreadable files are reported together, or left to the caller.
 
-    GRIB messages that cannot serve `years` are passed over. `unnamed` names a DataArray that has no name.
+    Tables are read whole, and joined. GRIB messages that cannot serve `years` are passed over. `unnamed` names a DataArray that has no name.
     """
-    parts = _index_files(identify_files(sources), hints, years, team)
+    files = identify_files(sources)
+    tables = list(filter(_is_table, files))
+    indexed = None if years is None else calendar_years(years)
+    parts = _index_files([path for path in files if path not in tables], hints, indexed, team)
+    if tables:
+        label = some_of(tables, 3)
+        parts[label] = _table_contents(tables, label, hints, unnamed)
     for number, data in enumerate(given := as_list(sources), 1):
         if isinstance(data, xr.Dataset | xr.DataArray):
             label = str(data.attrs.get("sources") or data.encoding.get("source") or "the data in memory")
             label += f" (source {number})" if len(given) > 1 else ""
             if isinstance(data, xr.DataArray):
                 data = data.to_dataset(name=unnamed if data.name is None else data.name)
-            parts[label] = array_contents(*dataset_arrays(data), hints, label)
+            parts[label] = array_contents(*dataset_arrays(with_station_axis(data)), hints, label)
     if not parts:
         raise UserError("No files are given. Name at least one file, folder or pattern.")
     whole = Contents(sources=list(parts), faults=[part for part in parts.values() if isinstance(part, str)])
@@ -112,7 +149,7 @@ def scan(
         whole.years |= part.years
     if years is not None and whole.years and not whole.refusals:
         times = (block.end if hints.observed else block.start for block in whole.blocks)
-        if not any(np.isin(year_of(block_times), years).any() for block_times in times):
+        if not any(in_years(block_times, years).any() for block_times in times):
             raise NoSuchYearsError(
                 f"{some_of(whole.sources, 3)}: no forecast starts in {format_years(years)}. "
                 f"Choose from the years {format_years(whole.years)}."

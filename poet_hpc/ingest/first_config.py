@@ -3,19 +3,23 @@
 import shlex
 from typing import Any
 
+import numpy as np
 import yaml
 
 from poet_hpc.config.kinds import KINDS
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
-from poet_hpc.fields.periods import month_of
+from poet_hpc.fields.periods import to_dates, year_of
 from poet_hpc.ingest.blocks import Block
 from poet_hpc.ingest.formats.sources import identify_files
 from poet_hpc.ingest.static import is_mask
 from poet_hpc.ingest.survey import Survey
 
 UNSURE = ["UNITS"]
+SHORT_RECORD = np.timedelta64(3 * 365 - 31, "D")  # from the first start to the last
+SHARE_OF_SHORT_RECORD = 0.15  # for validation, and as much again for the test
+FEWEST_DAYS = 14
 
 
 def _line(key: str, value: Any, comment: str = "") -> str:
@@ -27,7 +31,7 @@ def _line(key: str, value: Any, comment: str = "") -> str:
 
 def _as_given(paths: list[str], blocks: list[Block]) -> list[str]:
     """The user's own patterns and folders, where all their files are of this kind."""
-    wanted = {block.source for block in blocks}
+    wanted = {file for block in blocks for file in block.files}
     listed = []
     for path in paths:
         files = [str(file) for file in identify_files([path])]
@@ -35,7 +39,19 @@ def _as_given(paths: list[str], blocks: list[Block]) -> list[str]:
     return listed
 
 
-def _splits(years: list[int]) -> str:
+def _splits_by_date(days: np.ndarray) -> str:
+    """A short record has no year to spare."""
+    count = round(len(days) * SHARE_OF_SHORT_RECORD)
+    valid, test = days[-2 * count : -count], days[-count:]
+    splits = {"valid": [f"{valid[0]}/{valid[-1]}"], "test": [f"{test[0]}/{test[-1]}"]}
+    return _line("splits", splits, "start dates; all others are for training")
+
+
+def _splits(starts: np.ndarray) -> str:
+    days = np.unique(to_dates(starts).astype("datetime64[D]"))
+    if len(days) >= FEWEST_DAYS and days[-1] - days[0] < SHORT_RECORD:
+        return _splits_by_date(days)
+    years = np.unique(year_of(starts)).tolist()
     if len(years) < 2:
         return _line("splits", {"valid": [years[0]]}, "CHANGE: training needs forecasts from another year too")
     count = max(1, round(len(years) / 7))
@@ -85,7 +101,6 @@ def starter_config(survey: Survey, paths: list[str], options: ReadOptions) -> st
         for block in survey.static
         if is_mask(block) or block.name in ("orog", "z")
     }
-    years = sorted({int(year) for block in survey.forecasts for year in set(month_of(block.start) // 12 + 1970)})
     reading = options.model_dump(mode="json", exclude_defaults=True)
     if survey.plan:
         reading = {"period": str(survey.plan.period)} | reading
@@ -106,7 +121,7 @@ def starter_config(survey: Survey, paths: list[str], options: ReadOptions) -> st
         *_unit_lines(survey),
         *_places_line(survey),
         _line("shards", "work/shards"),
-        _splits(years),
+        _splits(np.concatenate([block.start for block in survey.forecasts])),
         "model:",
         _line("kind", "trajectory", " | ".join(KINDS)),
         "run_dir: work/run",

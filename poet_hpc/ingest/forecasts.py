@@ -12,11 +12,11 @@ from poet_hpc.fields.description import Description
 from poet_hpc.fields.durations import DAY
 from poet_hpc.fields.forecast_arrays import DRAWS, PERIOD_START, description_of
 from poet_hpc.fields.grids import Grid, grid_of
-from poet_hpc.fields.periods import Period, to_dates
+from poet_hpc.fields.periods import Period, Years, to_dates
 from poet_hpc.ingest.assembly.describing import describe
 from poet_hpc.ingest.assembly.field_reader import FieldReader
 from poet_hpc.ingest.assembly.gaps import absent_starts, leading_members, mark_empty_fields, may_have_empty_fields
-from poet_hpc.ingest.assembly.grid_maps import Maps, forecast_maps, has_points_of
+from poet_hpc.ingest.assembly.grid_maps import Maps, at_stations, forecast_maps, has_points_of
 from poet_hpc.ingest.assembly.lazy_variable import lazy_variable
 from poet_hpc.ingest.assembly.plan import Plan, guesses_about, make_plan, without_gaps
 from poet_hpc.ingest.blocks import Block, Team, sources_of
@@ -61,8 +61,7 @@ def one_form(
         "init_time": to_dates(plan.starts),
         "member": plan.members,
         "lead": ("lead", plan.leads, {"units": plan.period.lead_units}),
-        "latitude": ("latitude", grid.latitude, {"units": "degrees_north"}),
-        "longitude": ("longitude", grid.longitude, {"units": "degrees_east"}),
+        **grid.coords(),
         "period_start": (("init_time", "lead"), to_dates(begin)),
         "period_end": (("init_time", "lead"), to_dates(end)),
         "valid_time": (("init_time", "lead"), to_dates(begin), {"long_name": PERIOD_START}),
@@ -76,12 +75,12 @@ def with_own_spacings(described: Mapping[str, Description], plan: Plan, grid: Gr
     """Note which fields come on another grid, so that a model can ask the same of later forecasts."""
     noted = dict(described)
     for name, series in plan.fields.items():
-        if not has_points_of(stored := series.blocks[0].grid, grid):
-            noted[name] = described[name].model_copy(update={"own_spacing": stored.spacing})
+        if not (at_stations(grid) or has_points_of(series.blocks[0].grid, grid)):
+            noted[name] = described[name].model_copy(update={"own_spacing": series.blocks[0].grid.spacing})
     return noted
 
 
-def log_doubts(plan: Plan, years: Sequence[int] | None) -> None:
+def log_doubts(plan: Plan, years: Years | None) -> None:
     for guess in guesses_about(plan.fields):
         log.warning("%s", guess)
     for line in absent_starts(plan.blocks, years):
@@ -109,7 +108,7 @@ def common_members(
     sources: Sources,
     fields: Sequence[str],
     options: ReadOptions,
-    years: Sequence[int] | None,
+    years: Years | None,
     fewest: int | None,
     team: Team | None = None,
 ) -> int:
@@ -137,7 +136,7 @@ def open_forecasts(
     options: ReadOptions = DEFAULTS,
     *,
     target: str | None = None,
-    years: Iterable[int] | None = None,
+    years: Iterable[int | str] | None = None,
     members: int | None = None,
     like: xr.Dataset | None = None,
     team: Team | None = None,

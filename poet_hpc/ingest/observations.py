@@ -20,10 +20,11 @@ from poet_hpc.fields.regridding import reached_part
 from poet_hpc.fields.units import conversion, per_second
 from poet_hpc.fields.wording import hours_in_words
 from poet_hpc.ingest.assembly.field_reader import FieldReader
-from poet_hpc.ingest.assembly.grid_maps import map_onto, one_on_each_grid
+from poet_hpc.ingest.assembly.grid_maps import at_stations, map_onto, one_on_each_grid
 from poet_hpc.ingest.assembly.lazy_variable import lazy_variable
 from poet_hpc.ingest.assembly.plan import guesses_about
 from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.assembly.station_maps import served_stations
 from poet_hpc.ingest.blocks import Block, Team, sources_of
 from poet_hpc.ingest.catalogue import NoSuchYearsError, scan, select
 from poet_hpc.ingest.formats.sources import Sources
@@ -182,6 +183,10 @@ def own_grid(blocks: Sequence[Block], forecast: xr.DataArray) -> Grid:
     """The part of the observations' grid that the forecast can serve."""
     stored = blocks[0].grid.ordered
     grid = grid_of(forecast)
+    if at_stations(stored):
+        return served_stations(blocks, grid)
+    if at_stations(grid):
+        return grid
     served = reached_part(grid, stored)
     if 0 in served.shape:
         raise UserError(
@@ -224,8 +229,7 @@ def match_observations(blocks: Sequence[Block], forecast: xr.DataArray, hints: H
     variable = lazy_variable(reader, starts[keep], np.zeros(1, np.int64), begin[keep], end[keep], grid).isel(member=0)
     coords = {key: coord.variable for key, coord in forecast.coords.items() if "member" not in (key, *coord.dims)}
     coords = {key: coord.isel(init_time=keep, missing_dims="ignore") for key, coord in coords.items()}
-    for axis in ("latitude", "longitude"):
-        coords[axis] = xr.Variable(axis, getattr(grid, axis), forecast[axis].attrs)
+    coords |= {name: xr.Variable(*coord) for name, coord in grid.coords().items()}
     observed = xr.DataArray(variable, coords, name=forecast.name, attrs=variable.attrs)
     observed.encoding = variable.encoding | {"labels": {block.label for block in blocks}}
     return Match(observed, guesses_about({wanted.name: series}), gap, OtherYears(reader, forecast["lead"].values, grid))
@@ -236,13 +240,13 @@ def open_observations(
     forecast: xr.DataArray,
     options: ReadOptions = DEFAULTS,
     *,
-    places: Places | Literal["own"] | None = None,
+    places: Places | Literal["own", "usual"] | None = None,
     team: Team | None = None,
 ) -> xr.DataArray:
     """The lazy observations that verify a field of `open_forecasts`: its statistic, on its periods.
 
     They lie on the forecast's grid; or at `places`, such as a model's `observed_places`; or with "own", on as much of
-    their own grid as the forecast can serve.
+    their own grid as the forecast can serve. "usual" is their own for stations, and else the forecast's.
 
     They are (init_time, lead, latitude, longitude), in the forecast's units. A period is NaN where any of its steps
     is. With `skip_incomplete`, starts that are not covered are left out. A `team` shares the work of indexing.
@@ -262,7 +266,7 @@ def _open(
     sources: Sources,
     forecast: xr.DataArray,
     options: ReadOptions,
-    places: Places | Literal["own"] | None,
+    places: Places | Literal["own", "usual"] | None,
     more_years: Sequence[int],
     team: Team | None,
 ) -> Match:
@@ -276,7 +280,7 @@ def _open(
     blocks = select(contents, [name], hints)[name]
     if isinstance(places, Places):
         grid = places.grid
-    elif places == "own":
+    elif places == "own" or (places == "usual" and at_stations(blocks[0].grid)):
         grid = own_grid(blocks, forecast)
     else:
         grid = grid_of(forecast)
@@ -287,7 +291,7 @@ def _open(
         raise UserError(
             f"{match.gap} Add the missing observations, or leave those starts out with data.skip_incomplete: true."
         )
-    if match.gap:
+    if match.gap and forecast.attrs.get("climate_only") != "days":  # of which any will do
         count = forecast.sizes["init_time"]
         outcome = f"{count - match.observed.sizes['init_time']} of {count} starts are left out."
         log.warning(

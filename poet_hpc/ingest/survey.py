@@ -16,7 +16,7 @@ from poet_hpc.fields.regridding import covered_part
 from poet_hpc.fields.wording import in_words
 from poet_hpc.ingest.assembly.describing import default_units, describe
 from poet_hpc.ingest.assembly.gaps import absent_starts, mark_empty_fields, what_it_holds
-from poet_hpc.ingest.assembly.grid_maps import forecast_maps
+from poet_hpc.ingest.assembly.grid_maps import at_stations, forecast_maps
 from poet_hpc.ingest.assembly.plan import Plan, guesses_about, make_plan
 from poet_hpc.ingest.assembly.scaling import UnitsMisfitError
 from poet_hpc.ingest.assembly.schedules import missing_dates
@@ -62,6 +62,8 @@ def _has_members_or_steps(block: Block) -> bool:
 
 def _is_forecast(block: Block, certain: list[Block]) -> bool:
     """A lone member may be a control forecast or an analysis. The forecasts beside it, or its times, say which."""
+    if block.tables:
+        return False
     if _has_members_or_steps(block):
         return True
     if certain:
@@ -103,7 +105,7 @@ def _describe_fields(survey: Survey, heading: str, blocks: list[Block]) -> None:
         variables.append(f"{name} ({units}{as_rate})" + (f", from '{some_of(file_names)}'" if file_names else ""))
     survey.add("variables", *variables)
     grids = {str(b.grid) + (" (global)" if is_global(b.grid.ordered.longitude) else ""): 0 for b in blocks}
-    survey.add("grid", *grids)
+    survey.add("stations" if at_stations(blocks[0].grid) else "grid", *grids)
 
 
 def _plan(survey: Survey, chosen: dict[str, list[Block]], options: ReadOptions) -> Plan:
@@ -229,6 +231,10 @@ def _choose_places(survey: Survey, blocks: list[Block], forecast: xr.DataArray) 
     """An ensemble is corrected on its own grid, if finer observations cover that. A single forecast is downscaled."""
     grid = grid_of(forecast)
     observed = blocks[0].grid
+    if at_stations(observed, grid):
+        served = own_grid(blocks, forecast)
+        survey.add("places", f"results are given at {served}")
+        return served
     survey.has_finer_observations = 0 < CLEARLY_FINER * observed.spacing <= grid.spacing
     is_covered = covered_part(observed, grid).shape == grid.shape
     survey.needs_observed_places = survey.has_finer_observations and (forecast.sizes["member"] == 1 or not is_covered)
@@ -264,8 +270,11 @@ def _describe_observations(survey: Survey, options: ReadOptions) -> None:
     variables = {(b.source, b.variable) for b in survey.observations}
     # Until now they were read as forecasts are.
     with suppress(UserError):
-        again = scan(list(dict.fromkeys(block.source for block in survey.observations)), hints).blocks
-        survey.observations = [b for b in again if (b.source, b.variable) in variables] or survey.observations
+        files = list(dict.fromkeys(file for block in survey.observations for file in block.files))
+        again = scan(files, hints, unnamed=survey.target or "value").blocks
+        survey.observations = [
+            b for b in again if b.tables or (b.source, b.variable) in variables
+        ] or survey.observations
     blocks = survey.observations
     _describe_fields(survey, "Observations", blocks)
     times = np.unique(np.concatenate([b.end if b.begin is None else b.begin for b in blocks]))

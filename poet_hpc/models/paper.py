@@ -36,7 +36,7 @@ class PaperTransformer(Transformer):
         super().__init__(spec)
         schema = spec.data
         self.channels += spec.model.noise_channels
-        self.network = UNetTransformer(self.channels, schema.grid, schema.is_global)
+        self.network = UNetTransformer(self.channels, self.image_shape, schema.is_global)
         self.register_buffer("field_mean", torch.zeros(len(schema.fields), 1, 1))
         self.register_buffer("field_std", torch.ones(len(schema.fields), 1, 1))
         self.register_buffer("noise_rows", _smoother(schema.latitude, False), persistent=False)

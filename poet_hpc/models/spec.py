@@ -40,6 +40,7 @@ class ModelSpec(BaseModel, frozen=True):
     validation_years: list[int] = []
     design: int = DESIGN  # the format version whose way of computing it follows; a resumed run keeps its own
     kept: dict[str, float] = {}  # of the PARTS that held-out years have judged: 0 if it was left out
+    unobserved: list[int] = []  # the places that had no record, where they are corrected all the same
     provenance: dict[str, Any] = {}
 
     @classmethod

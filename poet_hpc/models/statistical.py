@@ -41,7 +41,9 @@ class StatisticalModel(AnomalyCorrector):
             (number, axis)
             for number, field in enumerate(schema.fields)
             for axis in (-2, -1)
-            if field.description and field.description.quantity in PRESSURES and schema.grid[axis] > 1
+            if field.description
+            and field.description.quantity in PRESSURES
+            and schema.forecast_places.image_shape[axis] > 1
         ]
         self._sees_other_leads = leads > 1 and spec.model.traits.sees_all_leads
         self.predictor_count = 1 + 2 * self._sees_other_leads + len(schema.fields) + len(self._gradients)

@@ -27,6 +27,7 @@ class Transformer(Corrector):
         super().__init__(spec)
         schema = spec.data
         self.precision = torch.float32
+        self.image_shape = schema.forecast_places.image_shape
         self.channels = len(schema.fields) + len(schema.static) + 2
         self.register_buffer("static", torch.zeros(len(schema.static), *schema.grid))
         self.register_buffer("lead_time", torch.tensor(schema.leads) / (max(schema.leads) or 1), persistent=False)
@@ -42,7 +43,14 @@ class Transformer(Corrector):
         # The one difference between the two transformers: whether a sequence runs over the leads or over the members.
         along = 1 if self.spec.model.traits.mixes_members else 2
         images = stack_planes(planes, self.precision).movedim(along, 2)
-        return self.network(images.flatten(0, 1)).unflatten(0, images.shape[:2]).movedim(2, along)
+        return self._on_images(images.flatten(0, 1)).unflatten(0, images.shape[:2]).movedim(2, along)
+
+    def _on_images(self, sequences: Tensor) -> Tensor:
+        """Places that are no image, as stations are not, each make a sequence of their own."""
+        if sequences.shape[2:4] == self.image_shape:
+            return self.network(sequences)
+        apart = sequences.movedim(3, 1).flatten(0, 1)[:, :, :, None]
+        return self.network(apart)[:, :, :, 0].unflatten(0, (len(sequences), -1)).movedim(1, 3)
 
 
 class Members(NamedTuple):
@@ -60,6 +68,7 @@ class AnomalyTransformer(Transformer, StatisticalModel):
     The head gives the shift and the widening, and starts at zero.
     """
 
+    traits: Tensor  # (trait, *places), such as a station's elevation
     noise_size: Tensor  # (lead, *places), as a share of the error size
     optimism: Tensor  # by how much the statistical model's squared error is larger in years that it has not seen
 
@@ -69,8 +78,9 @@ class AnomalyTransformer(Transformer, StatisticalModel):
         self.is_averaged = not spec.model.traits.mixes_members  # the ensemble transformer is trained as published
         self.channels += 2  # the season
         trunk = UNetTransformer if spec.model.trunk == "poet" else LightTransformer
-        self.network = trunk(self.channels, schema.grid, schema.is_global, FEATURES)
-        self.head = Head(self.predictor_count + 2, schema.places.shape)
+        self.network = trunk(self.channels, self.image_shape, schema.is_global, FEATURES)
+        self.register_buffer("traits", torch.tensor(schema.places.traits()), persistent=False)
+        self.head = Head(self.predictor_count + 2 + len(self.traits), schema.places.shape)
         self.noise = CorrelatedNoise(schema.places) if spec.model.noise_channels else None
         self.knots += self.noise.knots if self.noise else 0
         self.register_buffer("noise_size", torch.zeros_like(self.damping))
@@ -90,7 +100,7 @@ class AnomalyTransformer(Transformer, StatisticalModel):
         features = self.run_network(batch, self.standardised(fields), batch.season[:, None, None, :, None, None])
         expected = location / batch.at_leads(self.anomaly_size)
         climate = raw.observed.mean if self.climate.range.is_bounded else expected.new_zeros(1, 1, 1, 1, 1)
-        local = stack_planes([predictors, expected[:, :, :, None], climate[:, :, :, None]], features.dtype)
+        local = stack_planes([predictors, expected[:, :, :, None], climate[:, :, :, None], self.traits], features.dtype)
         shift, widening = self.head(self.gather.features(features), local)
 
         size = batch.at_leads(self.error_size)

@@ -12,13 +12,17 @@ from poet_hpc import ingest
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
+from poet_hpc.fields.durations import DAY
 from poet_hpc.fields.forecast_arrays import DIMS, periods_of
-from poet_hpc.fields.periods import Period, to_dates, to_seconds, year_of
+from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.periods import Period, Years, calendar_years, in_years, spans_of, to_dates, to_seconds, year_of
+from poet_hpc.fields.stations import coords_of_places
 from poet_hpc.ingest import Sources
 
 log = logging.getLogger(__name__)
 
 STEADY_YEARS = 20
+NEAREST_DAYS = 60  # that stand in for a climate: two months, in which the season changes little
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Season:
     """A time of year, and the forecast's (start, lead) positions that fall on it."""
 
     cases: list[tuple[int, int]]
-    years: np.ndarray
+    years: np.ndarray  # or only a count, if days stand in for them
     observed: np.ndarray  # (year, latitude, longitude), in the forecast's units
 
 
@@ -50,11 +54,44 @@ def _asking_for(field: xr.DataArray, periods: np.ndarray) -> xr.DataArray:
     """A forecast without values that has a start for each of these periods: what `open_observations` matches."""
     begin, end = (to_dates(edge)[:, None] for edge in periods.T)
     times = {"period_start": (("init_time", "lead"), begin), "period_end": (("init_time", "lead"), end)}
-    coords = {"init_time": begin[:, 0], "latitude": field["latitude"], "longitude": field["longitude"]} | times
+    coords = {"init_time": begin[:, 0], **coords_of_places(field), **times}
     nothing = np.broadcast_to(np.float32("nan"), (len(periods), 1, 1, *field.shape[3:]))
     asking = xr.DataArray(nothing, coords, DIMS, field.name, field.attrs | {"climate_only": 1})
     asking.encoding = field.encoding
     return asking
+
+
+def needs_nearest_days(field: xr.DataArray, period: Period, years: Years, fewest: int) -> bool:
+    """Many stations have only a short record. For periods of up to a day, its days can stand in for years."""
+    is_daily = not period.months and period.seconds <= DAY
+    return grid_of(field).has_holes and is_daily and len(calendar_years(years)) < fewest
+
+
+def open_nearest_days(sources: Sources, field: xr.DataArray, years: Years, options: ReadOptions) -> Iterator[Season]:
+    """For each period, the same hours of the observed days that are nearest to it in season, but not its own day."""
+    periods = to_seconds(periods_of(field.coords.to_dataset()))
+    spans = spans_of(years)
+    days = np.arange(spans.min(), spans.max(), DAY)
+    days = days[in_years(days, years)]
+    lenient = options.model_copy(update={"skip_incomplete": True})
+    hours = periods - periods[..., :1] // DAY * DAY
+    for of_day in np.unique(hours.reshape(-1, 2), axis=0):
+        asking = _asking_for(field, days[:, None] + of_day).assign_attrs(climate_only="days")
+        try:
+            observed = ingest.open_observations(sources, asking, lenient)
+        except UserError as error:
+            raise UserError(f"The climate (--climate {format_years(years)}) cannot be read. {error}") from None
+        values = observed.values[:, 0]
+        begins = to_seconds(observed["init_time"].values)
+        is_empty = np.isnan(values).all(axis=(1, 2))
+        for start, lead in np.argwhere((hours == of_day).all(axis=-1)).tolist():
+            apart = (begins - periods[start, lead, 0]) / DAY
+            order = np.argsort(np.abs((apart + 182.6) % 365.25 - 182.6), kind="stable")
+            nearest = order[~is_empty[order] & (apart[order] != 0)][:NEAREST_DAYS]
+            if not len(nearest):
+                raise UserError(f"--climate {format_years(years)} has no observed day. Choose other years.")
+            yield Season([(start, lead)], np.arange(len(nearest)), values[nearest])
+        ingest.report_repairs(observed)
 
 
 def open_climate(

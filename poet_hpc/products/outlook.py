@@ -1,5 +1,6 @@
 """From a forecast and observations to outlook.nc and outlook.html."""
 
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,17 +17,20 @@ from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.forecast_arrays import description_of
 from poet_hpc.fields.grids import grid_of
-from poet_hpc.fields.periods import Period, date_text, to_seconds
+from poet_hpc.fields.periods import Period, Years, calendar_years, date_text, to_seconds
+from poet_hpc.fields.stations import is_row, with_station_axis
 from poet_hpc.files import atomic, make_output_folder
 from poet_hpc.ingest import Sources, as_list
 from poet_hpc.products.categories import choose_categories
-from poet_hpc.products.climate import open_climate
+from poet_hpc.products.climate import needs_nearest_days, open_climate, open_nearest_days
 from poet_hpc.products.places import box, point, whole_area
 from poet_hpc.products.probabilities import cases_of
-from poet_hpc.products.results import empty_outlook, plume_of, raw_members_at
+from poet_hpc.products.results import empty_outlook, plume_of, quantiles_of, raw_members_at
 from poet_hpc.products.skill import Scores, open_skill
 from poet_hpc.progress import track
 from poet_hpc.verification import open_ensemble, provenance, read_options
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ def _raw_field(sources: Sources, forecasts: xr.Dataset, options: ReadOptions) ->
 def make_outlook(
     forecast: Sources,
     observations: Sources,
-    climate: Sequence[int],
+    climate: Years,
     *,
     quantiles: Sequence[float | str] = (),
     thresholds: Sequence[str] = (),
@@ -71,12 +75,11 @@ def make_outlook(
     scores: Scores | None = None,
     label: str | None = None,
     start: Any = None,
-    years: Sequence[int] | None = None,
+    years: Years | None = None,
     target: str | None = None,
     overrides: Sequence[str] = (),
 ) -> Outlook:
     """The chance of each category against the observations of the `climate` years. docs/outlook.md has the method."""
-    climate = sorted(set(climate))
     made_by = provenance(forecast)
     options = read_options([made_by], overrides)
     forecasts = open_ensemble(forecast, made_by, target, options, None, years=years)
@@ -101,7 +104,13 @@ def make_outlook(
     if scores is not None and (skill_maps := open_skill(scores, field, label)) is not None:
         maps["skill"] = skill_maps
 
-    seasons = open_climate(observations, field, period, climate, categories.fewest_years, options)
+    if is_row(field):
+        maps["forecast"] = quantiles_of(field)
+    is_of_days = needs_nearest_days(field, period, climate, categories.fewest_years)
+    if is_of_days:
+        seasons = open_nearest_days(observations, field, climate, options)
+    else:
+        seasons = open_climate(observations, field, period, calendar_years(climate), categories.fewest_years, options)
     last = field.sizes["init_time"] - 1
     of_last_start = {}
     for case in track(cases_of(field, seasons, categories, chosen), "Counting members", field["period_start"].size):
@@ -113,12 +122,17 @@ def make_outlook(
     ingest.report_repairs(forecasts)
     if maps["anomaly"].isnull().all():
         raise UserError(
-            f"Too short a climate: no grid point has both a forecast and {categories.fewest_years} years of observed "
+            f"Too short a climate: no place has both a forecast and {categories.fewest_years} years of observed "
             "values. Check --obs and --climate."
         )
 
     seconds = (field["period_end"] - field["period_start"]).values[last] / np.timedelta64(1, "s")
     plumes = [plume_of(place, n, of_last_start, seconds, categories, field) for n, place in enumerate(chosen)]
+    if is_of_days:
+        maps.attrs["climate_days"] = int(maps["climate_years"].max())
+        maps["climate_years"].attrs["long_name"] = "days in the climate"
+        plumes = [plume.assign_attrs(sampled="days") for plume in plumes]
+        log.warning("The record is too short for a climate. The observed days that are nearest in season stand in.")
     if "skill" in maps:
         for plume, place in zip(plumes, chosen, strict=True):
             skill = maps["skill"].where(maps["anomaly"].notnull()).values[last]
@@ -130,7 +144,7 @@ def make_outlook(
 
 
 def issue_outlook(
-    forecast: Sources, observations: Sources, climate: Sequence[int], out: Path, *, note: str = "", **choices: Any
+    forecast: Sources, observations: Sources, climate: Years, out: Path, *, note: str = "", **choices: Any
 ) -> list[str]:
     """`make_outlook`, written in the folder `out`. Returns the page's summary, a sentence for each lead."""
     check_folder(out, [forecast, observations, [] if choices.get("raw") is None else choices["raw"]])
@@ -148,11 +162,16 @@ def check_folder(out: Path, inputs: Sequence[Sources]) -> None:
 
 def write_outlook(outlook: Outlook, out: Path, note: str = "") -> list[str]:
     """The page goes first and comes last, so it never stands beside the numbers of another outlook."""
-    from poet_hpc.reports import write_outlook_maps, write_outlook_page  # matplotlib is slow to import
+    from poet_hpc.reports import (  # matplotlib is slow to import
+        write_outlook_csv,
+        write_outlook_maps,
+        write_outlook_page,
+    )
 
     (out / "outlook.html").unlink(missing_ok=True)
     with atomic(out / "outlook.nc") as draft:
-        outlook.maps.to_netcdf(draft, engine="netcdf4")
+        with_station_axis(outlook.maps).to_netcdf(draft, engine="netcdf4")
+    write_outlook_csv(outlook.maps, out / "stations.csv")
     last_start = outlook.maps.isel(init_time=-1)
     write_outlook_maps(last_start, out / "maps.nc")
     return write_outlook_page(last_start, outlook.plumes, outlook.field, out, note)

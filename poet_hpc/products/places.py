@@ -5,8 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from poet_hpc.errors import UserError
+from poet_hpc.errors import UserError, did_you_mean
 from poet_hpc.fields.grids import TOLERANCE, Grid
+from poet_hpc.fields.stations import StationRow, positions_of
+
+FURTHEST_STATION_KM = 50
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Place:
 
 
 def _areas(grid: Grid) -> np.ndarray:
-    return np.broadcast_to(np.cos(np.radians(grid.latitude)).clip(1e-6)[:, None], grid.shape)
+    return grid.areas().clip(1e-6)
 
 
 def _latitude(degrees: float) -> str:
@@ -48,12 +51,47 @@ def _parse(written: str, flag: str, form: str) -> tuple[str, list[float]]:
     return name.strip(), degrees
 
 
+def _station(written: str, stations: StationRow) -> Place:
+    """The one with this id or name, or else the one that is nearest to NAME=LATITUDE,LONGITUDE."""
+    name = ""
+    named = np.flatnonzero(np.char.lower(stations.names) == written.strip().lower())
+    position = int(positions_of([written.strip()], stations.ids.tolist())[0])
+    if position < 0 and len(named) > 1:
+        raise UserError(f"--place '{written}' is the name of {len(named)} stations. Give the id of one.")
+    if position < 0 and len(named):
+        position = int(named[0])
+    elif position < 0 and "," in written:
+        name, (latitude, longitude) = _parse(written, "--place", "LATITUDE,LONGITUDE")
+        distances = stations.kilometres_to(np.array(latitude), np.array(longitude))
+        if distances.min() > FURTHEST_STATION_KM:
+            raise UserError(
+                f"--place '{written}' is {distances.min():.0f} km from any station. Give the latitude first."
+            )
+        position = int(distances.argmin())
+    elif position < 0:
+        known = [*stations.ids.tolist(), *filter(None, stations.names.tolist())]
+        raise UserError(f"--place '{written}' is no station's id or name. {did_you_mean(written, known)}")
+    weights = np.zeros(stations.shape)
+    weights[0, position] = 1
+    north, east = float(stations.latitude[position]), float(stations.unbroken_longitude[position])
+    where = f"the station {stations.ids[position]} at {_latitude(north)}, {_longitude(east)}"
+    if not stations.has_record[position]:
+        where += ", which had no record in training and gets the shared model"
+    return Place(
+        name or str(stations.names[position] or stations.ids[position]), where, weights, (north, north, east, east)
+    )
+
+
 def whole_area(grid: Grid) -> Place:
+    if isinstance(grid, StationRow):
+        return Place("All stations", "the mean of the stations that have a forecast and a climate", _areas(grid), None)
     return Place("Whole area", "the mean of all grid points that have a climate", _areas(grid), None)
 
 
 def point(written: str, grid: Grid) -> Place:
-    """The grid point whose cell holds NAME=LATITUDE,LONGITUDE."""
+    """The grid point whose cell holds NAME=LATITUDE,LONGITUDE, or a station."""
+    if isinstance(grid, StationRow):
+        return _station(written, grid)
     name, (latitude, longitude) = _parse(written, "--place", "LATITUDE,LONGITUDE")
     distances = np.abs(grid.latitude - latitude), np.abs((grid.longitude - longitude + 180) % 360 - 180)
     # The last rows of a global grid stand for the polar caps, which may be wider than half a step.
@@ -79,7 +117,12 @@ def box(written: str, grid: Grid) -> Place:
     rows = (grid.latitude >= south - TOLERANCE) & (grid.latitude <= north + TOLERANCE)
     from_west = (grid.longitude - west + TOLERANCE) % 360 - TOLERANCE
     columns = from_west <= width + TOLERANCE
-    if not (rows.any() and columns.any()):
+    points, inside = (
+        ("stations", (rows & columns)[None])
+        if isinstance(grid, StationRow)
+        else ("grid points", np.outer(rows, columns))
+    )
+    if not inside.any():
         raise UserError(f"--box '{written}' holds no point of the forecast's grid ({grid}). Move or widen it.")
     if west > east and width > 180:
         raise UserError(
@@ -87,5 +130,5 @@ def box(written: str, grid: Grid) -> Place:
         )
     edges = f"{_latitude(south)} to {_latitude(north)}, {_longitude(west)} to {_longitude(east)}"
     left = float((grid.longitude - from_west)[columns][0])
-    where = f"the mean of the grid points in {edges}"
-    return Place(name or edges, where, _areas(grid) * np.outer(rows, columns), (south, north, left, left + width))
+    where = f"the mean of the {points} in {edges}"
+    return Place(name or edges, where, _areas(grid) * inside, (south, north, left, left + width))

@@ -1,5 +1,6 @@
 """From the numbers of each case to labelled arrays: outlook.nc, and what the page shows of each place."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,6 +9,9 @@ import xarray as xr
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
 from poet_hpc.fields.forecast_arrays import TIME_ENCODING, cf_coordinates, description_of
+from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.periods import Years
+from poet_hpc.fields.stations import coords_of_places
 from poet_hpc.products.categories import Categories
 from poet_hpc.products.places import Place
 from poet_hpc.products.probabilities import Case, Climate, member_blocks
@@ -15,9 +19,10 @@ from poet_hpc.version import __version__
 
 CASE = ("init_time", "lead")
 GRID = ("latitude", "longitude")
+QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 
 
-def empty_outlook(forecasts: xr.Dataset, field: xr.DataArray, categories: Categories, years: list[int]) -> xr.Dataset:
+def empty_outlook(forecasts: xr.Dataset, field: xr.DataArray, categories: Categories, years: Years) -> xr.Dataset:
     """What outlook.nc holds, described by the CF conventions, with NaN for all values."""
     described = description_of(field)
     names = categories.names
@@ -31,7 +36,7 @@ def empty_outlook(forecasts: xr.Dataset, field: xr.DataArray, categories: Catego
         "climate_mean": ((), f"observed mean of {what} at this time of year", described.units),
         "tied": ((), "1 where the climate is too dry or too constant to tell the categories apart", "1"),
     }
-    outlook = xr.Dataset(coords={dim: frame[dim].variable for dim in CASE + GRID})
+    outlook = xr.Dataset(coords={dim: frame[dim].variable for dim in CASE} | coords_of_places(frame))
     for name, (between, long_name, units) in variables.items():
         dims = (*CASE, *between, *GRID)
         nothing = np.full([sizes[dim] for dim in dims], np.nan, np.float32)
@@ -59,6 +64,15 @@ def empty_outlook(forecasts: xr.Dataset, field: xr.DataArray, categories: Catego
     return outlook
 
 
+def quantiles_of(field: xr.DataArray) -> xr.DataArray:
+    """Of the members that each place has, as (init_time, lead, quantile, latitude, longitude)."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of places without a forecast
+        by_start = [np.nanquantile(of_start.values, QUANTILES, axis=0) for of_start in field.variable]
+    attrs = {"long_name": "quantile of the members", "units": description_of(field).units}
+    values = np.array(by_start, np.float32).swapaxes(1, 2)
+    return xr.DataArray(values, {"quantile": list(QUANTILES)}, (*CASE, "quantile", *GRID), attrs=attrs)
+
+
 def plume_of(
     place: Place,
     number: int,
@@ -73,13 +87,14 @@ def plume_of(
         members = case.members_at[number][:, None]
         observed = case.observed_at[number][:, None]
         climate = Climate.of(observed, categories, seconds[case.lead])
-        if not (climate.is_known.all() and np.isfinite(members).all()):
+        if not (grid_of(field).has_holes or (climate.is_known.all() and np.isfinite(members).all())):
             raise UserError(
                 f"'{place.name}' ({place.where}) has no forecast there, or under {categories.fewest_years} observed "
                 "years. If it is at sea or on the coast, choose a point or a box where the observations have values."
             )
         by_year = xr.DataArray(observed[:, 0], {"year": case.years})
-        usual = climate.chances(observed[np.isfinite(observed[:, 0])])
+        known = observed[np.isfinite(observed[:, 0])]
+        usual = climate.chances(known if len(known) else observed)
         numbers = {
             "members": ("member", members[:, 0]),
             "observed": by_year,

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from poet_hpc.config.years import parse_years
+from poet_hpc.config.years import parse_years, shared_years
 from poet_hpc.errors import UserError, did_you_mean
 from poet_hpc.fields.forecast_arrays import description_of
 from poet_hpc.fields.grids import grid_of
 from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.fields.regridding import picking
+from poet_hpc.fields.stations import as_row
 from poet_hpc.reports import RAW, listed
 
 log = logging.getLogger(__name__)
@@ -79,7 +80,8 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
     It is that of the hindcasts that start at the same time of year. Seasons and leads that were not scored are NaN.
     Its attributes say what was scored for the last start. There is none if the season of no start was scored.
     """
-    with _open(given) as scores:
+    with _open(given) as opened:
+        scores = as_row(opened)
         all_starts = ALL_STARTS if ALL_STARTS in scores else IN_OLDER_FILES
         if all_starts not in scores:
             raise UserError(f"--scores has no {ALL_STARTS}. Give the scores.nc of `run --folds K` or of `verify`.")
@@ -116,6 +118,9 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
         is_pooled = BY_MONTH not in one or set(months[-1]) == set(scored.month)
         count = len(scored) if is_pooled else int(scored.month.isin(months[-1]).sum())
         is_rough = "init_time" in scores and count < FEWEST_STARTS
+        if np.isnan(maps).all() and grid_of(field).has_holes:
+            log.warning("--scores hold no skill against climatology, which needs three observed years. None is shown.")
+            return None
         if np.isnan(maps).all():
             raise UserError(
                 "--scores hold no skill against climatology, which needs observations of at least three years that "
@@ -126,7 +131,7 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
         years = str(scores.attrs["years"])
         trained = str(one["training_years"].values)
         is_cross_validated = bool(one.get("cross_validated", False))
-    if not is_cross_validated and trained and set(parse_years(trained)) & set(parse_years(years)):
+    if not is_cross_validated and trained and shared_years(parse_years(trained), parse_years(years)):
         raise UserError(
             f"--scores: '{label}' was scored on {years} and trained on {trained}, so its skill is overstated. "
             "Use the scores of `run --folds K`, or of the test years alone."

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.fields.forecast_arrays import TIME_ENCODING
+from poet_hpc.fields.stations import coords_of_places, is_row, with_station_axis
 from poet_hpc.files import atomic
 from poet_hpc.reports.wording import file_stem
 
@@ -17,7 +18,10 @@ AXES = {
 
 
 def _write(maps: xr.Dataset, path: Path) -> None:
-    maps = maps.assign_coords({axis: (axis, maps[axis].values, attrs) for axis, attrs in AXES.items()})
+    if is_row(maps):
+        maps = with_station_axis(maps)
+    else:
+        maps = maps.assign_coords({axis: (axis, maps[axis].values, attrs) for axis, attrs in AXES.items()})
     for name in maps.indexes:
         maps[name].encoding["_FillValue"] = None
     with atomic(path) as draft:
@@ -31,6 +35,7 @@ def write_score_maps(scores: xr.Dataset, folder: Path) -> None:
     written = set()
     for number, label in enumerate(scores["forecast"].values.tolist(), 1):
         maps = scores[[*names, "cases"]].sel(forecast=label, basis="values").reset_coords(drop=True)
+        maps = maps.assign_coords(coords_of_places(scores))
         maps = maps.rename({name: name.replace("_map", "") for name in names})
         # With units of time, cdo would look for a date.
         lead = {"long_name": f"lead in {maps['lead'].attrs.get('units', 'its own units')}", "axis": "Z"}
@@ -45,6 +50,7 @@ def write_outlook_maps(outlook: xr.Dataset, path: Path) -> None:
     """One start of outlook.nc, with the beginning of each period as its time. Its categories stand for levels."""
     periods = np.stack([outlook["period_start"].values, outlook["period_end"].values], axis=1)
     maps = outlook.drop_vars(["lead", "climate_years"]).reset_coords(drop=True).rename_dims(lead="time")
+    maps = maps.assign_coords(coords_of_places(outlook))
     described = {"standard_name": "time", "long_name": "start of the period that is forecast", "axis": "T"}
     described |= {"bounds": "time_bounds", "units_metadata": "leap_seconds: none"}
     maps.coords["time"] = xr.Variable("time", periods[:, 0], described, dict(TIME_ENCODING))

@@ -103,10 +103,10 @@ def _csv(scores: xr.Dataset, metrics: Iterable[str], second: str) -> str:
     for metric in metrics:
         overall = scores[f"{metric}_overall"]
         # A score that lacks one of these is of the values, or of the whole grid. Each is the first of its kind.
-        levels = [[*map(_as_text, scores[dim].values[: None if dim in overall.dims else 1])] for dim in dims]
+        levels = [[*map(as_text, scores[dim].values[: None if dim in overall.dims else 1])] for dim in dims]
         leads = [f"{lead:g}" for lead in scores["lead"].values] if metric in scores else []
         index = pd.MultiIndex.from_product([*levels, [*leads, "all"]], names=[*dims, "lead"])
-        table = pd.DataFrame({"metric": metric, "units": _as_text(overall.attrs["units"])}, index)
+        table = pd.DataFrame({"metric": metric, "units": as_text(overall.attrs["units"])}, index)
         for suffix, columns in CSV_COLUMNS.items():
             table[columns] = np.nan
             if names := [name for name in (metric + suffix, f"{metric}_overall{suffix}") if name in scores]:
@@ -116,6 +116,6 @@ def _csv(scores: xr.Dataset, metrics: Iterable[str], second: str) -> str:
     return pd.concat(tables).to_csv(float_format="%.7g", lineterminator="\n")
 
 
-def _as_text(text: str) -> str:
+def as_text(text: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else str(text)

@@ -19,6 +19,7 @@ from poet_hpc.reports.figures.score_maps import MOST_LEADS, draw_maps, draw_memb
 from poet_hpc.reports.figures.style import save
 from poet_hpc.reports.figures.training_curves import plot_training_curves
 from poet_hpc.reports.reliability import RELIABLE, SCALES
+from poet_hpc.reports.station_tables import score_table
 from poet_hpc.reports.verdict import Verdict, whole_grid
 from poet_hpc.scores.regions import TROPICS_EDGE
 
@@ -95,6 +96,7 @@ def write_report(
         maps_show_change=any(mapped_field(scores, label) == "acrps_map_change" for label in mapped),
         has_empty_points=not scores["cases"].sel(basis="values").all(),
         regions=_regional_table(scores),
+        stations=score_table(scores),
         resamples=scores.attrs["resamples"],
         most_leads=MOST_LEADS,
         reliable=RELIABLE,

@@ -3,15 +3,14 @@
 import numpy as np
 
 from poet_hpc.errors import UserError
+from poet_hpc.fields.grids import Grid
 
 TROPICS_EDGE = 20.0
 
 
-def region_weights(
-    latitude: np.ndarray, longitude: np.ndarray, land_sea_mask: np.ndarray | None = None
-) -> dict[str, np.ndarray]:
-    """cos(latitude) inside each region and zero outside, for the regions that hold a point of the grid."""
-    latitudes = np.broadcast_to(latitude.astype(float)[:, None], (len(latitude), len(longitude)))
+def region_weights(grid: Grid, land_sea_mask: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """Each point's area inside each region and zero outside, for the regions that hold a point of the grid."""
+    latitudes = grid.latitudes()
     tropics = np.abs(latitudes) <= TROPICS_EDGE
     inside = {"global": np.ones_like(tropics), "tropics": tropics, "extratropics": ~tropics}
     if land_sea_mask is not None:
@@ -21,4 +20,4 @@ def region_weights(
                 f"has {latitudes.shape}. Give the mask on that grid."
             )
         inside |= {"land": land_sea_mask >= 0.5, "sea": land_sea_mask < 0.5}
-    return {name: np.cos(np.radians(latitudes)) * points for name, points in inside.items() if points.any()}
+    return {name: grid.areas() * points for name, points in inside.items() if points.any()}

@@ -11,6 +11,7 @@ from poet_hpc.fields.contract import InputField, Schema
 from poet_hpc.fields.forecast_arrays import description_of
 from poet_hpc.fields.grids import grid_of, is_global
 from poet_hpc.fields.places import Places
+from poet_hpc.fields.stations import is_row
 from poet_hpc.fields.wording import hours_in_words
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,7 @@ def _observed_places(forecasts: xr.Dataset, observations: xr.DataArray | None) -
     if observations is None:
         return None
     places = Places.of(grid_of(observations))
-    return None if places.gathering(grid_of(forecasts)) is None else places
+    return places if is_row(observations) or places.gathering(grid_of(forecasts)) else None
 
 
 def contract_of(forecasts: xr.Dataset, config: DataConfig, observations: xr.DataArray | None = None) -> Schema:
@@ -42,6 +43,8 @@ def contract_of(forecasts: xr.Dataset, config: DataConfig, observations: xr.Data
             "A model for each starting hour would do better.",
             *(hours_in_words(target.start_hours), target.name),
         )
+    grid = grid_of(forecasts)
+    comes_at_stations = is_row(forecasts)
     return Schema(
         target=config.target,
         fields=[
@@ -57,9 +60,10 @@ def contract_of(forecasts: xr.Dataset, config: DataConfig, observations: xr.Data
         leads=forecasts.lead.values.tolist(),
         lead_units=forecasts.lead.units,
         period=forecasts.attrs["period"],
-        latitude=forecasts.latitude.values.tolist(),
-        longitude=forecasts.longitude.values.tolist(),
-        is_global=is_global(forecasts.longitude.values),
+        latitude=[grid.latitude.mean()] if comes_at_stations else grid.latitude.tolist(),
+        longitude=grid.longitude.tolist(),
+        is_global=is_global(grid.longitude) and not comes_at_stations,
         read_options=_read_options(config, observations),
         observed_places=_observed_places(forecasts, observations),
+        comes_at_places=comes_at_stations and observations is not None,
     )

@@ -15,6 +15,7 @@ from poet_hpc.config.data import DataConfig
 from poet_hpc.config.run import differences
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.contract import Schema
+from poet_hpc.fields.periods import Years
 from poet_hpc.files import atomic, fingerprint, remove_drafts, sole_writer, write_json, write_text
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
@@ -45,7 +46,7 @@ def _open_observations(config: DataConfig, forecasts: xr.Dataset, team: Team) ->
         config.observations,
         forecasts[config.target],
         config.read_options,
-        places="own" if config.places == "observations" else None,
+        places="own" if config.places == "observations" else "usual",
         team=team,
     )
 
@@ -168,7 +169,7 @@ def pack(config: DataConfig, team: Team = ALONE, all_years: bool = False) -> Man
     return read_manifest(config.shards)
 
 
-def scored_members(config: DataConfig, years: list[int] | None, team: Team = ALONE) -> int:
+def scored_members(config: DataConfig, years: Years | None, team: Team = ALONE) -> int:
     """How many members are corrected and scored in these start years: all that their starts have in common."""
     return ingest.common_members(config.forecasts, config.field_names, config.read_options, years, config.members, team)
 

@@ -7,6 +7,7 @@ from poet_hpc.config.data import Splits
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
 from poet_hpc.fields.forecast_arrays import periods_of
+from poet_hpc.fields.periods import Years, in_years, spans_of, to_seconds
 
 
 def start_years(init_times: np.ndarray) -> np.ndarray:
@@ -27,11 +28,11 @@ def _overlapping(periods: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.asarray((begun > ended).any(axis=1))
 
 
-def touching_fold(init_times: np.ndarray, periods: np.ndarray, years: list[int]) -> np.ndarray:
+def touching_fold(init_times: np.ndarray, periods: np.ndarray, years: Years) -> np.ndarray:
     """For each start, whether it starts in these years, verifies in them, or verifies when one of their starts does."""
-    own = np.isin(start_years(init_times), years)
-    new_years = (np.array(years, np.int64)[:, None] + [0, 1] - 1970).astype("datetime64[Y]").astype(periods.dtype)
-    return own | _overlapping(periods, np.concatenate([new_years, periods[own].reshape(-1, 2)]))
+    own = in_years(to_seconds(init_times), years)
+    spans = spans_of(years).astype("datetime64[s]").astype(periods.dtype)
+    return own | _overlapping(periods, np.concatenate([spans, periods[own].reshape(-1, 2)]))
 
 
 def choose_starts(init_times: np.ndarray, periods: np.ndarray, splits: Splits) -> dict[str, np.ndarray]:
@@ -41,7 +42,9 @@ def choose_starts(init_times: np.ndarray, periods: np.ndarray, splits: Splits) -
     Statistics are fitted on `fit`, which is `train` unless the splits ask for the validation years too.
     """
     years = start_years(init_times)
-    chosen = {name: np.isin(years, getattr(splits, name) or []) for name in ("train", "valid", "test")}
+    chosen = {
+        name: in_years(to_seconds(init_times), getattr(splits, name) or []) for name in ("train", "valid", "test")
+    }
     for name, is_chosen in chosen.items():
         if (listed := getattr(splits, name)) and not is_chosen.any():
             raise UserError(

@@ -130,10 +130,9 @@ def _maps(schema: Schema, valid: "Scores", raw: "Scores") -> dict[str, Any]:
         "bias": ("Bias", valid.error),
         "raw_bias": ("Bias of the raw forecast", raw.error),
     }
-    grid = schema.places.latitude, schema.places.longitude
     units = schema.target_field.units
     return {
-        f"maps/{key}": wandb.Image(signed_map(sums.sum(0) / weight, *grid, title, units))
+        f"maps/{key}": wandb.Image(signed_map(sums.sum(0) / weight, schema.places.grid, title, units))
         for key, (title, sums) in maps.items()
     }
 

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from poet_hpc.config.years import format_years
+from poet_hpc.fields.stations import coords_of_places
 from poet_hpc.scores.bootstrap import BOUNDS, RESAMPLES, Bootstrap, interval
 from poet_hpc.scores.events import Event
 from poet_hpc.scores.metrics import DESCRIPTIONS, EVENT_DESCRIPTIONS, FURTHER_DESCRIPTIONS, IN_PHYSICAL_UNITS
@@ -134,7 +135,8 @@ class Results:
             "fewest_years": ("event", [event.fewest_years for event in plan.events]),
             "bound": list(BOUNDS),
             "init_time": plan.cases.starts,
-            **{dim: (dim, first[dim].values, first[dim].attrs) for dim in ("lead", "latitude", "longitude")},
+            "lead": ("lead", first["lead"].values, first["lead"].attrs),
+            **{name: (coord.dims, coord.values, coord.attrs) for name, coord in coords_of_places(first).items()},
         }
         description = {
             "target": str(first.name or ""),

@@ -8,6 +8,7 @@ import xarray as xr
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError, did_you_mean
 from poet_hpc.fields.forecast_arrays import description_of
+from poet_hpc.fields.grids import grid_of
 from poet_hpc.ingest import OtherYears
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
@@ -56,9 +57,9 @@ def score(
             raise UserError(f"--threshold '{limit.text}' is a total, but the periods have no length. Give a rate.")
     if isinstance(land_sea_mask, xr.DataArray):
         land_sea_mask = land_sea_mask.transpose("latitude", "longitude").values
-    latitude, longitude = observations["latitude"].values, observations["longitude"].values
-    band = Band((len(latitude), len(longitude)), team)
-    regions = {name: band.of(weights) for name, weights in region_weights(latitude, longitude, land_sea_mask).items()}
+    grid = grid_of(observations)
+    band = Band(grid.shape, team)
+    regions = {name: band.of(weights) for name, weights in region_weights(grid, land_sea_mask).items()}
     position = None if reference is None else list(forecasts).index(reference)
     plan = ScoringPlan(cases, band, regions, events, Bootstrap.of(cases.starts, seed), position, seed)
 

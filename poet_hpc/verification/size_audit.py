@@ -11,6 +11,8 @@ import xarray as xr
 
 from poet_hpc.errors import UserError
 from poet_hpc.fields.forecast_arrays import draws_of
+from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.stations import coords_of_places
 from poet_hpc.files import make_output_folder, write_json
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
@@ -133,7 +135,7 @@ def _fields(forecasts: xr.Dataset) -> list[xr.DataArray]:
 
 def _common_starts(forecasts: xr.Dataset, observations: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
     times = {dim: forecasts[dim] for dim in ("init_time", "lead")}
-    coords = times | {dim: observations[dim] for dim in ("latitude", "longitude")} | {"member": np.zeros(1)}
+    coords = times | coords_of_places(observations) | {"member": np.zeros(1)}
     nothing = np.broadcast_to(np.nan, [len(coords[dim]) for dim in FORECAST_DIMS])
     cases = common_cases({"input": xr.DataArray(nothing, coords, FORECAST_DIMS)}, observations)
     if not np.array_equal(cases.observations["lead"], forecasts["lead"]):
@@ -164,7 +166,7 @@ def _subsets(apply: Apply, forecasts: xr.Dataset, size: int) -> Iterator[xr.Data
 def _subset_sums(apply: Apply, forecasts: xr.Dataset, observations: xr.DataArray, size: int) -> np.ndarray:
     """Statistics (start, statistic), summed over the subsets of this size."""
     observed = observations.values[:, None]
-    weights = region_weights(observations["latitude"].values, observations["longitude"].values)["global"]
+    weights = region_weights(grid_of(observations))["global"]
     sums = np.zeros((len(observed), len(ERROR_STATISTICS)))
     for subset in _subsets(apply, forecasts, size):
         errors = (subset.values - observed).swapaxes(0, 1)

@@ -11,10 +11,11 @@ import xarray as xr
 
 from poet_hpc import ingest
 from poet_hpc.errors import UserError
+from poet_hpc.fields.stations import with_station_axis
 from poet_hpc.files import atomic, make_output_folder, write_json, write_text
 from poet_hpc.ingest import Sources, as_list
 from poet_hpc.parallel.mpi import ALONE, Team
-from poet_hpc.reports import RAW, as_csv, events_as_csv, judge, summarise, write_score_maps
+from poet_hpc.reports import RAW, as_csv, events_as_csv, judge, summarise, write_score_maps, write_scores_csv
 from poet_hpc.verification import inputs
 from poet_hpc.verification.cases import nearby_years
 from poet_hpc.verification.inputs import Audit, read_audit
@@ -29,7 +30,7 @@ def score_sources(
     observations: Sources,
     raw: "Sources | None",
     *,
-    years: Iterable[int] | None = None,
+    years: Iterable[int | str] | None = None,
     overrides: Sequence[str] = (),
     target: str | None = None,
     mask: "Sources | None" = None,
@@ -58,7 +59,7 @@ def score_sources(
     options = inputs.read_options(made_by.values(), overrides)
     sizes = members if isinstance(members, Mapping) else dict.fromkeys(sources, members)
 
-    def open_all(labels: Iterable[str], years: Iterable[int] | None, opened: dict[str, xr.Dataset]) -> None:
+    def open_all(labels: Iterable[str], years: Iterable[int | str] | None, opened: dict[str, xr.Dataset]) -> None:
         for label in labels:
             like = next(iter(opened.values()), None)
             name = target if like is None else str(next(iter(like)))
@@ -138,10 +139,11 @@ def write_results(
     for earlier in ("summary.json", "report.html"):
         (out / earlier).unlink(missing_ok=True)
     with atomic(out / "scores.nc") as draft:
-        scores.to_netcdf(draft)
+        with_station_axis(scores).to_netcdf(draft)
     write_score_maps(scores, out / "maps")
     write_text(out / "scores.csv", as_csv(scores))
     write_text(out / "events.csv", events_as_csv(scores))
+    write_scores_csv(scores, out / "stations.csv")
     if report:
         from poet_hpc.reports import write_report  # matplotlib is slow to import
 

@@ -21,7 +21,10 @@ def _data_lines(schema: Schema) -> list[str]:
             for line in in_words(field.description)
         ),
         f"  leads: {some_of([f'{lead:g}' for lead in schema.leads], 12)} {schema.lead_units}; period {schema.period}",
-        f"  grid: {rows} x {columns}, {extent}; latitude {schema.latitude[0]:g} to {schema.latitude[-1]:g}, "
+        *([f"  results: {schema.observed_places.grid}"] if schema.observed_places else []),
+        "  forecasts: at the same stations"
+        if schema.comes_at_places
+        else f"  grid: {rows} x {columns}, {extent}; latitude {schema.latitude[0]:g} to {schema.latitude[-1]:g}, "
         f"longitude {schema.longitude[0]:g} to {schema.longitude[-1]:g}",
     ]
 

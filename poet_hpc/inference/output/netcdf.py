@@ -14,13 +14,13 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from poet_hpc.fields.forecast_arrays import DIMS, DRAWS, cf_coordinates, field_attributes
+from poet_hpc.fields.forecast_arrays import DRAWS, cf_coordinates, field_attributes
+from poet_hpc.fields.stations import with_station_axis
 from poet_hpc.inference.output.shared_files import WritingJob, write_into
 from poet_hpc.inference.tiles import Tile
 from poet_hpc.ingest import FILE_LOCK
 
 STORED = np.dtype("f4")
-DIMS_OF_ONE_START = ("valid_time", "member", "latitude", "longitude")
 
 
 def _draws_attribute(job: WritingJob) -> dict[str, int]:
@@ -32,12 +32,19 @@ def whole_frame(job: WritingJob) -> xr.Dataset:
     """The coordinates and global attributes of a file with all starts."""
     history = f"Written by {job.attributes.get('source', 'poet-hpc')}"
     described = {"title": f"Ensemble forecast of {job.name}", "history": history}
-    frame = cf_coordinates(job.forecasts).reset_coords().assign_attrs(described | dict(job.attributes))
+    frame = (
+        with_station_axis(cf_coordinates(job.forecasts)).reset_coords().assign_attrs(described | dict(job.attributes))
+    )
     frame.attrs |= _draws_attribute(job)
     frame["member"].attrs["units"] = "1"
     for name in ("init_time", "valid_time"):
         frame[name].attrs["units_metadata"] = "leap_seconds: none"
     return frame
+
+
+def along_stations(frame: xr.Dataset) -> list[str]:
+    """The auxiliary coordinates that say what each station is."""
+    return [str(name) for name, array in frame.items() if array.dims == ("station",)]
 
 
 def variable_attributes(job: WritingJob) -> dict[str, Any]:
@@ -62,7 +69,7 @@ def _frame_of_start(frame: xr.Dataset, start: int) -> xr.Dataset:
 def _make_room(path: Path, frame: xr.Dataset, job: WritingJob) -> np.ndarray:
     """Write all but the field's values, and return the offset of each map as (init_time, member, lead)."""
     name = job.name
-    shape = job.field.shape
+    dims, shape = tuple(job.sizes), tuple(job.sizes.values())
     grid = shape[3:]
     is_one_start = "valid_time" in frame.dims
     with FILE_LOCK:
@@ -71,18 +78,22 @@ def _make_room(path: Path, frame: xr.Dataset, job: WritingJob) -> np.ndarray:
             file.set_fill_off()
             if is_one_start:
                 # A chunk that fits no cache is given room without being filled.
-                layout = {"dimensions": DIMS_OF_ONE_START, "chunksizes": (1, 1, *grid), "chunk_cache": 1}
-                coordinates = {}
+                layout = {
+                    "dimensions": ("valid_time", "member", *dims[3:]),
+                    "chunksizes": (1, 1, *grid),
+                    "chunk_cache": 1,
+                }
+                auxiliary = along_stations(frame)
             else:
-                layout = {"dimensions": DIMS, "contiguous": True}
-                coordinates = {"coordinates": "valid_time"}
+                layout = {"dimensions": dims, "contiguous": True}
+                auxiliary = ["valid_time", *along_stations(frame)]
             variable = file.createVariable(name, STORED, fill_value=np.nan, **layout)  # type: ignore[call-overload]
-            variable.setncatts(variable_attributes(job) | coordinates)
+            variable.setncatts(variable_attributes(job) | ({"coordinates": " ".join(auxiliary)} if auxiliary else {}))
             # HDF5 finds room for a chunk, or for a contiguous variable, when it is first written to.
             if is_one_start:
-                variable[:, :, -1, -1] = np.zeros(variable.shape[:2], STORED)
+                variable[:, :, *[-1] * len(grid)] = np.zeros(variable.shape[:2], STORED)
             else:
-                variable[-1, -1, -1, -1, -1] = 0
+                variable[(-1,) * len(dims)] = 0
         with h5py.File(path, "r", locking=False) as file:
             stored = file[name]
             if not is_one_start:

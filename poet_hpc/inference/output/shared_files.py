@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.fields.forecast_arrays import draws_of
+from poet_hpc.fields.stations import with_station_axis
 from poet_hpc.inference.tiles import VALUES_IN_TILE, Tile, tiles
 from poet_hpc.parallel.mpi import Team
 from poet_hpc.progress import track
@@ -34,6 +35,11 @@ class WritingJob:
     @property
     def field(self) -> xr.DataArray:
         return self.forecasts[self.name]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The axes of the field in a file. Stations have one, and `read` gives them so."""
+        return {str(dim): size for dim, size in with_station_axis(self.field).sizes.items()}
 
     @property
     def draws(self) -> int:

@@ -5,21 +5,26 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from poet_hpc.errors import UserError
+from poet_hpc.fields.stations import is_row
 from poet_hpc.files import atomic, make_output_folder, remove, sole_writer
 from poet_hpc.inference.output.destinations import START, check_destinations, files_of, output_format
 from poet_hpc.inference.output.grib_codes import coding_of
 from poet_hpc.inference.output.netcdf import write_netcdf
 from poet_hpc.inference.output.shared_files import Read, WritingJob
 from poet_hpc.inference.output.zarr_store import write_zarr
+from poet_hpc.inference.tiles import Tile
 from poet_hpc.parallel.mpi import ALONE, Team
 
 
 def planned_files(out: Path, field: xr.DataArray) -> list[Path]:
     """The files that will be written. Raises UserError if their format cannot hold the field."""
     if output_format(out) == "grib":
+        if is_row(field):
+            raise UserError(f"--out {out}: GRIB holds grids, and this forecast is at stations. Write .nc or .zarr.")
         coding_of(field)
     return list(dict.fromkeys(files_of(out, field["init_time"].values)))
 
@@ -36,12 +41,23 @@ def work_folder(out: Path, team: Team) -> Iterator[Path]:
     team.on_first(lambda: remove(folder))
 
 
+def _in_order_of_ids(read: Read, ids: np.ndarray) -> Read:
+    order = np.argsort(ids)
+
+    def read_stations(tile: Tile) -> np.ndarray:
+        return read(tile)[..., 0, order]
+
+    return read_stations
+
+
 def write_files(
     out: Path, folder: Path, forecasts: xr.Dataset, name: str, attributes: Mapping[str, Any], read: Read, team: Team
 ) -> None:
     """Write the field `name` in the work `folder`, with values from `read`, and then move it into place."""
     form = output_format(out)
     drafts = folder / ".drafts"
+    if is_row(forecasts):
+        read = _in_order_of_ids(read, forecasts["station"].values)
     job = WritingJob(
         forecasts, name, attributes, read, files_of(drafts / out.name, forecasts["init_time"].values), team
     )

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from poet_hpc.fields.forecast_arrays import DIMS
-from poet_hpc.inference.output.netcdf import variable_attributes, whole_frame
+from poet_hpc.inference.output.netcdf import along_stations, variable_attributes, whole_frame
 from poet_hpc.inference.output.shared_files import WritingJob
 from poet_hpc.inference.tiles import tiles
 
@@ -16,12 +15,16 @@ def write_zarr(job: WritingJob) -> None:
     import zarr
 
     path = job.files[0]
-    shape = job.field.shape
+    shape = tuple(job.sizes.values())
     chunks = (1, max(1, min(shape[1], VALUES_IN_CHUNK // math.prod(shape[2:]))), *shape[2:])
     if job.team.rank == 0:
-        whole_frame(job).to_zarr(path, zarr_format=2, consolidated=False)
+        frame = whole_frame(job)
+        frame.to_zarr(path, zarr_format=2, consolidated=False)
         empty = zarr.open_group(path).create_array(job.name, shape=shape, chunks=chunks, dtype="f4", fill_value=np.nan)
-        described = variable_attributes(job) | {"coordinates": "valid_time", "_ARRAY_DIMENSIONS": list(DIMS)}
+        described = variable_attributes(job) | {
+            "coordinates": " ".join(["valid_time", *along_stations(frame)]),
+            "_ARRAY_DIMENSIONS": list(job.sizes),
+        }
         empty.attrs.update(described)
         zarr.consolidate_metadata(path)
     job.team.barrier()

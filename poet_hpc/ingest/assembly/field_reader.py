@@ -143,7 +143,12 @@ class FieldReader:
                 if origin[at] is None or np.isnan(gathered[at]).all():
                     gathered[at] = values[member, step]
                     origin[at] = block
-                elif not _agree(gathered[at], values[member, step]):
+                    continue
+                other = values[member, step]
+                if block.grid.has_holes:  # each source may have some of the stations
+                    gathered[at] = np.where(np.isnan(gathered[at]), other, gathered[at])
+                    other = np.where(np.isnan(other), gathered[at], other)
+                if not _agree(gathered[at], other):
                     raise UserError(
                         f"{describe(member, step)} is also in {origin[at].source}, with other values. "
                         + clash_advice(origin[at], block, self.hints.observed)
@@ -154,7 +159,8 @@ class FieldReader:
         self, block: Block, rows: np.ndarray, columns: np.ndarray, suspects: np.ndarray, stored: np.ndarray
     ) -> tuple[int, int] | None:
         """The (member, step) of a forecast field that is NaN all over the grid, and not just where it was read."""
-        for member, step in () if self.hints.observed or self.is_real_time else np.argwhere(suspects).tolist():
+        may_be_empty = self.hints.observed or self.is_real_time or block.grid.has_holes
+        for member, step in () if may_be_empty else np.argwhere(suspects).tolist():
             if np.isnan(stored[member, step]).all() and np.isnan(block.field_at(rows[step], columns[member])).all():
                 return member, step
         return None

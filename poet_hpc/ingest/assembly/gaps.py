@@ -1,7 +1,7 @@
 """Which leads the forecasts can give, and what each start lacks."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.durations import HOUR
 from poet_hpc.fields.grids import Grid
 from poet_hpc.fields.limits import require_within_limit
-from poet_hpc.fields.periods import Period, date_text, year_of
+from poet_hpc.fields.periods import Period, Years, date_text, in_years
 from poet_hpc.ingest.assembly.field_reader import VALUES_AT_ONCE
 from poet_hpc.ingest.assembly.schedules import missing_dates
 from poet_hpc.ingest.assembly.series import Series, Steps
@@ -155,12 +155,12 @@ def find_gaps(
     return is_complete, gaps
 
 
-def absent_starts(blocks: Sequence[Block], years: Iterable[int] | None = None) -> list[str]:
+def absent_starts(blocks: Sequence[Block], years: Years | None = None) -> list[str]:
     """A line that names the dates on which no file has a start, though the others are regular."""
     if all(block.is_own for block in blocks):  # a selection, whose sources were checked
         return []
     absent = missing_dates(np.unique(np.concatenate([block.start for block in blocks])))
-    dates = [date_text(date) for date in (absent if years is None else absent[np.isin(year_of(absent), list(years))])]
+    dates = [date_text(date) for date in (absent if years is None else absent[in_years(absent, years)])]
     text = f"{sources_of(blocks)}: the starts are otherwise regular, but no file has {some_of(dates, 12)}"
     return [text] if dates else []
 
@@ -214,4 +214,6 @@ def mark_empty_fields(blocks: list[Block], starts: np.ndarray | None = None) -> 
         kept = np.ones((len(block.end), len(block.members)), bool)
         columns = np.arange(len(block.members))
         kept[is_wanted] = _has_values(block, np.flatnonzero(is_wanted), columns, masks[block.grid])
+        if block.grid.has_holes:  # a time at which no member has a value is one more hole
+            kept |= ~kept.any(axis=1, keepdims=True)
         block.keep_only(kept)

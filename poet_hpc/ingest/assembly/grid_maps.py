@@ -9,7 +9,9 @@ import numpy as np
 from poet_hpc.errors import UserError
 from poet_hpc.fields.grids import TOLERANCE, Grid
 from poet_hpc.fields.regridding import GridMap, coarsened, conserving, interpolating, picking
-from poet_hpc.ingest.blocks import Block
+from poet_hpc.fields.stations import StationRow
+from poet_hpc.ingest.assembly.station_maps import all_stations, require_coordinates, station_map
+from poet_hpc.ingest.blocks import Block, sources_of
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +30,10 @@ def refuse_regions(blocks: Sequence[Block]) -> None:
                 "and files split by region are not joined. Merge them first, for example with `cdo collgrid`, or "
                 "give those of one region."
             )
+
+
+def at_stations(*grids: Grid) -> bool:
+    return any(isinstance(grid, StationRow) for grid in grids)
 
 
 def one_on_each_grid(blocks: Sequence[Block]) -> list[Block]:
@@ -77,6 +83,8 @@ def _lies_on_multiples(grid: Grid, spacing: float) -> bool:
 
 
 def _map(block: Block, grid: Grid, blocks: Sequence[Block], spacing: float | None, may_pick: bool) -> GridMap:
+    if at_stations(block.grid, grid):
+        return station_map(block, grid)
     picked = picking(block.grid, grid)
     if picked and (block.grid.ordered.shape == grid.shape or (may_pick and not spacing)):
         return picked
@@ -91,6 +99,12 @@ def forecast_maps(
     """Each field's maps, and the grid they lead to: the `wanted` one, one of this `spacing`, or the target's."""
     if wanted:
         grid = wanted
+    elif at_stations(fields[target][0].grid):
+        if spacing:
+            raise UserError(
+                f"data.grid: {sources_of(fields[target])} is at stations, not on a grid. Leave that key out."
+            )
+        grid = require_coordinates(all_stations(fields[target]), sources_of(fields[target])).ordered
     elif spacing:
         grid = coarsened(next(iter(fields.values()))[0].grid, spacing)
     else:
@@ -105,6 +119,8 @@ def forecast_maps(
 
 def map_onto(block: Block, grid: Grid, blocks: Sequence[Block]) -> GridMap:
     """For observations and static fields, which are regridded wherever they lack the forecast's points."""
+    if at_stations(block.grid, grid):
+        return station_map(block, grid)
     if grid_map := picking(block.grid, grid):
         return grid_map
     if grid_map := conserving(block.grid, grid):

@@ -1,7 +1,7 @@
 """The starts, members and leads that a set of forecast fields gives."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +10,7 @@ import numpy as np
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.fields.periods import Period, year_of
+from poet_hpc.fields.periods import Period, Years, in_years, year_of
 from poet_hpc.ingest.assembly.gaps import complete_leads, find_gaps, require_leads, what_it_holds
 from poet_hpc.ingest.assembly.series import Series
 from poet_hpc.ingest.blocks import Block, sources_of
@@ -69,18 +69,16 @@ def _own_period(fields: Mapping[str, Series]) -> Period:
     )
 
 
-def _starts(blocks: Sequence[Block], years: Iterable[int] | None) -> np.ndarray:
+def _starts(blocks: Sequence[Block], years: Years | None) -> np.ndarray:
     starts = np.unique(np.concatenate([np.unique(block.start) for block in blocks]))
     if years is None:
         return starts
-    years = list(years)
-    held = year_of(starts)
-    if not np.isin(held, years).any():
+    if not in_years(starts, years).any():
         raise UserError(
             f"{sources_of(blocks)}: no forecast starts in {format_years(years)}. "
-            f"Choose from the years {format_years(held.tolist())}."
+            f"Choose from the years {format_years(year_of(starts).tolist())}."
         )
-    return starts[np.isin(held, years)]
+    return starts[in_years(starts, years)]
 
 
 def _members(blocks: Sequence[Block], starts: np.ndarray) -> np.ndarray:
@@ -95,7 +93,7 @@ def make_plan(
     chosen: Mapping[str, list[Block]],
     options: ReadOptions,
     hints: Hints,
-    years: Iterable[int] | None = None,
+    years: Years | None = None,
     members: int | None = None,
 ) -> Plan:
     blocks = [block for field_blocks in chosen.values() for block in field_blocks]

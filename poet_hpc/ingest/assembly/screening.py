@@ -71,7 +71,7 @@ class Screen:
         """The values in the wanted units, with NaN for those that are none. `held` marks the fields that exist."""
         ends = np.array([stored.min(), stored.max()])
         has_missing = np.isnan(ends[0])
-        if has_missing and not (self.hints.observed or self.wanted.may_be_missing):
+        if has_missing and not (self.hints.observed or self.wanted.may_be_missing or block.grid.has_holes):
             self._note_missing(block, np.isnan(stored) & held[:, :, None, None], windows, say)
         if self.quantity.is_water and self.hints.observed and block.variant == "values":
             self._check_zeros(block, stored, seconds, has_missing)
@@ -172,7 +172,7 @@ class Screen:
         if "zeros" in self._found or 0 in self.hints.fills or block.from_grib:
             return
         has_zeros = 0 in stored
-        if has_zeros and not has_missing and (points := self._once(dry_beside_wet, block)):
+        if has_zeros and not (has_missing or block.grid.has_holes) and (points := self._once(dry_beside_wet, block)):
             text = f"{block.source}: {block.name} is always 0 at {points} points, beside others where it often rains."
             self.repairs.warn_once("never wet", f"{text} They count as dry. If they are not observed, make them NaN.")
         if has_missing and not has_zeros and seconds.max() <= DAY and self._once(lacks_dry_days, block):

@@ -15,11 +15,12 @@ if TYPE_CHECKING:
 
 Source: TypeAlias = "str | os.PathLike[str] | xr.Dataset | xr.DataArray"
 Sources: TypeAlias = "Source | Sequence[Source]"
-Format = Literal["netcdf", "grib", "zarr"]
+Format = Literal["netcdf", "grib", "zarr", "table"]
 
 SUFFIXES = {".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2"}
 
 
+TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat"}  # read if they are named, and never taken from a folder
 FILE_LOCK = threading.RLock()
 """Held around every call into netCDF, HDF5 and ecCodes, which are not thread-safe."""
 
@@ -51,12 +52,17 @@ def format_of(path: Path) -> Format:
     head = _head(path)
     if head.startswith((b"CDF", b"\x89HDF")):
         return "netcdf"
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise UserError(f"{path} is a spreadsheet. Save its sheet as CSV, and give that.")
     if head.startswith((b"PK\x03\x04", b"\x1f\x8b", b"BZh")):
         raise UserError(f"{path} is a compressed archive. Unpack it first.")
+    is_grib = b"GRIB" in head and b"\0" in head
+    if path.suffix.lower() in TABLE_SUFFIXES and head and not (is_grib or head.lstrip().startswith(b"<")):
+        return "table"
     if b"GRIB" in head:
         return "grib"
     cause = "is not NetCDF, GRIB or Zarr" if head else "is empty"
-    raise UserError(f"{path} {cause}. If its download failed, fetch it again.")
+    raise UserError(f"{path} {cause}. If its download failed, fetch it again. A table's name must end in .csv.")
 
 
 def _is_data(path: Path) -> bool:

@@ -16,6 +16,7 @@ from poet_hpc.fields.grids import REGRID_IT, Grid, stored_grid
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.names import SURFACE, field_name
 from poet_hpc.fields.quantities import quantity_of
+from poet_hpc.fields.stations import StationRow
 from poet_hpc.fields.units import conversion
 from poet_hpc.ingest.blocks import Block, Contents
 from poet_hpc.ingest.formats.arrays import Array
@@ -31,6 +32,7 @@ from poet_hpc.ingest.meaning.declarations import (
 )
 from poet_hpc.ingest.meaning.facts import settle
 from poet_hpc.ingest.meaning.members import declared_product, member_ids
+from poet_hpc.ingest.meaning.stations import read_stations, station_axis, without_ragged_layout
 from poet_hpc.ingest.meaning.times import TimeReader, Times, is_own_form
 
 _DEGREES = ("degrees_north", "degrees_east")
@@ -84,7 +86,10 @@ def _grid(variable: Array, roles: Mapping[str, Array], hints: Hints, where: str)
     if any(len(axis.dims) > 1 or axis.text("units").lower() in ("m", "km", "metre", "meter") for axis in axes):
         raise UserError(f"{where} is on a projected or curvilinear grid. {REGRID_IT}")
     if axes[0].dims and axes[0].dims == axes[1].dims:
-        raise UserError(f"{where} is on a reduced or unstructured grid, or at stations. {REGRID_IT}")
+        raise UserError(
+            f"{where} is on a reduced or unstructured grid. {REGRID_IT} If these are stations, name their ids with "
+            f"{hints.key('names')}: {{station: NAME}}."
+        )
     sizes = [math.prod(axis.shape) for axis in axes]
     require_within_limit("points along one axis", max(sizes), where)
     require_within_limit("grid points", math.prod(sizes), where)
@@ -157,15 +162,17 @@ def _blocks(
     hints: Hints,
     source: str,
     known_times: dict[object, Times],
+    stations: tuple[str, StationRow] | None,
 ) -> Iterator[Block]:
     where = f"{source}: '{variable.name}'"
     if 0 in variable.shape:
         raise UserError(f"{where} holds no values. Download or write it again.")
-    roles = find_roles(variable, arrays, hints, source)
+    axis, row = stations if stations and stations[0] in variable.dims else (None, None)
+    roles = find_roles(variable, {name: a for name, a in arrays.items() if a.dims != (axis,)}, hints, source)
     if is_rotated(variable, arrays):
         raise UserError(f"{where} is on a rotated grid, as its grid mapping says. {REGRID_IT}")
-    grid = _grid(variable, roles, hints, where)
-    placed = {dim for array in roles.values() for dim in array.dims}
+    grid = row or _grid(variable, roles, hints, where)
+    placed = {dim for array in roles.values() for dim in array.dims} | {axis}
     for dim, size in zip(variable.dims, variable.shape, strict=True):
         if dim not in placed and size > (4 if dim.lower() == "expver" else 1):
             role = likely_role(arrays.get(dim), hints)
@@ -211,7 +218,7 @@ def _blocks(
             end=times.end,
             statistic=statistic,
             from_grib=from_grib,
-            read=_Reader(variable, sizes, member, latitude, longitude, level),
+            read=_Reader(variable, sizes, member, latitude, axis or longitude, level),
             timing=times.timing,
             guesses=guesses + times.guesses + _doubts_about_level(name, naming, variable),
             has_bounds=times.has_bounds,
@@ -247,14 +254,17 @@ def array_contents(arrays: Mapping[str, Array], attrs: Mapping[str, Any], hints:
     if hints.ignored:
         arrays = {name: array.without(hints.ignored) for name, array in arrays.items()}
         attrs = {key: value for key, value in attrs.items() if key not in hints.ignored}
+    arrays = without_ragged_layout(arrays, hints, source)
+    axis = station_axis(arrays, hints)
+    stations = None if axis is None else (axis, read_stations(axis, arrays, hints, source))
     described = {name for a in arrays.values() for key in ("coordinates", "bounds") for name in a.text(key).split()}
     known_times: dict[object, Times] = {}
-    fields = [array for array in arrays.values() if _is_field(array, described)]
+    fields = [array for array in arrays.values() if _is_field(array, described) and array.dims != (axis,)]
     if is_own_form(arrays):
         hints = hints.for_own_form(arrays, [array.name for array in fields if not array.text("units")])
     for variable in fields:
         try:
-            contents.blocks += list(_blocks(variable, arrays, attrs, hints, source, known_times))
+            contents.blocks += list(_blocks(variable, arrays, attrs, hints, source, known_times, stations))
         except UserError as error:
             if len(variable.dims) > 1 or len(fields) == 1 or variable.text("GRIB_gridType"):
                 contents.refusals[field_name(variable.name, hints.names, variable.text("standard_name"))] = str(error)

@@ -117,6 +117,9 @@ def observed_spans(
     if spacing == DAY and is_instant:
         guesses.append("its values are instantaneous, and each has to stand for the day before it")
         stamp = stamp or "end"
+    elif spacing == DAY and not stamp and block.grid.has_holes and block.holds_totals and np.all(stamps % DAY):
+        guesses.append("each total is taken to end at its time, when the gauge was read (data.observation_stamp)")
+        stamp = "end"
     elif spacing == DAY and not stamp:
         guesses.append("each daily value is taken to cover the day that it is dated (data.observation_stamp)")
     elif spacing < DAY and block.holds_totals and stamp in (None, "end") and restarts_at_midnight(blocks):

@@ -63,7 +63,8 @@ def fit_member_by_member(
     model: AnomalyCorrector, data: TrainingData, sampler: Sampler, trial: Trial
 ) -> tuple[dict[str, Tensor], dict[str, bool]]:
     calibration, area = choose_calibration(trial), torch.tensor(model.spec.data.places.weights())
-    moments = calibration.solve(_sums(model, data, sampler, trial).moments(area, calibration.pooling))
+    sums = _sums(model, data, sampler, trial).with_borrowed_cases(model.spec.data.places)
+    moments = calibration.solve(sums.moments(area, calibration.pooling))
     return {"moments": torch.stack(moments, dim=1)}, {"spread": calibration.spread, "signal": calibration.signal}
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from poet_hpc.models.climate import AnomalyCorrector, has_normal_scores, range_of
 from poet_hpc.models.corrector import Batch, Corrector
-from poet_hpc.models.fitting.climatology import GROUPS, LeastSquares, Modes, Series, shrunk, spatial_bands
+from poet_hpc.models.fitting.climatology import GROUPS, LeastSquares, Modes, Series, borrowing, shrunk, spatial_bands
 from poet_hpc.models.fitting.data import Collection, Sampler, TrainingData, standard_normal
 from poet_hpc.models.fitting.evidence import Evidence
 from poet_hpc.models.fitting.trial import Trial, crps_by_start
@@ -180,11 +180,15 @@ def fit_climate(
     if choice.tables:
         state |= {f"climate.{name}": table for name, table in choice.tables._asdict().items()}
     if has_inputs:
+        variance = borrowing(variance, share * len(dates), schema.places.borrowed_cases)
         state["anomaly_size"] = torch.ones(cells) if choice.tables else deviation_of(variance)
         # Shrunk as the target is, so that a wet decade is either weather in all fields or climate in all.
         weights = ((kept * coefficients).sum((1, 2, 3)) / coefficients.square().sum((1, 2, 3))).nan_to_num()
         weights = weights[: len(inputs.modes.groups), None, None, None, None]
-        coefficients, _, variance = inputs.solve(data)
+        coefficients, share, variance = inputs.solve(data)
+        cases, borrowed = share * len(dates), schema.forecast_places.borrowed_cases
+        coefficients = coefficients.where(share > 0, borrowing(coefficients, cases, borrowed))
+        variance = borrowing(variance, cases, borrowed)
         variance += ((1 - weights[1:]) * coefficients[1:]).square().sum(0) / len(dates)
         coefficients[1:] *= weights[1:]
         state |= {"field_mean": inputs.table(coefficients), "field_std": deviation_of(variance.mean(0))}

@@ -36,14 +36,36 @@ def nearby_leads(leads: int) -> Tensor:
     return torch.tensor(weights / weights.sum(axis=1, keepdims=True))
 
 
+def _explained_by_traits(maps: Tensor, weights: Tensor, places: Places) -> Tensor:
+    """The regression of the `maps` on such as elevation, which serves a place without a record as a region does."""
+    explained = maps.new_zeros(())
+    for trait in torch.tensor(places.traits()):
+        total = weights.sum((-2, -1), keepdim=True).clamp(min=1e-9)
+        centred = trait - (trait * weights).sum((-2, -1), keepdim=True) / total
+        covariance = ((maps - explained) * centred * weights).nansum((-2, -1), keepdim=True)
+        # The slope is held to zero with the weight of one place.
+        squares = (centred.square() * weights).sum((-2, -1), keepdim=True) + weights.amax((-2, -1), keepdim=True)
+        explained = explained + centred * covariance / squares.clamp(min=1e-9)
+    return explained
+
+
+def borrowing(values: Tensor, cases: Tensor, borrowed_cases: float) -> Tensor:
+    """Each place's value from its `cases`, drawn toward the mean of all places as by so many cases more."""
+    if not borrowed_cases:
+        return values
+    mean = (values * cases).sum((-2, -1), keepdim=True) / cases.sum((-2, -1), keepdim=True).clamp(min=1e-9)
+    return (values * cases + mean * borrowed_cases) / (cases + borrowed_cases)
+
+
 def spatial_bands(maps: Tensor, weights: Tensor, places: Places) -> Tensor:
     """Three bands that add up to the `maps`: the area's mean, regions, and single places. Holes have no weight."""
     rows, columns = (torch.tensor(kernel) for kernel in places.kernels(REGION))
     weights = weights.double()
     whole = (maps * weights).nansum((-2, -1), keepdim=True) / weights.sum((-2, -1), keepdim=True).clamp(min=1e-9)
-    sums = torch.stack([((maps - whole) * weights).nan_to_num(), weights])
+    of_traits = _explained_by_traits(maps - whole, weights, places)
+    sums = torch.stack([((maps - whole - of_traits) * weights).nan_to_num(), weights])
     total, weight = rows @ (rows.T @ sums @ columns) @ columns.T
-    regional = total / weight.clamp(min=1e-9)
+    regional = of_traits + total / weight.clamp(min=1e-9)
     return torch.stack([whole.expand_as(maps), regional, maps - whole - regional])
 
 
@@ -127,14 +149,15 @@ class LeastSquares:
 
 
 def shrunk(coefficients: Tensor, share: Tensor, weights: Tensor, modes: Modes, places: Places) -> Tensor:
-    """Shrinks each mode in place, by (band, group) `weights`. A cell without values gets zero."""
+    """Shrinks each mode in place, by (band, group) `weights`. A cell without values borrows all, or gets zero."""
+    is_served = (share > 0) | bool(places.borrowed_cases)
     weights = weights[:, modes.groups] * modes.trust
     for maps, of_bands in zip(coefficients, weights.T[..., None, None, None], strict=True):
         bands = lead_bands(spatial_bands(maps.where(share > 0, torch.nan), share, places).nan_to_num_())
         broad, own = slice(None, 2 * len(bands) // 3), slice(2 * len(bands) // 3, None)
         # A cell with fewer values borrows more from the others, as it would under the ridge that gives this weight.
         of_cells = of_bands[own] * share / (of_bands[own] * share + 1 - of_bands[own]).clamp(min=1e-9)
-        maps[:] = (share > 0) * ((of_bands[broad] * bands[broad]).sum(0) + (of_cells * bands[own]).sum(0))
+        maps[:] = is_served * ((of_bands[broad] * bands[broad]).sum(0) + (of_cells * bands[own]).sum(0))
     return coefficients
 
 

@@ -131,7 +131,13 @@ def _outputs(
     judges = ~is_training if model.spec.kept.get("network") else np.ones_like(is_training)
     evidence = Evidence(data.init_times, judges * (sampler.area * ~truth.isnan()).flatten(1).sum(1).cpu().numpy())
     trial = Trial(evidence, sampler.area, location, observed, model.climate.observed(mean), truth, model.climate.range)
-    return _Outputs(trial, noise, raw, Sums(*of_locations), noise_variance, raw_variance)
+    own = Sums(*of_locations)
+    places = model.spec.data.places
+    noise_variance, raw_variance = (
+        own._replace(variance=variance).with_borrowed_cases(places).variance
+        for variance in (noise_variance, raw_variance)
+    )
+    return _Outputs(trial, noise, raw, own.with_borrowed_cases(places), noise_variance, raw_variance)
 
 
 @torch.no_grad()

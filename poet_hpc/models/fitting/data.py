@@ -65,6 +65,7 @@ class Sampler:
         size = np.clip(SAMPLED_CASES // (starts * leads), FEWEST_PLACES, MOST_PLACES)
         self.places = torch.tensor(np.sort(random.permutation(np.flatnonzero(is_sound.cpu()))[:size]))
         self.is_sound = is_sound.view(schema.places.shape)
+        self.unobserved = np.flatnonzero((count == 0).cpu()).tolist() if schema.places.borrowed_cases else []
         self.area = self.of(torch.tensor(schema.places.weights()))
         # Drawn anew for each start, since the first members may all come from one of several models or start days.
         self.members = torch.tensor(random.random((starts, data.members)).argsort(axis=1)[:, :SAMPLED_MEMBERS])

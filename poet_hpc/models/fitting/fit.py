@@ -63,6 +63,8 @@ def _choose(reader: Corrector, data: TrainingData, sampler: Sampler) -> tuple[Cl
 def fit_statistics(spec: ModelSpec, data: TrainingData) -> Corrector:
     """A model of that description, with all that is fitted before training. Its own spec says what was kept."""
     if not spec.has_climatology:
+        if spec.data.places.borrowed_cases:
+            spec = spec.model_copy(update={"unobserved": Sampler(Corrector(spec), data).unobserved})
         paper = build_model(spec)
         store(paper, _fit_paper_form(paper, data))
         return paper
@@ -70,7 +72,9 @@ def fit_statistics(spec: ModelSpec, data: TrainingData) -> Corrector:
     reader = Corrector(spec)
     sampler = Sampler(reader, data)
     choice, damping = _choose(reader, data, sampler)
-    model = build_model(spec.model_copy(update={"calendar": choice.calendar(spec.calendar)}))
+    model = build_model(
+        spec.model_copy(update={"calendar": choice.calendar(spec.calendar), "unobserved": sampler.unobserved})
+    )
     assert isinstance(model, AnomalyCorrector)
     model.filter.load_state_dict(choice.filter.state_dict())
     store(model, fit_climate(model, choice, data, sampler))

@@ -85,7 +85,7 @@ def _held_out_errors(products: Tensor, folds: np.ndarray, penalty: float | None)
 def propose_filter(model: Corrector, data: TrainingData, sampler: Sampler, evidence: Evidence) -> SpatialFilter:
     """A filter with weights, if those clearly improve the ensemble mean."""
     spatial = SpatialFilter(model.spec.data)
-    if model.spec.data.points == 1:
+    if model.spec.data.forecast_places.image_shape == (1, 1):
         return spatial
     neighbourhoods, usual = _neighbourhoods(model, data, sampler)
     products = _products(neighbourhoods, data.members)

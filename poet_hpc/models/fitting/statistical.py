@@ -97,7 +97,7 @@ def fit_location(
         some = sampler.some_members(block, torch.cat(at_sample, dim=1))
         collection.add(block, some, *map(sampler.of, (*of_ensemble, observed)))
     products = Products(*(data.total(part.contiguous()) for part in vars(products).values()))
-    fitted = Sums(*data.total(sums))
+    fitted = Sums(*data.total(sums)).with_borrowed_cases(model.spec.data.places)
     optimism = trial.optimism(trial.members, Sums(*sampler.of(sums)))
     moments = fitted.in_unseen_years(optimism).moments(area, damping.pooling)
     factor = damping.factor(moments)
@@ -139,7 +139,7 @@ def fit_noise(
         sums += Sums.of_each(location, observed).sum(0, dtype=torch.float64)
         some = block.numbers % -(-len(data.init_times) // SPECTRUM_STARTS) == 0
         spectra += spectrum.of_ensembles((location - observed)[some] / size)
-    fitted = Sums(*data.total(sums))
+    fitted = Sums(*data.total(sums)).with_borrowed_cases(model.spec.data.places)
     optimism = trial.optimism(trial.members, Sums(*sampler.of(sums)))
     moments = fitted.in_unseen_years(optimism).moments(torch.tensor(places.weights()), pooling)
     error, spread = data.total(spectra)

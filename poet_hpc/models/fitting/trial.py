@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from poet_hpc.fields.places import Places
 from poet_hpc.models.fitting.climatology import nearby_leads
 from poet_hpc.models.fitting.data import standard_normal
 from poet_hpc.models.fitting.evidence import Evidence
@@ -39,6 +40,13 @@ class Sums(NamedTuple):
         signal, error = (values.square() - variance / size for values in (mean, mean - observed))
         each = torch.cat([torch.ones_like(mean), variance, observed.square(), signal, error], dim=1)
         return each.masked_fill_(error.isnan(), 0.0)
+
+    def with_borrowed_cases(self, places: Places) -> "Sums":
+        """With a few average cases of all places, so that one with a short record, or none, has a size of error."""
+        if not places.borrowed_cases:
+            return self
+        share = places.borrowed_cases / self.cases.sum((-2, -1), keepdim=True).clamp(min=1)
+        return Sums(*(sums + share * sums.sum((-2, -1), keepdim=True) for sums in self))
 
     def with_more_error(self, more: Tensor) -> "Sums":
         return self._replace(observed=self.observed + more, error=self.error + more)

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 
+from poet_hpc.fields.stations import StationRow, is_row
 from poet_hpc.reports.figures.map_panels import MapPanels, thinned
 from poet_hpc.reports.figures.style import lead_axis, leading_forecasts, plain, with_units
 
@@ -71,8 +72,14 @@ def _lead_titles(scores: xr.Dataset) -> dict[int, str]:
 
 def _stipple(axis: Axes, change: xr.DataArray, bounds: xr.DataArray, limit: float) -> None:
     """Dots where the interval excludes zero: thinned so that the colours show, and white where those are dark."""
+    is_clear = (bounds.values[..., 0] > 0) | (bounds.values[..., 1] < 0)
+    if is_row(change):
+        stations = StationRow.of(change)
+        x, y = stations.unbroken_longitude[is_clear[0]], stations.latitude[is_clear[0]]
+        axis.plot(x, y, "o", color="black", markersize=1.8 if change.size < 300 else 0.8, markeredgewidth=0, zorder=3)
+        return
     step = math.ceil(max(change.shape) / MOST_DOTS_ACROSS)
-    change = change.where((bounds.values[..., 0] > 0) | (bounds.values[..., 1] < 0))
+    change = change.where(is_clear)
     change = change[tuple(slice(min(step, size) // 2, None, step) for size in change.shape)]
     magnitude = np.abs(change.values)
     size = 3.5 if max(change.shape) < 20 else 1.8

@@ -12,11 +12,13 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba, to_rgba_array
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from poet_hpc.fields.grids import is_global
-from poet_hpc.reports.figures.map_panels import cell_edges, coastlines, degrees_label
+from poet_hpc.fields.grids import Grid, grid_of, is_global
+from poet_hpc.fields.stations import StationRow
+from poet_hpc.reports.figures.map_panels import coastlines, degrees_label, draw_dots, edges_of
 from poet_hpc.reports.figures.style import plain, with_units
 from poet_hpc.reports.outlook.labels import Shown, capitalised
 
@@ -30,6 +32,7 @@ BROWNS = ("#f6e8c3", "#dfc27d", "#bf812d", "#7f4909")
 GREENS = ("#c7eae5", "#80cdc1", "#35978f", "#01665e")
 LIMES = ("#e3f2cf", "#b8e186", "#7fbc41", "#4d9221")
 PURPLES = ("#e0dfee", "#bcbddc", "#9490c2", "#6a51a3")
+NO_STATION_DATA: dict[str, Any] = {"marker": "x", "markersize": 3.5, "color": "0.55", "linestyle": "none"}
 NO_SKILL, TIED, BLANK = "#b9b9b9", "#f6cfe0", "#ffffff"
 
 
@@ -109,18 +112,23 @@ class Sheet:
 
     def _draw(self, title: str, colours: np.ndarray, blanks: tuple[str, ...] = (), is_covered: bool = True) -> Figure:
         """A map of (latitude, longitude, RGBA), with all but its colour key."""
-        legend = {name: Patch(facecolor=BLANK, edgecolor="0.5") for name in blanks}
+        legend: dict[str, Patch | Line2D] = {name: Patch(facecolor=BLANK, edgecolor="0.5") for name in blanks}
         for reason, (colour, points) in self.covers.items() if is_covered else ():
             if points.any():
                 colours[points] = to_rgba(colour)
                 legend[reason] = Patch(facecolor=colour, edgecolor="0.5")
         colours[self.case["anomaly"].isnull().values] = 0
-        figure, axis = _frame(self.case["latitude"].values, self.case["longitude"].values, colours)
-        if (colours[..., 3] == 0).any():
+        grid = grid_of(self.case)
+        figure, axis = _frame(grid, colours)
+        if (colours[..., 3] == 0).any() and isinstance(grid, StationRow):
+            legend["no data"] = Line2D([], [], **NO_STATION_DATA)
+        elif (colours[..., 3] == 0).any():
             legend["no data"] = Patch(facecolor=BLANK, edgecolor="0.6", hatch="/////", linewidth=0.5)
         for south, north, west, east in self.outlines:
             marker = (
-                {"marker": "o", "markerfacecolor": "none", "markersize": 6} if (south, west) == (north, east) else {}
+                {"marker": "o", "markerfacecolor": "none", "markersize": 12 if grid.has_holes else 6}
+                if (south, west) == (north, east)
+                else {}
             )
             for turn in (-360, 0, 360):
                 x = np.array([west, east, east, west, west]) + turn
@@ -154,13 +162,13 @@ def _diverging(name: str) -> np.ndarray:
     return colormaps[name](np.array([0.04, 0.14, 0.24, 0.34, 0.45, 0.55, 0.66, 0.76, 0.86, 0.96]))
 
 
-def _frame(latitude: np.ndarray, longitude: np.ndarray, colours: np.ndarray) -> tuple[Figure, Axes]:
-    """The coloured cells under coastlines, in true proportions at their middle latitude."""
-    if is_global(longitude):
-        longitude = (longitude - ATLANTIC) % 360 + ATLANTIC
-        longitude, colours = np.sort(longitude), colours[:, np.argsort(longitude)]
-    x = cell_edges(longitude)
-    y = np.clip(cell_edges(latitude), -90, 90)
+def _frame(grid: Grid, colours: np.ndarray) -> tuple[Figure, Axes]:
+    """The coloured cells or dots with coastlines, in true proportions at their middle latitude."""
+    if not isinstance(grid, StationRow) and is_global(grid.longitude):
+        longitude = (grid.longitude - ATLANTIC) % 360 + ATLANTIC
+        grid = Grid(grid.latitude, np.sort(longitude))
+        colours = colours[:, np.argsort(longitude)]
+    x, y = edges_of(grid)
     shape = np.clip(np.ptp(y) / np.ptp(x) / max(math.cos(math.radians(y.mean())), 0.3), 0.2, 2.5)
     height = min(shape * (WIDTH - LEFT - RIGHT), 3.6)
     width = height / shape
@@ -168,8 +176,13 @@ def _frame(latitude: np.ndarray, longitude: np.ndarray, colours: np.ndarray) -> 
     figure = Figure(figsize=(WIDTH, whole))
     left = (WIDTH + LEFT - RIGHT - width) / 2
     axis = figure.add_axes((left / WIDTH, BELOW / whole, width / WIDTH, height / whole))
-    axis.patch.set(hatch="/////", edgecolor="0.85")
-    axis.pcolorfast(x, y[::-1], colours[::-1].clip(0, 1))
+    if isinstance(grid, StationRow):
+        is_empty = colours[0, :, 3] == 0
+        draw_dots(axis, grid, colours[0].clip(0, 1), edgecolors=np.where(is_empty[:, None], 0, to_rgba("0.25")))
+        axis.plot(grid.unbroken_longitude[is_empty], grid.latitude[is_empty], **NO_STATION_DATA)
+    else:
+        axis.patch.set(hatch="/////", edgecolor="0.85")
+        axis.pcolorfast(x, y[::-1], colours[::-1].clip(0, 1))
     shore = coastlines(x.min(), x.max(), y.min(), y.max()).T
     axis.plot(*shore, color="white", alpha=0.45, linewidth=1.5)  # so that the coast shows on dark colours too
     axis.plot(*shore, color="0.1", linewidth=0.6)

@@ -14,11 +14,14 @@ from matplotlib.figure import Figure
 
 from poet_hpc.config.years import format_years
 from poet_hpc.fields.description import Description
+from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.stations import is_row
 from poet_hpc.files import atomic, write_text
 from poet_hpc.progress import track
 from poet_hpc.reports.outlook.labels import Shown, capitalised, lead_name, moment_name, period_name
 from poet_hpc.reports.outlook.maps import CHANCE_STEPS, Sheet, anomaly_step, favoured, tercile_colours
 from poet_hpc.reports.outlook.plume import draw_plume
+from poet_hpc.reports.station_tables import outlook_table
 from poet_hpc.reports.wording import file_stem, listed
 from poet_hpc.version import __version__
 
@@ -43,14 +46,17 @@ def _share(part: float) -> str:
 def summary_of(sheet: Sheet, are_terciles: bool) -> str:
     """What a lead's maps say, by shares of the area that has a forecast and a climate."""
     case = sheet.case
-    areas = np.cos(np.radians(case["latitude"].values)).clip(1e-6)[:, None] * case["anomaly"].notnull().values
+    areas = grid_of(case).areas().clip(1e-6) * case["anomaly"].notnull().values
+    point, over, area = ("station", "at", "stations") if is_row(case) else ("grid point", "over", "area")
     if not areas.any():
-        return "No grid point has both a forecast and a climate."
+        return f"No {point} has both a forecast and a climate."
     areas, is_drawn, sentences = areas / areas.sum(), areas > 0, []
     for reason, (_, points) in reversed(sheet.covers.items()):
         if (covered := areas[points & is_drawn].sum()) > 0:
             words = {"no skill": "The forecast has no proven skill", "too dry": "It is usually too dry for categories"}
-            sentences.append(f"{words.get(reason, 'The climate hardly varies')} over {_share(covered)} of the area.")
+            sentences.append(
+                f"{words.get(reason, 'The climate hardly varies')} {over} {_share(covered)} of the {area}."
+            )
         is_drawn = is_drawn & ~points
     names = [str(name) for name in case["category_name"].values]
     probability = case["probability"].values
@@ -58,13 +64,13 @@ def summary_of(sheet: Sheet, are_terciles: bool) -> str:
         category, strength = favoured(probability)
         shares = {name: areas[is_drawn & (category == k) & (strength > 0)].sum() for k, name in enumerate(names)}
         ranked = sorted((name for name in names if shares[name] > 0), key=lambda name: -shares[name])
-        parts = [f"{name} over {_share(shares[name])}" for name in ranked[1:]]
-        first = [f"{capitalised(name)} is favoured over {_share(shares[name])} of the area" for name in ranked[:1]]
+        parts = [f"{name} {over} {_share(shares[name])}" for name in ranked[1:]]
+        first = [f"{capitalised(name)} is favoured {over} {_share(shares[name])} of the {area}" for name in ranked[:1]]
         sentences.append(f"{listed(first + parts)}." if ranked else "No category is favoured.")
     elif is_drawn.any():
         means = probability[:, is_drawn] @ areas[is_drawn] / areas[is_drawn].sum()
         parts = [f"{mean:.0%} that it is {name}" for mean, name in zip(means, names, strict=True)]
-        sentences.append(f"Over the coloured area, the average chance is {listed(parts)}.")
+        sentences.append(f"Over the coloured {area}, the average chance is {listed(parts)}.")
     return " ".join(reversed(sentences))
 
 
@@ -85,7 +91,7 @@ def _maps(sheet: Sheet, are_terciles: bool, step: float, stem: Path) -> list[dic
 
 def _table(plume: xr.Dataset, shown: Shown, periods: Sequence[str]) -> list[dict[str, Any]]:
     """A row for each lead. Values get the decimals that show a tenth of the climate's spread."""
-    spread = float(np.nanmedian(np.nanstd(plume["observed"].values, axis=1))) * abs(shown.scale)
+    spread = float(plume["observed"].std("year").median()) * abs(shown.scale)
     decimals = int(np.clip(-math.floor(math.log10(spread / 10)), 0, 8)) if spread > 0 else 1
     rows = []
     for lead, period in enumerate(periods):
@@ -94,6 +100,7 @@ def _table(plume: xr.Dataset, shown: Shown, periods: Sequence[str]) -> list[dict
         anomaly = float(one["members"].mean() - one["observed"].mean()) * shown.scale
         row = {
             "period": period,
+            "is_missing": math.isnan(anomaly),
             "tied": bool(one["tied"]),
             "chances": [f"{chance:.0%}" for chance in one["probability"].values],
             "usual": [f"{chance:.0%}" for chance in one["usual_probability"].values],
@@ -121,19 +128,20 @@ def write_outlook_page(
     periods = [period_name(*span) for span in spans]
     years = outlook["climate_years"].values
     climate = format_years(int(year) for plume in plumes for year in plume["year"].values).replace(",", ", ")
+    if "climate_days" in outlook.attrs:
+        climate = outlook.attrs["climate"].replace(",", ", ")
     origin = ". ".join(filter(None, [note.rstrip("."), f"From {start}", f"Climate {climate}"]))
     outlines = [plume.attrs["outline"] for plume in plumes if plume.attrs["outline"]]
 
     drawn_leads = np.unique(np.linspace(0, len(spans) - 1, MOST_LEADS).round().astype(int)).tolist()
     step = anomaly_step(outlook["anomaly"].values * shown.scale)
-    sections = []
+    sections: list[dict[str, Any]] = []
     for lead in track(drawn_leads, "Drawing maps", len(drawn_leads)):
         name = lead_name(outlook["lead"].values[lead], outlook["lead"].attrs["units"], *spans[lead])
         sheet = Sheet(outlook.isel(lead=lead), shown, f"{periods[lead]} ({name})", origin, outlines)
         maps = _maps(sheet, are_terciles, step, folder / f"{PREFIX}{lead + 1:02d}")
-        sections.append(
-            {"period": periods[lead], "lead": name, "summary": summary_of(sheet, are_terciles), "maps": maps}
-        )
+        section = {"period": periods[lead], "lead": name, "summary": summary_of(sheet, are_terciles), "maps": maps}
+        sections.append(section | {"stations": outlook_table(sheet.case, shown)})
 
     places = []
     ticks = [period_name(*span, year=False) for span in spans]

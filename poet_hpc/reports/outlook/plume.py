@@ -36,7 +36,7 @@ def draw_plume(plume: xr.Dataset, shown: Shown, periods: list[str], limits_name:
     leads = np.arange(len(periods))
     observed = shown(plume["observed"].values)
     limits = shown(plume["limit"].values)
-    lowest, highest = np.nanmin(observed, axis=1), np.nanmax(observed, axis=1)
+    lowest, highest = np.fmin.reduce(observed, axis=1), np.fmax.reduce(observed, axis=1)
     width = 0.9 if len(leads) <= 16 else 1
     axis.bar(leads, highest - lowest, width, lowest, color=RANGE)
     if limits_name == "near normal":
@@ -54,7 +54,7 @@ def draw_plume(plume: xr.Dataset, shown: Shown, periods: list[str], limits_name:
         handles[raw_name] = _members(axis, shown(plume["raw"].values), RAW, -0.2)
     name = "corrected members and median" if has_raw else "members and median"
     handles[name] = _members(axis, shown(plume["members"].values), FORECAST, 0.2 * has_raw)
-    handles |= {"range of the observed years": Patch(color=RANGE), limits_name: marks}
+    handles |= {"range of the observed " + plume.attrs.get("sampled", "years"): Patch(color=RANGE), limits_name: marks}
 
     step = -(-len(leads) // MOST_TICKS)
     axis.set_xticks(leads[::step], [period.replace(" to ", " to\n") for period in periods[::step]])

@@ -48,7 +48,9 @@ def _next_commands(config: Config) -> list[str]:
 def conclude(config: Config, folds: int | None) -> list[str]:
     summary, kind = read_summary(config), config.model.kind
     cases, scored, findings = summary["cases"], summary["forecasts"], _findings(summary, kind)
-    if not folds and (years := len(parse_years(cases["years"]))) < FEW_YEARS:
+    if not folds and any(isinstance(entry, str) for entry in config.data.splits.test):
+        findings.append(f"This rests on {cases['starts']} starts. To score every start, run again with --folds 5.")
+    elif not folds and (years := len(parse_years(cases["years"]))) < FEW_YEARS:
         findings.append(f"This rests on {years} test year(s). To score every year, run again with --folds 5.")
     how = f"Cross-validated in {folds} fold(s) over" if folds else "On the test years"
     rivals = [label for label in scored if label not in (kind, RAW)]

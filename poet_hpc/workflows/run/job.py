@@ -13,8 +13,9 @@ from poet_hpc.config.run import Config, sweep_trial
 from poet_hpc.config.training import WandbConfig
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
+from poet_hpc.fields.periods import Years, calendar_years
 from poet_hpc.training import stopping_at_once
-from poet_hpc.workflows.run.folds import Fold, final_splits, make_folds
+from poet_hpc.workflows.run.folds import Fold, final_splits, make_folds, make_folds_by_date
 from poet_hpc.workflows.run.packing import find_shards, finished_shards, pack_for_run
 from poet_hpc.workflows.run.tasks import Ranks, Tasks
 
@@ -52,6 +53,10 @@ class WholeJob:
         assert self._count
         data = self._config.data
         forecasts = ingest.open_forecasts(data.forecasts, data.field_names, data.read_options, team=self._team)
+        if any(isinstance(entry, str) for entry in data.splits.valid):
+            return make_folds_by_date(
+                self._shards, data.splits, forecasts["init_time"].values, self._count, self._past_only
+            )
         years = np.unique(forecasts["init_time"].dt.year).tolist()
         return make_folds(self._shards, data.splits, years, self._count, self._past_only)
 
@@ -75,12 +80,12 @@ class WholeJob:
         tracking = of_job.model_copy(update={"name": f"{of_job.name} fold {fold.name}", "mode": mode})
         return config.model_copy(update={"wandb": tracking})
 
-    def _refuse_donor_that_saw(self, years: list[int]) -> None:
+    def _refuse_donor_that_saw(self, years: Years) -> None:
         if donor := self._config.train.init_from:
             from poet_hpc.models import read_model
 
             spec = read_model(donor).spec
-            if seen := {*spec.calendar.years, *spec.validation_years} & {*years}:
+            if seen := {*spec.calendar.years, *spec.validation_years} & {*calendar_years(years)}:
                 raise UserError(
                     f"train.init_from: {donor} has seen {format_years(seen)}, so a fold that starts from it would not "
                     "be a test. Leave out train.init_from, or --folds."

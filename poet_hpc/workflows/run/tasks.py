@@ -12,6 +12,7 @@ from poet_hpc import inference, ingest, shards, training, verification
 from poet_hpc.config.run import Config
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
+from poet_hpc.fields.periods import Years
 from poet_hpc.files import fingerprint, sole_writer
 from poet_hpc.parallel.mpi import Team
 from poet_hpc.version import __version__
@@ -67,7 +68,7 @@ def _finished_parts(out: Path) -> set[Path]:
 class Tasks:
     """All ranks call these together."""
 
-    def __init__(self, config: Config, ranks: Ranks, scored_years: list[int] | None) -> None:
+    def __init__(self, config: Config, ranks: Ranks, scored_years: Years | None) -> None:
         self._data, self._ranks, self._team = config.data, ranks, ranks.team
         self.records = Records(config.run_dir, ranks.team)
         self._members = cache(lambda: shards.scored_members(config.data, scored_years, ranks.team))
@@ -116,7 +117,7 @@ class Tasks:
         title = f"{'Training' if is_network else 'Fitting'} {config.model.kind}"
         self.records.do(title, [folder / MODEL], inputs, action, continues=True)
 
-    def predict(self, config: Config, years: list[int], out: Path) -> None:
+    def predict(self, config: Config, years: Years, out: Path) -> None:
         def action() -> None:
             self._ranks.world()
             forecasts, precision = self._data.forecasts, config.train.precision
@@ -135,7 +136,7 @@ class Tasks:
 
         self._do(f"Predicting {format_years(years)} with {config.model.kind}", [out], inputs, action)
 
-    def audit(self, config: Config, years: list[int], out: Path) -> None:
+    def audit(self, config: Config, years: Years, out: Path) -> None:
         def action() -> None:
             self._ranks.world()
             model = inference.load_model(config.run_dir, precision=config.train.precision)
@@ -151,7 +152,7 @@ class Tasks:
             traits = config.model.traits
             try:
                 verification.audit(
-                    model.apply,
+                    model.as_maps,
                     forecasts,
                     observed,
                     out,

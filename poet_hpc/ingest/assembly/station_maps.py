@@ -1,0 +1,93 @@
+"""Which stations results are given at, and how a source's values reach them."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from poet_hpc.errors import UserError, some_of
+from poet_hpc.fields.grids import Grid
+from poet_hpc.fields.regridding import GridMap, onto_stations, reaches
+from poet_hpc.fields.stations import ALONG_ROW, StationRow
+from poet_hpc.ingest.blocks import Block, sources_of
+
+log = logging.getLogger(__name__)
+
+FURTHEST_KM = 50  # between two sites of one id; a forecast may give its nearest grid point
+
+
+def _listed(ids: np.ndarray) -> str:
+    return f"{len(ids)} station(s) ({some_of(sorted(ids.tolist()))})"
+
+
+def station_map(block: Block, wanted: Grid) -> GridMap:
+    """Where the source or the result is at stations. A station that the source lacks is missing."""
+    stored = block.grid
+    if not isinstance(wanted, StationRow):
+        raise UserError(
+            f"{block.source}: {block.name} is at stations, and is needed on a grid ({wanted}). Give it on that grid. "
+            "To score a grid at stations, give it as --raw beside a forecast at those stations."
+        )
+    is_served = stored.find(wanted) >= 0 if isinstance(stored, StationRow) else reaches(stored, wanted)
+    if not is_served.any():
+        held = _listed(stored.ids) if isinstance(stored, StationRow) else str(stored)
+        raise UserError(
+            f"{block.source}: {block.name} has {held}, and none of the {_listed(wanted.ids)} that are needed. "
+            "Give files with the same ids, or a grid that covers them."
+        )
+    if not is_served.all():
+        log.warning("%s: %s lacks %s, where it is missing.", block.source, block.name, _listed(wanted.ids[~is_served]))
+    return onto_stations(stored, wanted)
+
+
+def all_stations(blocks: Sequence[Block]) -> StationRow:
+    """Those that any of the blocks has, each once."""
+    rows = [grid for grid in dict.fromkeys(block.grid for block in blocks) if isinstance(grid, StationRow)]
+    joined = StationRow(**{field: np.concatenate([getattr(row, field) for row in rows]) for field in ALONG_ROW})
+    return joined.take(np.unique(joined.ids, return_index=True)[1])
+
+
+def require_coordinates(stations: StationRow, sources: str) -> StationRow:
+    if (unplaced := np.isnan(stations.latitude + stations.longitude)).any():
+        raise UserError(
+            f"{sources}: found no latitude and longitude for {_listed(stations.ids[unplaced])}. Add them; for a table, "
+            "as columns, or as a second table with the columns station, latitude and longitude."
+        )
+    return stations
+
+
+def _with_observed_details(forecast: StationRow, observed: StationRow, sources: str) -> StationRow:
+    """The forecast's stations, called and placed as the observations have them."""
+    positions = observed.find(forecast)
+    is_matched = positions >= 0
+    matched = observed.take(positions)
+    if is_matched.any() and len(others := np.delete(observed.ids, positions[is_matched])):
+        log.info("%s: %s have no forecast, and are left out.", sources, _listed(others))
+    if (is_far := is_matched & (forecast.kilometres_to(matched.latitude, matched.longitude) > FURTHEST_KM)).any():
+        text = "%s: %s lie over %d km from the forecast's of the same id. Check that the ids mean the same."
+        log.warning(text, sources, _listed(matched.ids[is_far]), FURTHEST_KM)
+    details = {}
+    for field in ("ids", "names", "latitude", "longitude", "elevation"):
+        values = getattr(matched, field)
+        is_given = ~np.isnan(values) if values.dtype.kind == "f" else values != ""
+        details[field] = np.where(is_matched & is_given, values, getattr(forecast, field))
+    return replace(forecast, **details)
+
+
+def served_stations(blocks: Sequence[Block], forecast: Grid) -> StationRow:
+    """For observations at stations: the forecast's own stations, or those of theirs that its grid reaches."""
+    observed = all_stations(blocks)
+    sources = sources_of(blocks)
+    if isinstance(forecast, StationRow):
+        return _with_observed_details(forecast, observed, sources)
+    is_reached = reaches(forecast, require_coordinates(observed, sources))
+    if not is_reached.any():
+        raise UserError(
+            f"{sources}: none of its {observed} lies in or near the forecast's grid ({forecast}). "
+            "Check that latitude and longitude are not swapped."
+        )
+    if not is_reached.all():
+        text = "%s: %s lie more than a grid step outside the forecast's area, and are left out."
+        log.warning(text, sources, _listed(observed.ids[~is_reached]))
+    return observed.take(is_reached).ordered
