@@ -89,7 +89,15 @@ class Passes:
 
     def gradients(self, model: Corrector, rounds: list[Round], feed: Feed, scale: float) -> tuple[Tensor, list[Tensor]]:
         """This rank's part of `scale` x the summed loss, and of its gradient. The ranks' parts add up to the whole."""
+        weights = list(model.parameters())
         total = self._loss.area.new_zeros(())
+        gradients: list[Tensor] = []
+
+        def add_gradients(output: Tensor, of_output: Tensor) -> None:
+            # Not `backward`: ZeRO 2 would reduce each chunk's gradient at once, and ranks have unequal numbers.
+            more = torch.autograd.grad(output, weights, of_output, materialize_grads=True)
+            gradients[:] = map(torch.add, gradients, more) if gradients else more
+
         model.train()
         for round_ in rounds:
             with torch.no_grad():
@@ -104,13 +112,11 @@ class Passes:
             by_sample = ensembles.view(-1, *of_sample, *self.shards.schema.places.shape)
             mine = by_sample[round_.first_mine :: round_.holders].split([len(chunk.starts) for chunk in round_.chunks])
             for gradient in reversed(mine[round_.recomputed :]):
-                outputs.pop().backward(gradient)
+                add_gradients(outputs.pop(), gradient)
             for gradient in mine[: round_.recomputed]:
-                model(feed.batch()).backward(gradient)
+                add_gradients(model(feed.batch()), gradient)
         model.eval()
-        gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in model.parameters()]
-        model.zero_grad()
-        return total, gradients
+        return total, gradients or [torch.zeros_like(weight) for weight in weights]
 
     @torch.no_grad()
     def validate(

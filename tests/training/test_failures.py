@@ -189,9 +189,9 @@ def test_a_loss_that_is_not_finite_reaches_neither_weights_nor_checkpoints(proje
     before = {path: path.read_bytes() for path in tmp_path.glob("checkpoints/*")}
     seen, sound = [], passes.Passes.gradients
 
-    def poisoned(self, model, loss, rounds, feed, scale):
+    def poisoned(self, model, rounds, feed, scale):
         seen.append(all(weight.isfinite().all() for weight in model.parameters()))
-        return sound(self, model, loss, rounds, feed, torch.nan if len(seen) == 3 else scale)
+        return sound(self, model, rounds, feed, torch.nan if len(seen) == 3 else scale)
 
     monkeypatch.setattr(passes.Passes, "gradients", poisoned)
     with pytest.raises(UserError, match="step 3 is not finite in epoch 2"):

@@ -73,10 +73,10 @@ def trained(folder, field, times, members, observed):
 
 @pytest.mark.parametrize(("seed", "starts"), [(0, 8), (1, 40), (2, 16), (3, 16)])
 def test_a_faultless_forecast_stays_within_a_percent_with_the_network_trained(tmp_path, seed, starts):
-    field, record, (times, raw, observed) = draw(seed, starts, 0.0)
-    order = np.argsort(times)
-    corrected = trained(tmp_path, field, *record)(times[order], raw[order])
-    assert acrps(corrected, observed[order]) < 1.01 * acrps(raw, observed)
+    field, record, (_, raw, observed) = draw(seed, starts, 0.0)
+    month = record[0][-1].astype("datetime64[M]")
+    times = (month + 12 * np.arange(1, len(raw) + 1)).astype("datetime64[s]")
+    assert acrps(trained(tmp_path, field, *record)(times, raw), observed) < 1.01 * acrps(raw, observed)
 
 
 def score_against_raw(seed, starts, fault):
