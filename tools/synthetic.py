@@ -7,6 +7,7 @@ import typer
 
 from poet_hpc.cli.messages import reported
 from poet_hpc.config.years import parse_years
+from poet_hpc.fields.periods import calendar_years
 from poet_hpc.idealized.synthetic import Planet, Size
 
 
@@ -21,7 +22,7 @@ def main(
     seed: Annotated[int, typer.Option(min=0)] = 0,
 ) -> None:
     """Write synthetic reforecasts, observations, static fields and each year's best possible aCRPS."""
-    first, *_, last = 2 * parse_years(years)
+    first, *_, last = 2 * calendar_years(parse_years(years))
     Planet(Size(range(first, last + 1), starts_per_year, members, leads, grid, fields), seed).write(out)
 
 

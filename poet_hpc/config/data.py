@@ -19,7 +19,8 @@ Location = Annotated[
 class Splits(Settings):
     train: Years | None = Field(None, description="Start years to train on; by default all the others.")
     valid: Years = Field(
-        description='Start years that choose the best epoch, such as `[1987, "1995-1996"]`. Any split may also be days: `2011-04-01/2011-05-31`.'
+        description='Start years that choose the best epoch, such as `[1987, "1995-1996"]`. '
+        "Any split may also be days: `2011-04-01/2011-05-31`."
     )
     test: Years = Field([], description="Start years that training must not see. They are not packed.")
     fold: Years = Field(
@@ -52,7 +53,7 @@ class DataConfig(ReadOptions):
     inputs: OneOrMany[str] = Field([], description="Forecast fields that the network sees; the target always is one.")
     places: Literal["forecasts", "observations"] = Field(
         "forecasts",
-        description="Whose grid results are given on. `observations` downscales to their finer grid. Stations imply it.",
+        description="Whose grid results are given on. `observations` downscales to their grid; stations imply it.",
     )
     static: StaticFiles = StaticFiles()
     members: int | None = Field(None, ge=1, description="Pack only the first so many members; by default all.")

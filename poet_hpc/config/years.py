@@ -33,7 +33,8 @@ def parse_years(written: object) -> list[int | str]:
             match = re.fullmatch(r"\s*(\d{4})\s*(?:[-\u2013]\s*(\d{4})\s*)?", part)
             if not match or int(match[2] or match[1]) < int(match[1]):
                 raise UserError(
-                    f"'{part}' is not a year or a range of years. Write 1987 or 1985-1986, or days as 2011-04-01/2011-05-31."
+                    f"'{part}' is not a year or a range of years. Write 1987 or 1985-1986, "
+                    "or days as 2011-04-01/2011-05-31."
                 )
             years.update(range(int(match[1]), int(match[2] or match[1]) + 1))
     return [*sorted(years), *sorted(runs)]

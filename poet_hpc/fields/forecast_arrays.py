@@ -8,8 +8,9 @@ import xarray as xr
 
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import CELL_METHODS, Description, declared_bounds, declared_statistic
+from poet_hpc.fields.grids import Grid
 from poet_hpc.fields.quantities import Bounds, quantity_of
-from poet_hpc.fields.stations import coords_of_places
+from poet_hpc.fields.stations import StationRow, coords_of_places, is_row
 from poet_hpc.fields.units import bounds_in
 
 DIMS = ("init_time", "member", "lead", "latitude", "longitude")
@@ -40,6 +41,12 @@ def stacked_fields(forecasts: xr.Dataset, names: Sequence[str]) -> np.ndarray:
 def periods_of(forecasts: xr.Dataset) -> np.ndarray:
     """The start and end of each verifying period, as (init_time, lead, 2)."""
     return np.stack([forecasts.period_start.values, forecasts.period_end.values], axis=-1).astype("datetime64[s]")
+
+
+def grid_of(data: xr.Dataset | xr.DataArray) -> Grid:
+    if is_row(data):
+        return StationRow.of(data)
+    return Grid(*(np.atleast_1d(data[axis].values).astype(float) for axis in ("latitude", "longitude")))
 
 
 def cf_coordinates(forecasts: xr.Dataset) -> xr.Dataset:

@@ -2,15 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from poet_hpc.errors import UserError
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 REGRID_IT = "Regrid it to a regular latitude-longitude grid, for example with `cdo remapcon`."
 STATION = "station"  # the axis of stations in files, and the coordinate of their ids
@@ -89,14 +86,6 @@ class Grid:
             f"{len(north_south)} x {len(east)} points, latitude {north_south[0]:g} to {north_south[-1]:g}, "
             f"longitude {east[0]:g} to {east[-1]:g}"
         )
-
-
-def grid_of(data: "xr.Dataset | xr.DataArray") -> Grid:
-    from poet_hpc.fields.stations import StationRow, is_row  # which builds on this module
-
-    if is_row(data):
-        return StationRow.of(data)
-    return Grid(*(np.atleast_1d(data[axis].values).astype(float) for axis in ("latitude", "longitude")))
 
 
 def stored_grid(latitude: np.ndarray, longitude: np.ndarray, source: str) -> Grid:

@@ -197,7 +197,7 @@ class Stations(Places, frozen=True):
         return np.arange(self.count) // side**2
 
     def kernels(self, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-        """A knot lies amid each spacing^2 stations. A bell reaches its second knot, so it is wide where they are few."""
+        """A knot lies amid each spacing^2 stations. A bell reaches its second knot, so is wide where they are few."""
         from scipy.spatial.distance import cdist
 
         count = int(np.clip(round(self.count / spacing**2), 1, MOST_KNOTS))

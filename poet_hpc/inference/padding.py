@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.fields.contract import Schema
-from poet_hpc.fields.forecast_arrays import stacked_fields
-from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.forecast_arrays import grid_of, stacked_fields
 from poet_hpc.fields.regridding import picking
 
 

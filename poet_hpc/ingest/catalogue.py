@@ -121,7 +121,8 @@ def scan(
 ) -> Contents:
     """Index the sources from their headers. All unreadable files are reported together, or left to the caller.
 
-    Tables are read whole, and joined. GRIB messages that cannot serve `years` are passed over. `unnamed` names a DataArray that has no name.
+    Tables are read whole, and joined. GRIB messages that cannot serve `years` are passed over.
+    `unnamed` names a DataArray, or the field of a wide table, that has no name.
     """
     files = identify_files(sources)
     tables = list(filter(_is_table, files))

@@ -10,8 +10,8 @@ from poet_hpc.config.reading import DEFAULTS, ReadOptions
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.durations import DAY
-from poet_hpc.fields.forecast_arrays import DRAWS, PERIOD_START, description_of
-from poet_hpc.fields.grids import Grid, grid_of
+from poet_hpc.fields.forecast_arrays import DRAWS, PERIOD_START, description_of, grid_of
+from poet_hpc.fields.grids import Grid
 from poet_hpc.fields.periods import Period, Years, to_dates
 from poet_hpc.ingest.assembly.describing import describe
 from poet_hpc.ingest.assembly.field_reader import FieldReader

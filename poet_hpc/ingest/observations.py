@@ -12,8 +12,8 @@ from poet_hpc.config.reading import DEFAULTS, ReadOptions
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.durations import DAY, HOUR
-from poet_hpc.fields.forecast_arrays import description_of
-from poet_hpc.fields.grids import Grid, grid_of
+from poet_hpc.fields.forecast_arrays import description_of, grid_of
+from poet_hpc.fields.grids import Grid
 from poet_hpc.fields.periods import Period, date_text, to_dates, to_seconds, year_of
 from poet_hpc.fields.places import Places
 from poet_hpc.fields.regridding import reached_part

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.forecast_arrays import grid_of
 from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.fields.regridding import regridded
 from poet_hpc.fields.units import conversion

@@ -9,7 +9,8 @@ import xarray as xr
 from poet_hpc.config.reading import DEFAULTS, ReadOptions
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.durations import DAY
-from poet_hpc.fields.grids import Grid, grid_of, is_global
+from poet_hpc.fields.forecast_arrays import grid_of
+from poet_hpc.fields.grids import Grid, is_global
 from poet_hpc.fields.names import kind_of
 from poet_hpc.fields.periods import Period, date_text, month_of, month_start
 from poet_hpc.fields.regridding import covered_part

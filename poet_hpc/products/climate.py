@@ -13,8 +13,7 @@ from poet_hpc.config.reading import ReadOptions
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
 from poet_hpc.fields.durations import DAY
-from poet_hpc.fields.forecast_arrays import DIMS, periods_of
-from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.forecast_arrays import DIMS, grid_of, periods_of
 from poet_hpc.fields.periods import Period, Years, calendar_years, in_years, spans_of, to_dates, to_seconds, year_of
 from poet_hpc.fields.stations import coords_of_places
 from poet_hpc.ingest import Sources

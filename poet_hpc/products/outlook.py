@@ -15,8 +15,7 @@ from poet_hpc import ingest
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.description import Description
-from poet_hpc.fields.forecast_arrays import description_of
-from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.forecast_arrays import description_of, grid_of
 from poet_hpc.fields.periods import Period, Years, calendar_years, date_text, to_seconds
 from poet_hpc.fields.stations import is_row, with_station_axis
 from poet_hpc.files import atomic, make_output_folder

@@ -8,8 +8,7 @@ import xarray as xr
 
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
-from poet_hpc.fields.forecast_arrays import TIME_ENCODING, cf_coordinates, description_of
-from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.forecast_arrays import TIME_ENCODING, cf_coordinates, description_of, grid_of
 from poet_hpc.fields.periods import Years
 from poet_hpc.fields.stations import coords_of_places
 from poet_hpc.products.categories import Categories

@@ -10,8 +10,7 @@ import xarray as xr
 
 from poet_hpc.config.years import parse_years, shared_years
 from poet_hpc.errors import UserError, did_you_mean
-from poet_hpc.fields.forecast_arrays import description_of
-from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.forecast_arrays import description_of, grid_of
 from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.fields.regridding import picking
 from poet_hpc.fields.stations import as_row

@@ -8,8 +8,8 @@ import xarray as xr
 from poet_hpc.config.data import DataConfig
 from poet_hpc.config.reading import IF_LABELLED
 from poet_hpc.fields.contract import InputField, Schema
-from poet_hpc.fields.forecast_arrays import description_of
-from poet_hpc.fields.grids import grid_of, is_global
+from poet_hpc.fields.forecast_arrays import description_of, grid_of
+from poet_hpc.fields.grids import is_global
 from poet_hpc.fields.places import Places
 from poet_hpc.fields.stations import is_row
 from poet_hpc.fields.wording import hours_in_words

@@ -9,8 +9,7 @@ import xarray as xr
 
 from poet_hpc.errors import UserError
 from poet_hpc.fields.contract import Schema
-from poet_hpc.fields.forecast_arrays import periods_of, stacked_fields
-from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.forecast_arrays import grid_of, periods_of, stacked_fields
 from poet_hpc.files import atomic
 from poet_hpc.shards.format import FORMAT_VERSION, TABLES, Shard, checksum, encode, image_checksums
 

@@ -7,8 +7,7 @@ import xarray as xr
 
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError, did_you_mean
-from poet_hpc.fields.forecast_arrays import description_of
-from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.forecast_arrays import description_of, grid_of
 from poet_hpc.ingest import OtherYears
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track

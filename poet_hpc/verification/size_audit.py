@@ -10,8 +10,7 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.errors import UserError
-from poet_hpc.fields.forecast_arrays import draws_of
-from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.forecast_arrays import draws_of, grid_of
 from poet_hpc.fields.stations import coords_of_places
 from poet_hpc.files import make_output_folder, write_json
 from poet_hpc.parallel.mpi import ALONE, Team

@@ -6,6 +6,7 @@ from typing import Any
 
 from poet_hpc.config.run import load_config
 from poet_hpc.errors import UserError
+from poet_hpc.fields.periods import calendar_years
 from poet_hpc.files import write_text
 from poet_hpc.idealized import Planet, Size
 from poet_hpc.inference import predict
@@ -70,7 +71,8 @@ def run_demo(config_file: Path, out: Path) -> None:
         for kind, its in KINDS.items()
     }
     data, small = configs["trajectory"].data, configs["trajectory"].train.members
-    years, real_time = range(data.splits.test[0], data.splits.test[-1] + 1), out / "data" / REAL_TIME
+    test_years = calendar_years(data.splits.test)
+    years, real_time = range(test_years[0], test_years[-1] + 1), out / "data" / REAL_TIME
 
     log.info("== Generating synthetic reforecasts in %s", out / "data")
     planet = Planet(SIZE)

@@ -57,7 +57,7 @@ def _regular_times(tables: Sequence[Table]) -> np.ndarray:
     gaps = np.diff(times)
     if gaps.min() >= 28 * DAY:
         offsets = np.unique(times - month_start(month_of(times)))
-        months = np.arange(month_of(times[0]), month_of(times[-1]) + 1)
+        months = np.arange(int(month_of(times[0])), int(month_of(times[-1])) + 1)
         return month_start(months) + offsets if len(offsets) == 1 and gaps.min() <= 31 * DAY else times
     if gaps.min() > DAY:
         return times

@@ -103,6 +103,7 @@ def without_ragged_layout(arrays: Mapping[str, Array], hints: Hints, source: str
     if axis is None or not (counts or index or own_times):
         return arrays
     row = read_stations(axis, arrays, hints, source)
+    dims: tuple[str, ...]
     if counts:
         dims = (counts.text("sample_dimension"),)
         owners = np.repeat(np.arange(len(row.ids)), counts.read().astype(int))
@@ -116,8 +117,8 @@ def without_ragged_layout(arrays: Mapping[str, Array], hints: Hints, source: str
     time = next((array for array in dated if array.dims == dims), None)
     if time is None or time.text("bounds") or len(owners) != np.prod(time.shape):
         raise UserError(
-            f"{source}: a ragged time series is read only if each report has one time, and no bounds. If it has bounds, "
-            "set data.ignore_attributes: [bounds], and data.observation_stamp."
+            f"{source}: a ragged time series is read only if each report has one time, and no bounds. If it has "
+            "bounds, set data.ignore_attributes: [bounds], and data.observation_stamp."
         )
     stamps = time.read().ravel()
     is_used = pd.notna(stamps) & pd.notna(owners)

@@ -14,7 +14,8 @@ from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from poet_hpc.fields.grids import Grid, grid_of
+from poet_hpc.fields.forecast_arrays import grid_of
+from poet_hpc.fields.grids import Grid
 from poet_hpc.fields.stations import StationRow, is_row
 from poet_hpc.reports.figures.style import WIDTH, panels, with_units
 
@@ -75,7 +76,7 @@ def edges_of(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 def draw_dots(axis: Axes, stations: StationRow, colours: np.ndarray, **style: Any) -> Collection:
     """They are smaller where there are many."""
     area = np.clip(3000 / len(stations.ids), 4, 55)
-    outlined = {"edgecolors": "0.25", "linewidths": 0.4 if area > 8 else 0} | style
+    outlined: dict[str, Any] = {"edgecolors": "0.25", "linewidths": 0.4 if area > 8 else 0} | style
     return axis.scatter(stations.unbroken_longitude, stations.latitude, area, colours, zorder=2.5, **outlined)
 
 

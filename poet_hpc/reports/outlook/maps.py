@@ -16,7 +16,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from poet_hpc.fields.grids import Grid, grid_of, is_global
+from poet_hpc.fields.forecast_arrays import grid_of
+from poet_hpc.fields.grids import Grid, is_global
 from poet_hpc.fields.stations import StationRow
 from poet_hpc.reports.figures.map_panels import coastlines, degrees_label, draw_dots, edges_of
 from poet_hpc.reports.figures.style import plain, with_units

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from poet_hpc.config.years import format_years
 from poet_hpc.fields.description import Description
-from poet_hpc.fields.grids import grid_of
+from poet_hpc.fields.forecast_arrays import grid_of
 from poet_hpc.fields.stations import is_row
 from poet_hpc.files import atomic, write_text
 from poet_hpc.progress import track
