@@ -40,6 +40,10 @@ class Splits(Settings):
                 raise ValueError(f"'{first}' and '{second}' overlap in {format_years(shared)}. Give each year to one.")
         return self
 
+    @property
+    def are_dates(self) -> bool:
+        return any(isinstance(entry, str) for entry in (*(self.train or ()), *self.valid, *self.test, *self.fold))
+
 
 class StaticFiles(Settings):
     land_sea_mask: Location | None = Field(None, description="A file with a land-sea mask, as an extra input.")

@@ -41,6 +41,8 @@ class Grid:
     latitude: np.ndarray
     longitude: np.ndarray
 
+    noun: ClassVar[str] = "grid point"
+    whole_name: ClassVar[str] = "Whole area"
     has_holes: ClassVar[bool] = False  # whether short and broken records are normal, as they are at stations
 
     @property
@@ -64,6 +66,29 @@ class Grid:
     def latitudes(self) -> np.ndarray:
         """Of each point."""
         return np.broadcast_to(self.latitude[:, None], self.shape)
+
+    def longitudes(self) -> np.ndarray:
+        """Of each point, rising across the date line."""
+        return np.broadcast_to(self.longitude, self.shape)
+
+    def nearest(self, latitude: float, longitude: float) -> int | None:
+        """The number of the point whose cell holds these degrees, if any does."""
+        distances = np.abs(self.latitude - latitude), np.abs((self.longitude - longitude + 180) % 360 - 180)
+        steps = [np.abs(np.diff(axis)).max() if len(axis) > 1 else 1 for axis in (self.latitude, self.longitude)]
+        is_near = [apart.min() <= step / 2 + TOLERANCE for apart, step in zip(distances, steps, strict=True)]
+        # The last rows of a global grid stand for the polar caps, which may be wider than half a step.
+        in_cap = (90 - np.sign(latitude) * self.latitude).min() < 0.9 * steps[0] and distances[0].min() < steps[0]
+        if not (is_near[1] and (is_near[0] or in_cap)):
+            return None
+        return int(distances[0].argmin() * self.shape[1] + distances[1].argmin())
+
+    def called(self, written: str) -> int | None:
+        """The number of the point with this id or name. Those of a grid have neither."""
+        return None
+
+    def introduce(self, number: int) -> tuple[str, str]:
+        """A point's own name, if it has one, and what it is in words."""
+        return "", "the grid point"
 
     def areas(self) -> np.ndarray:
         """What each point counts for in a mean."""

@@ -1,6 +1,6 @@
 """Places: where the truth is known and the result is given."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel
@@ -225,3 +225,17 @@ def bilinear(grid: Grid, latitude: np.ndarray, longitude: np.ndarray) -> Gatheri
     points = rows[:, None] * grid.shape[1] + columns
     weights = row_weights[:, None] * column_weights
     return Gathering(points.reshape(4, -1), weights.reshape(4, -1).astype(np.float32))
+
+
+def where_fields_lie(forecast: Grid, observed: Grid | None) -> dict[str, Any]:
+    """What a `Schema` records of the places of its forecasts and its observations."""
+    places = None if observed is None else Places.of(observed)
+    if isinstance(forecast, StationRow):
+        row = {"latitude": [forecast.latitude.mean()], "longitude": forecast.longitude.tolist(), "is_global": False}
+        return row | {"observed_places": places, "comes_at_places": places is not None}
+    return {
+        "latitude": forecast.latitude.tolist(),
+        "longitude": forecast.longitude.tolist(),
+        "is_global": is_global(forecast.longitude),
+        "observed_places": places if places and places.gathering(forecast) else None,
+    }

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
+from poet_hpc.errors import UserError, did_you_mean
 from poet_hpc.fields.grids import STATION, Grid
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 Data = TypeVar("Data", "xr.Dataset", "xr.DataArray")
 
 EARTH_RADIUS_KM = 6371.0
+SAME_SITE_KM = 50  # a forecast may give its nearest grid point for a station
 CURVE_BITS = 16
 # For each of a row's fields: its coordinate, and that coordinate's CF attributes.
 ALONG_ROW: dict[str, tuple[str, dict[str, str]]] = {
@@ -73,6 +75,8 @@ class StationRow(Grid):
     elevation: np.ndarray  # in m
     has_record: np.ndarray
 
+    noun = "station"
+    whole_name = "All stations"
     has_holes = True
 
     @classmethod
@@ -114,6 +118,29 @@ class StationRow(Grid):
 
     def latitudes(self) -> np.ndarray:
         return self.latitude[None]
+
+    def longitudes(self) -> np.ndarray:
+        return self.unbroken_longitude[None]
+
+    def nearest(self, latitude: float, longitude: float) -> int | None:
+        distances = self.kilometres_to(np.array(latitude), np.array(longitude))
+        return int(distances.argmin()) if distances.min() <= SAME_SITE_KM else None
+
+    def called(self, written: str) -> int | None:
+        """None for what may be degrees instead."""
+        if (position := int(positions_of([written], self.ids.tolist())[0])) >= 0:
+            return position
+        named = np.flatnonzero(np.char.lower(self.names) == written.lower())
+        if len(named) > 1:
+            raise UserError(f"'{written}' is the name of {len(named)} stations. Give the id of one.")
+        if not (len(named) or "," in written):
+            known = [*self.ids.tolist(), *filter(None, self.names.tolist())]
+            raise UserError(f"'{written}' is no station's id or name. {did_you_mean(written, known)}")
+        return int(named[0]) if len(named) else None
+
+    def introduce(self, number: int) -> tuple[str, str]:
+        remark = "" if self.has_record[number] else " (which had no record in training, and gets the shared model)"
+        return str(self.names[number] or self.ids[number]), f"the station {self.ids[number]}{remark}"
 
     def areas(self) -> np.ndarray:
         return np.ones(self.shape)

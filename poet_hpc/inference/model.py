@@ -126,12 +126,13 @@ class Model:
 
     def attributes(self, seed: int, draws: int, forecasts: xr.Dataset) -> dict[str, Any]:
         """What a prediction of these opened forecasts says of its origin; `verify` reads it."""
+        spec = self.spec
         return {
             "source": f"poet-hpc {__version__}",
             "poet_hpc_model_kind": self.kind,
-            "poet_hpc_training_members": self.spec.training_members,
-            "poet_hpc_training_years": format_years(self.spec.calendar.years),
-            "poet_hpc_validation_years": format_years(self.spec.validation_years),
+            "poet_hpc_training_members": spec.training_members,
+            "poet_hpc_training_years": spec.provenance.get("training_dates") or format_years(spec.calendar.years),
+            "poet_hpc_validation_years": spec.provenance.get("validation_dates") or format_years(spec.validation_years),
             "poet_hpc_read_options": forecasts.encoding["read_options"].model_dump_json(exclude_defaults=True),
             "poet_hpc_seed": seed,
         } | ({DRAWS: draws} if draws > 1 else {})

@@ -21,7 +21,7 @@ from poet_hpc.ingest.assembly.describing import describe
 from poet_hpc.ingest.assembly.gaps import has_steps, mark_empty_fields, may_have_empty_fields, numbers, what_it_holds
 from poet_hpc.ingest.assembly.grid_maps import Maps, at_stations, one_on_each_grid, refuse_regions, resampling
 from poet_hpc.ingest.assembly.plan import Plan, make_plan, without_gaps
-from poet_hpc.ingest.assembly.station_maps import station_map
+from poet_hpc.ingest.assembly.station_maps import station_map, warn_of_unknown_stations
 from poet_hpc.ingest.blocks import Block, Contents, Team, sources_of
 from poet_hpc.ingest.catalogue import lines, scan, select
 from poet_hpc.ingest.forecasts import log_doubts, one_form
@@ -104,7 +104,10 @@ def _agree_on_grid(block: Block, grid: Grid, contract: Schema, is_regridded: boo
 
 def _maps(blocks: list[Block], field: InputField, grid: Grid, contract: Schema, is_regridded: bool) -> Maps:
     if at_stations(grid, *(block.grid for block in blocks)):
-        return {block.grid: station_map(block, grid) for block in one_on_each_grid(blocks)}
+        maps = {block.grid: station_map(block, grid) for block in one_on_each_grid(blocks)}
+        for block in one_on_each_grid(blocks) if field.name == contract.target else ():
+            warn_of_unknown_stations(block, grid)
+        return maps
     if spacing := _own_spacing(field):
         return {block.grid: _as_resampled_in_training(block, grid, spacing) for block in one_on_each_grid(blocks)}
     return {block.grid: _agree_on_grid(block, grid, contract, is_regridded) for block in one_on_each_grid(blocks)}

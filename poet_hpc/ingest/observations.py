@@ -258,7 +258,8 @@ def open_with_other_years(
     sources: Sources, forecast: xr.DataArray, options: ReadOptions, years: Iterable[int], team: Team | None = None
 ) -> tuple[xr.DataArray, OtherYears]:
     """`open_observations`, and the means to ask for the same leads of starts in other `years`."""
-    match = _open(sources, forecast, options, None, [year + later for year in years for later in (0, 1)], team)
+    places: Literal["usual"] | None = None if at_stations(grid_of(forecast)) else "usual"
+    match = _open(sources, forecast, options, places, [year + later for year in years for later in (0, 1)], team)
     return match.observed, match.other_years
 
 

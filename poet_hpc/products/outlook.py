@@ -17,16 +17,17 @@ from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.forecast_arrays import description_of, grid_of
 from poet_hpc.fields.periods import Period, Years, calendar_years, date_text, to_seconds
-from poet_hpc.fields.stations import is_row, with_station_axis
+from poet_hpc.fields.stations import with_station_axis
 from poet_hpc.files import atomic, make_output_folder
 from poet_hpc.ingest import Sources, as_list
 from poet_hpc.products.categories import choose_categories
 from poet_hpc.products.climate import needs_nearest_days, open_climate, open_nearest_days
 from poet_hpc.products.places import box, point, whole_area
 from poet_hpc.products.probabilities import cases_of
-from poet_hpc.products.results import empty_outlook, plume_of, quantiles_of, raw_members_at
+from poet_hpc.products.results import empty_outlook, plume_of, raw_members_at
 from poet_hpc.products.skill import Scores, open_skill
 from poet_hpc.progress import track
+from poet_hpc.reports import with_quantiles, write_outlook_csv
 from poet_hpc.verification import open_ensemble, provenance, read_options
 
 log = logging.getLogger(__name__)
@@ -103,8 +104,6 @@ def make_outlook(
     if scores is not None and (skill_maps := open_skill(scores, field, label)) is not None:
         maps["skill"] = skill_maps
 
-    if is_row(field):
-        maps["forecast"] = quantiles_of(field)
     is_of_days = needs_nearest_days(field, period, climate, categories.fewest_years)
     if is_of_days:
         seasons = open_nearest_days(observations, field, climate, options)
@@ -139,7 +138,7 @@ def make_outlook(
     if raw_field is not None:
         for plume, members in zip(plumes, raw_members_at(raw_field, of_last_start, chosen), strict=True):
             plume["raw"] = ("lead", "raw_member"), members
-    return Outlook(maps, plumes, described)
+    return Outlook(with_quantiles(maps, field), plumes, described)
 
 
 def issue_outlook(
@@ -161,16 +160,12 @@ def check_folder(out: Path, inputs: Sequence[Sources]) -> None:
 
 def write_outlook(outlook: Outlook, out: Path, note: str = "") -> list[str]:
     """The page goes first and comes last, so it never stands beside the numbers of another outlook."""
-    from poet_hpc.reports import (  # matplotlib is slow to import
-        write_outlook_csv,
-        write_outlook_maps,
-        write_outlook_page,
-    )
+    from poet_hpc.reports import write_outlook_maps, write_outlook_page  # matplotlib is slow to import
 
     (out / "outlook.html").unlink(missing_ok=True)
     with atomic(out / "outlook.nc") as draft:
         with_station_axis(outlook.maps).to_netcdf(draft, engine="netcdf4")
-    write_outlook_csv(outlook.maps, out / "stations.csv")
+    write_outlook_csv(outlook.maps, out / "outlook.csv")
     last_start = outlook.maps.isel(init_time=-1)
     write_outlook_maps(last_start, out / "maps.nc")
     return write_outlook_page(last_start, outlook.plumes, outlook.field, out, note)

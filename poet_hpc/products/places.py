@@ -5,11 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from poet_hpc.errors import UserError, did_you_mean
+from poet_hpc.errors import UserError
 from poet_hpc.fields.grids import TOLERANCE, Grid
-from poet_hpc.fields.stations import StationRow, positions_of
-
-FURTHEST_STATION_KM = 50
 
 
 @dataclass(frozen=True)
@@ -51,61 +48,26 @@ def _parse(written: str, flag: str, form: str) -> tuple[str, list[float]]:
     return name.strip(), degrees
 
 
-def _station(written: str, stations: StationRow) -> Place:
-    """The one with this id or name, or else the one that is nearest to NAME=LATITUDE,LONGITUDE."""
-    name = ""
-    named = np.flatnonzero(np.char.lower(stations.names) == written.strip().lower())
-    position = int(positions_of([written.strip()], stations.ids.tolist())[0])
-    if position < 0 and len(named) > 1:
-        raise UserError(f"--place '{written}' is the name of {len(named)} stations. Give the id of one.")
-    if position < 0 and len(named):
-        position = int(named[0])
-    elif position < 0 and "," in written:
-        name, (latitude, longitude) = _parse(written, "--place", "LATITUDE,LONGITUDE")
-        distances = stations.kilometres_to(np.array(latitude), np.array(longitude))
-        if distances.min() > FURTHEST_STATION_KM:
-            raise UserError(
-                f"--place '{written}' is {distances.min():.0f} km from any station. Give the latitude first."
-            )
-        position = int(distances.argmin())
-    elif position < 0:
-        known = [*stations.ids.tolist(), *filter(None, stations.names.tolist())]
-        raise UserError(f"--place '{written}' is no station's id or name. {did_you_mean(written, known)}")
-    weights = np.zeros(stations.shape)
-    weights[0, position] = 1
-    north, east = float(stations.latitude[position]), float(stations.unbroken_longitude[position])
-    where = f"the station {stations.ids[position]} at {_latitude(north)}, {_longitude(east)}"
-    if not stations.has_record[position]:
-        where += ", which had no record in training and gets the shared model"
-    return Place(
-        name or str(stations.names[position] or stations.ids[position]), where, weights, (north, north, east, east)
-    )
-
-
 def whole_area(grid: Grid) -> Place:
-    if isinstance(grid, StationRow):
-        return Place("All stations", "the mean of the stations that have a forecast and a climate", _areas(grid), None)
-    return Place("Whole area", "the mean of all grid points that have a climate", _areas(grid), None)
+    return Place(grid.whole_name, f"the mean of all {grid.noun}s that have a climate", _areas(grid), None)
 
 
 def point(written: str, grid: Grid) -> Place:
-    """The grid point whose cell holds NAME=LATITUDE,LONGITUDE, or a station."""
-    if isinstance(grid, StationRow):
-        return _station(written, grid)
-    name, (latitude, longitude) = _parse(written, "--place", "LATITUDE,LONGITUDE")
-    distances = np.abs(grid.latitude - latitude), np.abs((grid.longitude - longitude + 180) % 360 - 180)
-    # The last rows of a global grid stand for the polar caps, which may be wider than half a step.
-    steps = [np.abs(np.diff(axis)).max() if len(axis) > 1 else 1 for axis in (grid.latitude, grid.longitude)]
-    in_cap = abs(latitude) <= 90 and (90 - np.sign(latitude) * grid.latitude).min() < 0.9 * steps[0]
-    is_near = [apart.min() <= step / 2 + TOLERANCE for apart, step in zip(distances, steps, strict=True)]
-    if abs(latitude) > 90 or not (is_near[1] and (is_near[0] or (in_cap and distances[0].min() < steps[0]))):
-        raise UserError(f"--place '{written}' is off the forecast's grid ({grid}). Give the latitude first.")
-    row, column = (int(apart.argmin()) for apart in distances)
+    """The place with this id or name, or the one at NAME=LATITUDE,LONGITUDE."""
+    name = degrees = ""
+    if (number := grid.called(written.strip())) is None:
+        name, (latitude, longitude) = _parse(written, "--place", "LATITUDE,LONGITUDE")
+        degrees = f"{_latitude(latitude)}, {_longitude(longitude)}"
+        if abs(latitude) > 90 or (number := grid.nearest(latitude, longitude)) is None:
+            raise UserError(
+                f"--place '{written}' is off the forecast's {grid.noun}s ({grid}). Give the latitude first."
+            )
     weights = np.zeros(grid.shape)
-    weights[row, column] = 1
-    north, east = float(grid.latitude[row]), float(grid.longitude[column])
-    where = f"the grid point at {_latitude(north)}, {_longitude(east)}"
-    return Place(name or f"{_latitude(latitude)}, {_longitude(longitude)}", where, weights, (north, north, east, east))
+    weights.flat[number] = 1
+    north, east = float(grid.latitudes().flat[number]), float(grid.longitudes().flat[number])
+    own_name, what = grid.introduce(number)
+    where = f"{what} at {_latitude(north)}, {_longitude(east)}"
+    return Place(name or own_name or degrees, where, weights, (north, north, east, east))
 
 
 def box(written: str, grid: Grid) -> Place:
@@ -114,14 +76,9 @@ def box(written: str, grid: Grid) -> Place:
     if not -90 <= south <= north <= 90:
         raise UserError(f"--box '{written}': its first two numbers must be latitudes, the southern one first.")
     width = 360 if math.isclose(east - west, 360) else (east - west) % 360
-    rows = (grid.latitude >= south - TOLERANCE) & (grid.latitude <= north + TOLERANCE)
-    from_west = (grid.longitude - west + TOLERANCE) % 360 - TOLERANCE
-    columns = from_west <= width + TOLERANCE
-    points, inside = (
-        ("stations", (rows & columns)[None])
-        if isinstance(grid, StationRow)
-        else ("grid points", np.outer(rows, columns))
-    )
+    latitudes, longitudes = grid.latitudes(), grid.longitudes()
+    from_west = (longitudes - west + TOLERANCE) % 360 - TOLERANCE
+    inside = (latitudes >= south - TOLERANCE) & (latitudes <= north + TOLERANCE) & (from_west <= width + TOLERANCE)
     if not inside.any():
         raise UserError(f"--box '{written}' holds no point of the forecast's grid ({grid}). Move or widen it.")
     if west > east and width > 180:
@@ -129,6 +86,6 @@ def box(written: str, grid: Grid) -> Place:
             f"--box '{written}' would reach over half way round. Give the western edge first, as the smaller number."
         )
     edges = f"{_latitude(south)} to {_latitude(north)}, {_longitude(west)} to {_longitude(east)}"
-    left = float((grid.longitude - from_west)[columns][0])
-    where = f"the mean of the {points} in {edges}"
+    left = float((longitudes - from_west)[inside][0])
+    where = f"the mean of the {grid.noun}s in {edges}"
     return Place(name or edges, where, _areas(grid) * inside, (south, north, left, left + width))

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc.fields.description import Description
-from poet_hpc.fields.forecast_arrays import description_of
+from poet_hpc.fields.forecast_arrays import description_of, grid_of
 from poet_hpc.fields.units import conversion
 from poet_hpc.products.categories import Categories
 from poet_hpc.products.climate import Season
@@ -85,25 +85,34 @@ def member_blocks(field: xr.DataArray, start: int, lead: int) -> Iterator[np.nda
         yield field.variable[start, first : first + step, lead].values
 
 
+def _members_at(place: Place, members: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """A place that has no climate at all still has its members."""
+    has_climate = (valid & (place.weights > 0)).any()
+    return place.mean(members, valid if has_climate else np.isfinite(members).all(axis=0))
+
+
 def cases_of(
     field: xr.DataArray, seasons: Iterable[Season], categories: Categories, places: Sequence[Place]
 ) -> Iterator[Case]:
     described = description_of(field)
     size = field.sizes["member"]
+    # A grid point without a climate is masked on purpose, as the sea is. A new station is not.
+    needs_no_climate = grid_of(field).has_holes and bool(categories.thresholds)
     seconds = (field["period_end"] - field["period_start"]).values / np.timedelta64(1, "s")
     for season in seasons:
         for start, lead in season.cases:
             climate = Climate.of(season.observed, categories, seconds[start, lead])
-            valid = climate.is_known
+            has_members = np.ones_like(climate.is_known)
             usual = climate.mean
             probability = np.zeros(())
             mean = np.zeros(())
             members_at = []
             for members in member_blocks(field, start, lead):
-                valid = valid & np.isfinite(members).all(axis=0)
+                has_members &= np.isfinite(members).all(axis=0)
+                valid = has_members & climate.is_known
                 probability = probability + climate.chances(members) * len(members) / size
                 mean = mean + members.sum(axis=0, dtype=float) / size
-                members_at += [[place.mean(members, valid) for place in places]]
+                members_at += [[_members_at(place, members, valid) for place in places]]
             maps = {
                 "probability": probability.clip(0, 1),
                 "limit": climate.limits,
@@ -117,11 +126,15 @@ def cases_of(
                 np.where(place.mean(np.isfinite(season.observed), valid) > 0.5, place.mean(filled, valid), np.nan)
                 for place in places
             ]
+            maps = {name: np.where(valid, values, np.nan) for name, values in maps.items()}
+            if needs_no_climate:
+                maps["probability"] = np.where(has_members, probability.clip(0, 1), np.nan)
+                maps["limit"] = np.where(has_members, climate.limits, np.nan)
             yield Case(
                 start,
                 lead,
                 season.years,
-                {name: np.where(valid, values, np.nan) for name, values in maps.items()},
+                maps,
                 valid,
                 np.concatenate(members_at, axis=1) if places else np.empty((0, size)),
                 np.array(observed_at),

@@ -1,6 +1,5 @@
 """From the numbers of each case to labelled arrays: outlook.nc, and what the page shows of each place."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -18,7 +17,6 @@ from poet_hpc.version import __version__
 
 CASE = ("init_time", "lead")
 GRID = ("latitude", "longitude")
-QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 
 
 def empty_outlook(forecasts: xr.Dataset, field: xr.DataArray, categories: Categories, years: Years) -> xr.Dataset:
@@ -63,15 +61,6 @@ def empty_outlook(forecasts: xr.Dataset, field: xr.DataArray, categories: Catego
     return outlook
 
 
-def quantiles_of(field: xr.DataArray) -> xr.DataArray:
-    """Of the members that each place has, as (init_time, lead, quantile, latitude, longitude)."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of places without a forecast
-        by_start = [np.nanquantile(of_start.values, QUANTILES, axis=0) for of_start in field.variable]
-    attrs = {"long_name": "quantile of the members", "units": description_of(field).units}
-    values = np.array(by_start, np.float32).swapaxes(1, 2)
-    return xr.DataArray(values, {"quantile": list(QUANTILES)}, (*CASE, "quantile", *GRID), attrs=attrs)
-
-
 def plume_of(
     place: Place,
     number: int,
@@ -81,12 +70,13 @@ def plume_of(
     field: xr.DataArray,
 ) -> xr.Dataset:
     """One start at a place: members, observed years and chances by lead. `number` is its position in the cases."""
+    has_holes = grid_of(field).has_holes
     leads = []
     for _, case in sorted(cases.items()):
         members = case.members_at[number][:, None]
         observed = case.observed_at[number][:, None]
         climate = Climate.of(observed, categories, seconds[case.lead])
-        if not (grid_of(field).has_holes or (climate.is_known.all() and np.isfinite(members).all())):
+        if not (has_holes or (climate.is_known.all() and np.isfinite(members).all())):
             raise UserError(
                 f"'{place.name}' ({place.where}) has no forecast there, or under {categories.fewest_years} observed "
                 "years. If it is at sea or on the coast, choose a point or a box where the observations have values."

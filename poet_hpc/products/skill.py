@@ -130,7 +130,8 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
         years = str(scores.attrs["years"])
         trained = str(one["training_years"].values)
         is_cross_validated = bool(one.get("cross_validated", False))
-    if not is_cross_validated and trained and shared_years(parse_years(trained), parse_years(years)):
+        tested = [f"{day:%F}/{day:%F}" for day in scored] if "init_time" in scores else parse_years(years)
+    if not is_cross_validated and trained and shared_years(parse_years(trained), tested):
         raise UserError(
             f"--scores: '{label}' was scored on {years} and trained on {trained}, so its skill is overstated. "
             "Use the scores of `run --folds K`, or of the test years alone."

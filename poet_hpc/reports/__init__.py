@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from poet_hpc.reports.figures.training_curves import plot_training_curves
     from poet_hpc.reports.map_files import write_outlook_maps, write_score_maps
     from poet_hpc.reports.outlook.page import write_outlook_page
-    from poet_hpc.reports.station_tables import write_outlook_csv, write_scores_csv
+    from poet_hpc.reports.station_tables import with_quantiles, write_outlook_csv, write_scores_csv
     from poet_hpc.reports.summary import as_csv, events_as_csv, strict, summarise
     from poet_hpc.reports.verdict import judge
     from poet_hpc.reports.verification_page import Histories, write_report

@@ -1,4 +1,4 @@
-"""Results by station: the sortable tables of the pages, and stations.csv. A grid has neither."""
+"""Results by station: the sortable tables of the pages, and the CSV files. A grid has neither."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from poet_hpc.reports.outlook.labels import Shown
 
 SCORES = ("acrps", "crps", "bias", "rmse", "spread_error")
+QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 QUANTILES_ON_PAGE = (0.1, 0.5, 0.9)
 DETAILS = ("station_name", "latitude", "longitude", "elevation", "has_record")
 
@@ -43,10 +44,10 @@ class StationTable:
         return not all(has_record for _, _, has_record, _ in self.rows)
 
 
-def _format_for(values: np.ndarray) -> str:
-    """The same decimals all down a column: three figures of its larger values, and at least one."""
+def _format_for(values: np.ndarray, fewest: int) -> str:
+    """The same decimals all down a column: three figures of its larger values, and at least the `fewest`."""
     largest = np.abs(values[np.isfinite(values)]).max(initial=0) or 1
-    return f"z.{int(np.clip(2 - np.floor(np.log10(largest)), 1, 8))}f"
+    return f"z.{int(np.clip(2 - np.floor(np.log10(largest)), fewest, 8))}f"
 
 
 def score_table(scores: xr.Dataset) -> StationTable | None:
@@ -56,11 +57,22 @@ def score_table(scores: xr.Dataset) -> StationTable | None:
     maps = with_station_axis(scores[["acrps_map", "bias_map", "cases"]].sel(basis="values"))
     means = maps[["acrps_map", "bias_map"]].weighted(maps["cases"]).mean("lead")
     labels = scores["forecast"].values.tolist()
-    form = _format_for(means["acrps_map"].values)
+    form = _format_for(means["acrps_map"].values, 2)
     columns = {"Cases": (maps["cases"].sum("lead").values, "d")}
     columns |= {f"aCRPS: {label}": (means["acrps_map"].sel(forecast=label).values, form) for label in labels}
     columns[f"Bias: {labels[0]}"] = means["bias_map"].sel(forecast=labels[0]).values, f"+{form}"
     return StationTable.of(maps, columns)
+
+
+def with_quantiles(outlook: xr.Dataset, members: xr.DataArray) -> xr.Dataset:
+    """Adds `forecast`, the quantiles of the members at each station."""
+    if not is_row(outlook):
+        return outlook
+    by_start = [np.quantile(of_start.values, QUANTILES, axis=0).swapaxes(0, 1) for of_start in members.variable]
+    attrs = {"long_name": "quantile of the members", "units": outlook["limit"].attrs["units"]}
+    dims = ("init_time", "lead", "quantile", "latitude", "longitude")
+    levels = xr.Variable("quantile", list(QUANTILES), {"long_name": "share of the members"}, {"_FillValue": None})
+    return outlook.assign(forecast=(dims, np.array(by_start, np.float32), attrs), quantile=levels)
 
 
 def outlook_table(case: xr.Dataset, shown: "Shown") -> StationTable | None:
@@ -69,7 +81,7 @@ def outlook_table(case: xr.Dataset, shown: "Shown") -> StationTable | None:
         return None
     case = with_station_axis(case)
     quantiles = shown(case["forecast"].sel(quantile=list(QUANTILES_ON_PAGE)).values)
-    form = _format_for(quantiles)
+    form = _format_for(quantiles, 1)
     units = f" ({shown.units})" if shown.units not in ("", "1") else ""
     columns = {
         f"{'Median' if level == 0.5 else f'{level:.0%} quantile'}{units}": (values, form)

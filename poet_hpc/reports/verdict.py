@@ -8,6 +8,7 @@ import xarray as xr
 
 from poet_hpc.config.kinds import BASELINES, KINDS, NETWORKS
 from poet_hpc.config.years import format_years, parse_years
+from poet_hpc.fields.periods import in_years, to_seconds
 from poet_hpc.reports.reliability import dispersion_of, reliability_sentence
 from poet_hpc.reports.wording import RAW, amount, counted, listed, number, span
 from poet_hpc.scores.anomalies import MIN_YEARS
@@ -73,7 +74,7 @@ def judge(scores: xr.Dataset) -> Verdict:
     return Verdict(
         {label: _findings(label, one, reference) for label, one in each.items()},
         _against_baselines(each),
-        _traps(each) + _overlaps(each, set(pd.DatetimeIndex(scores["init_time"].values).year)),
+        _traps(each) + _overlaps(each, scores["init_time"].values),
         _notes(scores),
     )
 
@@ -209,7 +210,7 @@ def _traps(each: dict[str, xr.Dataset]) -> list[str]:
     return warnings
 
 
-def _overlaps(each: dict[str, xr.Dataset], scored: set[int]) -> list[str]:
+def _overlaps(each: dict[str, xr.Dataset], starts: np.ndarray) -> list[str]:
     """Warnings about scored years that a model has seen."""
     effects = {"training": "the scores are too good", "validation": "the scores may be a little too good"}
     warnings = []
@@ -217,8 +218,11 @@ def _overlaps(each: dict[str, xr.Dataset], scored: set[int]) -> list[str]:
         by_years: dict[str, list[str]] = {}
         for label, one in each.items():
             seen = "" if one["cross_validated"] else one[f"{split}_years"].item()
-            if seen and (both := scored.intersection(parse_years(seen))):
-                by_years.setdefault(format_years(both), []).append(f"'{label}'")
+            if not seen or not len(both := starts[in_years(to_seconds(starts), parse_years(seen))]):
+                continue
+            dates = pd.DatetimeIndex(both)
+            shared = f"{dates.min():%F}/{dates.max():%F}" if "/" in seen else format_years(dates.year)
+            by_years.setdefault(shared, []).append(f"'{label}'")
         warnings += [
             f"The scored years overlap the {split} years of {listed(labels)} in {years}, so {effect}. "
             "Choose other years with --years."
@@ -230,7 +234,11 @@ def _overlaps(each: dict[str, xr.Dataset], scored: set[int]) -> list[str]:
 def _notes(scores: xr.Dataset) -> list[str]:
     sentences = []
     if folded := [f"'{label}'" for label in scores["forecast"].values[scores["cross_validated"].values]]:
-        sentences.append(f"Cross-validated: each year of {listed(folded)} was corrected by a model that never saw it.")
+        is_short = np.ptp(scores["init_time"].values) < np.timedelta64(2 * 365, "D")
+        unit = "start" if is_short else "year"
+        sentences.append(
+            f"Cross-validated: each {unit} of {listed(folded)} was corrected by a model that never saw it."
+        )
     if single := [f"'{label}'" for label in scores["forecast"].values[scores["members"].values == 1]]:
         sentences.append(
             f"One member is scored as a certain forecast: the aCRPS of {listed(single)} is its absolute error."

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
         scored_members,
     )
     from poet_hpc.shards.reader import ShardSet
-    from poet_hpc.shards.selection import open_shards
+    from poet_hpc.shards.selection import open_shards, seen_dates
     from poet_hpc.shards.splits import start_years, touching_fold
 else:
     __getattr__ = on_first_use(__name__)

@@ -9,9 +9,7 @@ from poet_hpc.config.data import DataConfig
 from poet_hpc.config.reading import IF_LABELLED
 from poet_hpc.fields.contract import InputField, Schema
 from poet_hpc.fields.forecast_arrays import description_of, grid_of
-from poet_hpc.fields.grids import is_global
-from poet_hpc.fields.places import Places
-from poet_hpc.fields.stations import is_row
+from poet_hpc.fields.places import where_fields_lie
 from poet_hpc.fields.wording import hours_in_words
 
 log = logging.getLogger(__name__)
@@ -27,14 +25,6 @@ def _read_options(config: DataConfig, observations: xr.DataArray | None) -> dict
     return options
 
 
-def _observed_places(forecasts: xr.Dataset, observations: xr.DataArray | None) -> Places | None:
-    """None if the observations lie on the forecast's grid."""
-    if observations is None:
-        return None
-    places = Places.of(grid_of(observations))
-    return places if is_row(observations) or places.gathering(grid_of(forecasts)) else None
-
-
 def contract_of(forecasts: xr.Dataset, config: DataConfig, observations: xr.DataArray | None = None) -> Schema:
     target = description_of(forecasts[config.target])
     if len(target.start_hours) > 1 and target.row.has_daily_cycle and not target.sees_whole_days:
@@ -43,8 +33,6 @@ def contract_of(forecasts: xr.Dataset, config: DataConfig, observations: xr.Data
             "A model for each starting hour would do better.",
             *(hours_in_words(target.start_hours), target.name),
         )
-    grid = grid_of(forecasts)
-    comes_at_stations = is_row(forecasts)
     return Schema(
         target=config.target,
         fields=[
@@ -60,10 +48,6 @@ def contract_of(forecasts: xr.Dataset, config: DataConfig, observations: xr.Data
         leads=forecasts.lead.values.tolist(),
         lead_units=forecasts.lead.units,
         period=forecasts.attrs["period"],
-        latitude=[grid.latitude.mean()] if comes_at_stations else grid.latitude.tolist(),
-        longitude=grid.longitude.tolist(),
-        is_global=is_global(grid.longitude) and not comes_at_stations,
         read_options=_read_options(config, observations),
-        observed_places=_observed_places(forecasts, observations),
-        comes_at_places=comes_at_stations and observations is not None,
+        **where_fields_lie(grid_of(forecasts), None if observations is None else grid_of(observations)),
     )

@@ -23,6 +23,24 @@ def _apply_splits(shards: ShardSet, splits: Splits) -> None:
     shards.fingerprint = checksum(np.array(shards.fingerprint, "S"), *masks)
 
 
+def _runs_of(init_times: np.ndarray) -> str:
+    """A run ends where the next start comes later than is usual."""
+    days = np.unique(init_times.astype("datetime64[D]"))
+    gaps = np.diff(days).astype(int)
+    runs = np.split(days, np.flatnonzero(gaps > np.median(gaps)) + 1) if len(gaps) else [days]
+    return ",".join(f"{run[0]}/{run[-1]}" for run in runs)
+
+
+def seen_dates(shards: ShardSet, splits: Splits) -> dict[str, str]:
+    """For a model's provenance, if its splits are dates. Its years alone would seem to overlap those of its test."""
+    if not splits.are_dates:
+        return {}
+    return {
+        "training_dates": _runs_of(shards.init_times[shards.splits["fit"]]),
+        "validation_dates": _runs_of(shards.init_times[shards.splits["valid"]]),
+    }
+
+
 def open_shards(config: Config) -> ShardSet:
     shards = ShardSet(config.data.shards)
     has_all_years = shards.manifest.has_all_years

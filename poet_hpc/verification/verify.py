@@ -11,6 +11,9 @@ import xarray as xr
 
 from poet_hpc import ingest
 from poet_hpc.errors import UserError
+from poet_hpc.fields.forecast_arrays import grid_of
+from poet_hpc.fields.periods import Years
+from poet_hpc.fields.regridding import picking
 from poet_hpc.fields.stations import with_station_axis
 from poet_hpc.files import atomic, make_output_folder, write_json, write_text
 from poet_hpc.ingest import Sources, as_list
@@ -43,10 +46,10 @@ def score_sources(
 ) -> xr.Dataset:
     """Open files or xarray objects, and score them.
 
-    All inputs are brought to the first forecast's period, grid and units. `raw` is one more forecast, labelled "raw",
-    and the default `reference`. Files are read as the first model among the forecasts read its
-    own, under the KEY=VALUE `overrides`. `members` takes the first so many of every forecast, or of those it names.
-    Only the first rank of `team` gets the maps.
+    All inputs are brought to the first forecast's period, places and units; but a grid is gathered to observations at
+    stations. `raw` is one more forecast, labelled "raw", and the default `reference`. Files are read as the first
+    model among the forecasts read its own, under the KEY=VALUE `overrides`. `members` takes the first so many of every
+    forecast, or of those it names. Only the first rank of `team` gets the maps.
     """
     sources = dict(forecasts)
     if not sources:
@@ -59,16 +62,20 @@ def score_sources(
     options = inputs.read_options(made_by.values(), overrides)
     sizes = members if isinstance(members, Mapping) else dict.fromkeys(sources, members)
 
-    def open_all(labels: Iterable[str], years: Iterable[int | str] | None, opened: dict[str, xr.Dataset]) -> None:
+    years = None if years is None else list(years)
+
+    def open_one(label: str, years: Years | None, like: xr.Dataset | None) -> xr.Dataset:
+        name = target if like is None else str(next(iter(like)))
+        selection = {"years": years, "members": sizes.get(label), "team": team}
+        return inputs.open_ensemble(sources[label], made_by[label], name, options, like, **selection)
+
+    def open_all(labels: Iterable[str], years: Years | None, opened: dict[str, xr.Dataset]) -> None:
         for label in labels:
-            like = next(iter(opened.values()), None)
-            name = target if like is None else str(next(iter(like)))
-            selection = {"years": years, "members": sizes.get(label), "team": team}
-            opened[label] = inputs.open_ensemble(sources[label], made_by[label], name, options, like, **selection)
+            opened[label] = open_one(label, years, next(iter(opened.values()), None))
 
     opened: dict[str, xr.Dataset] = {}
     try:
-        open_all(forecasts, None if years is None else list(years), opened)
+        open_all(forecasts, years, opened)
     except UserError:
         # Pieces of one ensemble fail here first, if some of them lie outside the years.
         if years is not None and len(forecasts) > 1:
@@ -78,7 +85,9 @@ def score_sources(
         raise
     inputs.refuse_pieces(opened)
     first = next(iter(opened.values()))
-    open_all(sources.keys() - opened.keys(), np.unique(first["init_time"].dt.year).tolist(), opened)
+    if not any(isinstance(entry, str) for entry in years or ()):
+        years = np.unique(first["init_time"].dt.year).tolist()
+    open_all(sources.keys() - opened.keys(), years, opened)
 
     fields = {label: next(iter(dataset.values())) for label, dataset in opened.items()}
     shared = {dim: reduce(np.intersect1d, (f[dim].values for f in fields.values())) for dim in ("init_time", "lead")}
@@ -89,6 +98,9 @@ def score_sources(
     scored = next(iter(fields.values())).sel(shared)
     climate = nearby_years(scored["init_time"].dt.year.values.tolist())
     observed, other_years = ingest.open_with_other_years(observations, scored, options, climate, team)
+    if picking(grid_of(scored), grid_of(observed)) is None:  # observations that keep their own places
+        first = observed.to_dataset().assign_attrs(first.attrs)
+        fields = {label: open_one(label, years, first)[scored.name] for label in opened}
     land = None if mask is None else ingest.open_static(mask, "land_sea_mask", first)
     reference = reference or (RAW if RAW in fields else None)
     scores = score(
@@ -143,7 +155,7 @@ def write_results(
     write_score_maps(scores, out / "maps")
     write_text(out / "scores.csv", as_csv(scores))
     write_text(out / "events.csv", events_as_csv(scores))
-    write_scores_csv(scores, out / "stations.csv")
+    write_scores_csv(scores, out / "station_scores.csv")
     if report:
         from poet_hpc.reports import write_report  # matplotlib is slow to import
 

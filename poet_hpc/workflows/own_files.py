@@ -11,6 +11,10 @@ from poet_hpc.shards import MANIFEST, read_manifest
 
 def _data_lines(schema: Schema) -> list[str]:
     (rows, columns), extent = schema.grid, "global" if schema.is_global else "regional"
+    grid = (
+        f"  grid: {rows} x {columns}, {extent}; latitude {schema.latitude[0]:g} to {schema.latitude[-1]:g}, "
+        f"longitude {schema.longitude[0]:g} to {schema.longitude[-1]:g}"
+    )
     return [
         f"  target: {schema.target} ({schema.target_field.units})",
         f"  inputs: {', '.join([*(f'{field.name} ({field.units})' for field in schema.fields), *schema.static])}",
@@ -21,11 +25,8 @@ def _data_lines(schema: Schema) -> list[str]:
             for line in in_words(field.description)
         ),
         f"  leads: {some_of([f'{lead:g}' for lead in schema.leads], 12)} {schema.lead_units}; period {schema.period}",
+        f"  forecasts: {schema.forecast_places.grid}" if schema.comes_at_places else grid,
         *([f"  results: {schema.observed_places.grid}"] if schema.observed_places else []),
-        "  forecasts: at the same stations"
-        if schema.comes_at_places
-        else f"  grid: {rows} x {columns}, {extent}; latitude {schema.latitude[0]:g} to {schema.latitude[-1]:g}, "
-        f"longitude {schema.longitude[0]:g} to {schema.longitude[-1]:g}",
     ]
 
 

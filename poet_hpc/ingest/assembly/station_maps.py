@@ -9,12 +9,10 @@ import numpy as np
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.grids import Grid
 from poet_hpc.fields.regridding import GridMap, onto_stations, reaches
-from poet_hpc.fields.stations import ALONG_ROW, StationRow
+from poet_hpc.fields.stations import ALONG_ROW, SAME_SITE_KM, StationRow
 from poet_hpc.ingest.blocks import Block, sources_of
 
 log = logging.getLogger(__name__)
-
-FURTHEST_KM = 50  # between two sites of one id; a forecast may give its nearest grid point
 
 
 def _listed(ids: np.ndarray) -> str:
@@ -26,8 +24,8 @@ def station_map(block: Block, wanted: Grid) -> GridMap:
     stored = block.grid
     if not isinstance(wanted, StationRow):
         raise UserError(
-            f"{block.source}: {block.name} is at stations, and is needed on a grid ({wanted}). Give it on that grid. "
-            "To score a grid at stations, give it as --raw beside a forecast at those stations."
+            f"{block.source}: {block.name} is at stations, and is needed on a grid ({wanted}). Give it on that grid, "
+            "or give a forecast at the stations, as `predict` writes it with a model that was trained on them."
         )
     is_served = stored.find(wanted) >= 0 if isinstance(stored, StationRow) else reaches(stored, wanted)
     if not is_served.any():
@@ -37,8 +35,16 @@ def station_map(block: Block, wanted: Grid) -> GridMap:
             "Give files with the same ids, or a grid that covers them."
         )
     if not is_served.all():
-        log.warning("%s: %s lacks %s, where it is missing.", block.source, block.name, _listed(wanted.ids[~is_served]))
+        log.warning("%s has no %s at %s.", block.source, block.name, _listed(wanted.ids[~is_served]))
     return onto_stations(stored, wanted)
+
+
+def warn_of_unknown_stations(block: Block, known: Grid) -> None:
+    if isinstance(block.grid, StationRow) and isinstance(known, StationRow):
+        unknown = block.grid.ids[known.find(block.grid) < 0]
+        if len(unknown):
+            text = "%s: the model does not know %s, which are left out. Train it on forecasts that have them."
+            log.warning(text, block.source, _listed(unknown))
 
 
 def all_stations(blocks: Sequence[Block]) -> StationRow:
@@ -64,9 +70,9 @@ def _with_observed_details(forecast: StationRow, observed: StationRow, sources: 
     matched = observed.take(positions)
     if is_matched.any() and len(others := np.delete(observed.ids, positions[is_matched])):
         log.info("%s: %s have no forecast, and are left out.", sources, _listed(others))
-    if (is_far := is_matched & (forecast.kilometres_to(matched.latitude, matched.longitude) > FURTHEST_KM)).any():
+    if (is_far := is_matched & (forecast.kilometres_to(matched.latitude, matched.longitude) > SAME_SITE_KM)).any():
         text = "%s: %s lie over %d km from the forecast's of the same id. Check that the ids mean the same."
-        log.warning(text, sources, _listed(matched.ids[is_far]), FURTHEST_KM)
+        log.warning(text, sources, _listed(matched.ids[is_far]), SAME_SITE_KM)
     details = {}
     for field in ("ids", "names", "latitude", "longitude", "elevation"):
         values = getattr(matched, field)

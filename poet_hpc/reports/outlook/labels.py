@@ -57,6 +57,12 @@ def period_name(begin: Any, end: Any, year: bool = True) -> str:
     return f"{begin.day}" + f" {begin:%b}" * (begin.month != last.month) + f"{first_year} to {moment_name(last, year)}"
 
 
+def tick_name(begin: Any, end: Any) -> str:
+    """`period_name` without the year, and only by its end if it has hours that would crowd an axis."""
+    name = period_name(begin, end, year=False)
+    return f"until {moment_name(end, year=False)}" if name.count("UTC") == 2 else name
+
+
 def lead_name(lead: float, units: str, begin: Any, end: Any) -> str:
     """Week 3, day 5 or month 2, where 1 is the first; otherwise the time from the start to the period's end."""
     hours = (pd.Timestamp(end) - pd.Timestamp(begin)) / pd.Timedelta(hours=1)

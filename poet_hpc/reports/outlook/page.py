@@ -18,7 +18,7 @@ from poet_hpc.fields.forecast_arrays import grid_of
 from poet_hpc.fields.stations import is_row
 from poet_hpc.files import atomic, write_text
 from poet_hpc.progress import track
-from poet_hpc.reports.outlook.labels import Shown, capitalised, lead_name, moment_name, period_name
+from poet_hpc.reports.outlook.labels import Shown, capitalised, lead_name, moment_name, period_name, tick_name
 from poet_hpc.reports.outlook.maps import CHANCE_STEPS, Sheet, anomaly_step, favoured, tercile_colours
 from poet_hpc.reports.outlook.plume import draw_plume
 from poet_hpc.reports.station_tables import outlook_table
@@ -144,7 +144,7 @@ def write_outlook_page(
         sections.append(section | {"stations": outlook_table(sheet.case, shown)})
 
     places = []
-    ticks = [period_name(*span, year=False) for span in spans]
+    ticks = [tick_name(*span) for span in spans]
     limits_name = "near normal" if are_terciles else "quantiles of the climate" if has_quantiles else "thresholds"
     for number, plume in enumerate(plumes, 1):
         figure = draw_plume(plume, shown, ticks, limits_name, origin)

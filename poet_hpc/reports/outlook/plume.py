@@ -29,6 +29,10 @@ def _members(axis: Axes, values: np.ndarray, colour: str, side: float) -> Line2D
     return axis.plot(np.median(values, axis=1), color=colour, linewidth=2.2, zorder=3, **style)[0]  # type: ignore[arg-type]
 
 
+def _in_lines(period: str) -> str:
+    return period.replace(" to ", " to\n").replace("until ", "until\n").replace(", ", "\n")
+
+
 def draw_plume(plume: xr.Dataset, shown: Shown, periods: list[str], limits_name: str, origin: str) -> Figure:
     """`plume` has members, observed years, the categories' limits and perhaps raw members, each by lead."""
     figure = Figure(figsize=(5.2, 4.1), layout="constrained")
@@ -57,7 +61,7 @@ def draw_plume(plume: xr.Dataset, shown: Shown, periods: list[str], limits_name:
     handles |= {"range of the observed " + plume.attrs.get("sampled", "years"): Patch(color=RANGE), limits_name: marks}
 
     step = -(-len(leads) // MOST_TICKS)
-    axis.set_xticks(leads[::step], [period.replace(" to ", " to\n") for period in periods[::step]])
+    axis.set_xticks(leads[::step], [_in_lines(period) for period in periods[::step]])
     axis.use_sticky_edges = False
     axis.margins(x=0.01, y=0.05)
     axis.set_ylabel(with_units(plain(capitalised(shown.name), 45), shown.units), fontsize=9.5)

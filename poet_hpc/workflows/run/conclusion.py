@@ -6,7 +6,7 @@ import textwrap
 from typing import Any
 
 from poet_hpc.config.run import Config
-from poet_hpc.config.years import parse_years
+from poet_hpc.config.years import format_years, parse_years
 from poet_hpc.reports import RAW
 from poet_hpc.workflows.run.job import VERIFICATION, folder_of
 
@@ -47,15 +47,17 @@ def _next_commands(config: Config) -> list[str]:
 
 def conclude(config: Config, folds: int | None) -> list[str]:
     summary, kind = read_summary(config), config.model.kind
+    splits = config.data.splits
     cases, scored, findings = summary["cases"], summary["forecasts"], _findings(summary, kind)
-    if not folds and any(isinstance(entry, str) for entry in config.data.splits.test):
+    if not folds and splits.are_dates:
         findings.append(f"This rests on {cases['starts']} starts. To score every start, run again with --folds 5.")
     elif not folds and (years := len(parse_years(cases["years"]))) < FEW_YEARS:
         findings.append(f"This rests on {years} test year(s). To score every year, run again with --folds 5.")
-    how = f"Cross-validated in {folds} fold(s) over" if folds else "On the test years"
+    test = f"days {format_years(splits.test)}" if splits.are_dates else f"years {cases['years']}"
+    how = f"Cross-validated in {folds} fold(s) over {cases['years']}" if folds else f"On the test {test}"
     rivals = [label for label in scored if label not in (kind, RAW)]
     return [
-        f"{how} {cases['years']}, with {cases['starts']} starts and {scored[kind]['members']} members:",
+        f"{how}, with {cases['starts']} starts and {scored[kind]['members']} members:",
         *_table(summary),
         "",
         *(BULLET.fill(finding) for finding in findings),

@@ -53,7 +53,7 @@ class WholeJob:
         assert self._count
         data = self._config.data
         forecasts = ingest.open_forecasts(data.forecasts, data.field_names, data.read_options, team=self._team)
-        if any(isinstance(entry, str) for entry in data.splits.valid):
+        if data.splits.are_dates:
             return make_folds_by_date(
                 self._shards, data.splits, forecasts["init_time"].values, self._count, self._past_only
             )

@@ -71,6 +71,7 @@ class Tasks:
     def __init__(self, config: Config, ranks: Ranks, scored_years: Years | None) -> None:
         self._data, self._ranks, self._team = config.data, ranks, ranks.team
         self.records = Records(config.run_dir, ranks.team)
+        self._scored_dates = scored_years if config.data.splits.are_dates else None
         self._members = cache(lambda: shards.scored_members(config.data, scored_years, ranks.team))
 
     @cached_property
@@ -196,6 +197,7 @@ class Tasks:
                 self._data.forecasts,
                 out,
                 target=self._data.target,
+                years=self._scored_dates,
                 members={verification.RAW: self._members()},
                 mask=self._data.static.land_sea_mask,
                 histories={label: verification.read_history(folder) for label, folder in curves.items()},
