@@ -129,7 +129,7 @@ class Emos(StatisticalModel):
         white = self.white_noise(batch)
         raw = self.anomalies(batch, white)
         members = raw.values.masked_fill(raw.missing, torch.nan)
-        anomaly = members.nanmean(1, keepdim=True)
+        anomaly = members.nanmean(1, keepdim=True).nan_to_num()  # a hole must not reach the leads beside it
         count = (~raw.missing).sum(1, keepdim=True)
         spread = ((members - anomaly).square().nansum(1, keepdim=True) / (count - 1).clamp(min=1)).sqrt()
         predictors = self.predictors(batch, anomaly, self.field_anomalies(batch).nanmean(1, keepdim=True))

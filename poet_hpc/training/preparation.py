@@ -31,7 +31,7 @@ from poet_hpc.parallel.plan import Planner, Units
 from poet_hpc.parallel.shares import share
 from poet_hpc.parallel.world import World
 from poet_hpc.progress import track
-from poet_hpc.shards import ShardSet
+from poet_hpc.shards import ShardSet, seen_dates
 from poet_hpc.training.feed import decode, read_packed
 from poet_hpc.version import __version__
 
@@ -81,6 +81,7 @@ def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
             "torch": str(torch.__version__),
             "shards": shards.fingerprint,
             "loss": config.train.loss if config.model.is_network else None,
+            **seen_dates(shards, config.data.splits),
         },
     )
 

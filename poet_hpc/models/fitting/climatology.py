@@ -23,6 +23,7 @@ from poet_hpc.models.statistics.calendar import MOST_HARMONICS, SMOOTH_HARMONICS
 GROUPS = ("bias", 1, 2, SMOOTH_HARMONICS, "trend", 8, 16, MOST_HARMONICS, "ramps")
 COLLINEAR = 0.01  # the mean square under which the starts cannot tell a term from those before it
 RANDOM_WALK_PENALTY = 0.3  # on the ramps, as a share of what the starts show of their slowest mode
+LEAST_DRIFT = 0.01  # the share of the squared error that a drift must explain
 REGION = 3.0  # places
 FEW_LEADS = 8
 CELLS_AT_ONCE = 4096
@@ -236,13 +237,20 @@ class Series:
     def bias_weights(self, evidence: Evidence) -> Tensor:
         """A bias is kept if some part of it is more signal than chance, and clearly gains.
 
-        A drift goes on beyond the record. So some band must show that too, and later years must not belie it.
+        A drift goes on beyond the record, where its error grows. So some band must show that too, it must be more
+        than slight, and later years must not belie it.
         """
         weights, gains = self.best_weights(evidence.folds)
         is_clear = np.array([[evidence.clearly_gains(gain) for gain in of_band] for of_band in gains])
         is_biased = (is_clear & (weights > 0.5).cpu().numpy()).any()
         is_drift = np.array([group in ("trend", "ramps") for group in GROUPS])
-        weights = weights * torch.tensor(is_biased & (~is_drift | is_clear[:, is_drift].any()))
+        weights = weights * bool(is_biased)
+        steady = weights * torch.tensor(~is_drift)
+        if not is_clear[:, is_drift].any():
+            return steady
+        drifting, level = (self._squared_errors(self.climatology(tried, evidence.folds)) for tried in (weights, steady))
+        if drifting.sum() > (1 - LEAST_DRIFT) * level.sum():
+            return steady
 
         def later_errors(tried: Tensor) -> np.ndarray:
             errors = np.zeros(len(self.dates))
@@ -250,7 +258,7 @@ class Series:
                 errors[later] += squares
             return errors
 
-        return evidence.choose("passing drift", weights, [weights * torch.tensor(~is_drift)], later_errors)
+        return evidence.choose("passing drift", weights, [steady], later_errors)
 
     def error_growth(self, weights: Tensor, held_out: Tensor, folds: np.ndarray) -> float:
         """The share by which squared errors grow with each year beyond the record."""
