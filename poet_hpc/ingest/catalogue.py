@@ -19,7 +19,7 @@ from poet_hpc.ingest.formats.grib_index import index_grib
 from poet_hpc.ingest.formats.netcdf import close_files, netcdf_arrays, netcdf_groups
 from poet_hpc.ingest.formats.reports import read_reports
 from poet_hpc.ingest.formats.sources import Sources, as_list, format_of, identify_files, is_zarr
-from poet_hpc.ingest.formats.table_text import field_called
+from poet_hpc.ingest.formats.table_text import field_called, field_measured_in
 from poet_hpc.ingest.formats.tables import UNNAMED
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.facts import settle
@@ -67,6 +67,8 @@ def _table_contents(paths: list[Path], source: str, hints: Hints, unnamed: str) 
         if column in hints.names.values():
             return column
         usual = unnamed if column.lower() == UNNAMED else field_called(column)
+        if usual == UNNAMED and column in dataset:  # nobody has asked for a field yet
+            usual = field_measured_in(dataset[column].units) or usual
         return column if usual in dataset else usual
 
     variables = {str(column): variable_of(str(column)) for column in dataset}

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -25,7 +26,8 @@ from poet_hpc.ingest.assembly.series import Series
 from poet_hpc.ingest.blocks import Block, Contents, sources_of
 from poet_hpc.ingest.catalogue import scan, select
 from poet_hpc.ingest.forecasts import member_counts, one_form
-from poet_hpc.ingest.formats.sources import Sources
+from poet_hpc.ingest.formats.sources import Sources, as_list, tables_in
+from poet_hpc.ingest.formats.tables import UNNAMED
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.wind import components_of
 from poet_hpc.ingest.observations import match_observations, own_grid
@@ -269,15 +271,21 @@ def _match(survey: Survey, hints: Hints) -> None:
 def _describe_observations(survey: Survey, options: ReadOptions) -> None:
     hints = Hints.for_observations(options)
     variables = {(b.source, b.variable) for b in survey.observations}
+    is_unnamed = all(block.name == UNNAMED for block in survey.observations)
     # Until now they were read as forecasts are.
     with suppress(UserError):
         files = list(dict.fromkeys(file for block in survey.observations for file in block.files))
-        again = scan(files, hints, unnamed=survey.target or "value").blocks
+        again = scan(files, hints, unnamed=survey.target or UNNAMED).blocks
         survey.observations = [
             b for b in again if b.tables or (b.source, b.variable) in variables
         ] or survey.observations
     blocks = survey.observations
     _describe_fields(survey, "Observations", blocks)
+    if is_unnamed and survey.target:
+        remedy = 'Say which with --set "observation_units={FIELD: UNITS}"'
+        survey.add("guesses", f"the values have no name, and are taken to be of {survey.target}. {remedy}.")
+    if any(block.tables and block.name == survey.target and not block.units for block in blocks):
+        survey.misfits["observation_units"] = {survey.target: []}
     times = np.unique(np.concatenate([b.end if b.begin is None else b.begin for b in blocks]))
     survey.add("times", _dates(times))
     periods = {Period.spanned(block.begin, block.end) for block in blocks if block.begin is not None}
@@ -289,7 +297,8 @@ def _describe_observations(survey: Survey, options: ReadOptions) -> None:
 def survey_files(sources: Sources, options: ReadOptions = DEFAULTS) -> Survey:
     """Gaps are reported, not raised. Only sources of which nothing can be read are refused."""
     hints = Hints.for_forecasts(options)
-    contents = scan(sources, replace(hints, names=options.observation_names | options.names))
+    unnamed = next(iter(options.observation_units), UNNAMED)
+    contents = scan(sources, replace(hints, names=options.observation_names | options.names), unnamed)
     survey = Survey()
     certain = list(filter(_has_members_or_steps, contents.blocks))
     for block in contents.blocks:
@@ -305,4 +314,8 @@ def survey_files(sources: Sources, options: ReadOptions = DEFAULTS) -> Survey:
     if survey.static:
         _describe_fields(survey, "Static fields", survey.static)
     survey.lines += [f"Not read: {refusal}" for refusal in dict.fromkeys(contents.refusals.values())]
+    if not survey.observations:
+        folders = [Path(source) for source in as_list(sources) if isinstance(source, str | Path)]
+        for table in (table for folder in folders for table in tables_in(folder)):
+            survey.lines.append(f"Not read: {table}. A table beside other data is read only if you name it.")
     return survey

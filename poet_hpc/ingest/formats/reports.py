@@ -19,7 +19,7 @@ ROUNDING = {"latitude": 0.011, "longitude": 0.011, "elevation": 10.0}  # a stati
 
 
 def _stations(tables: Sequence[Table]) -> pd.DataFrame:
-    """One row for each id. A table of coordinates speaks only of the stations that another has."""
+    """One row for each id. A table of coordinates may have lost the ids' leading zeros."""
     rows = pd.concat(
         [table.stations.assign(source=table.source, is_reporting=len(table.times) > 0) for table in tables]
     )
@@ -28,7 +28,10 @@ def _stations(tables: Sequence[Table]) -> pd.DataFrame:
     listed = rows["station"][~rows["is_reporting"]].unique()
     positions = positions_of(listed.tolist(), reporting.tolist())
     spelling = {one: reporting[position] for one, position in zip(listed, positions, strict=True) if position >= 0}
-    rows["station"] = rows["station"].where(rows["is_reporting"], rows["station"].map(spelling).fillna(rows["station"]))
+    # A wide table may head its columns with the names.
+    named = rows[~rows["is_reporting"] & rows["station_name"].isin(reporting)]
+    spelling = dict(zip(named["station"], named["station_name"], strict=True)) | spelling
+    rows["station"] = rows["station"].where(rows["is_reporting"], [spelling.get(one, one) for one in rows["station"]])
     rows["station_name"] = rows["station_name"].replace("", None)
     for role, tolerance in ROUNDING.items():
         known = rows[rows[role].notna()]

@@ -20,7 +20,7 @@ Format = Literal["netcdf", "grib", "zarr", "table"]
 SUFFIXES = {".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2"}
 
 
-TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat"}  # read if they are named, and never taken from a folder
+TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat"}
 FILE_LOCK = threading.RLock()
 """Held around every call into netCDF, HDF5 and ecCodes, which are not thread-safe."""
 
@@ -85,6 +85,11 @@ def _data_under(folder: Path) -> Iterator[Path]:
             yield path
 
 
+def tables_in(folder: Path) -> list[Path]:
+    """They are taken only if the folder has no other data, beside which they may be logs or lists of files."""
+    return sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() in (".csv", ".tsv"))
+
+
 def _folder_and_pattern(written: str) -> tuple[Path, str]:
     """The part of a source that exists, in which brackets are only letters; and the pattern below it, if any."""
     given = os.path.expanduser(written)  # noqa: PTH111 (Path would turn "" into the working folder)
@@ -103,7 +108,7 @@ def _expand(written: str) -> Iterator[Path]:
         matches = [folder / name for name in sorted(names) if not name.endswith(".idx")]
     for path in matches:
         if path.is_dir() and not is_zarr(path):
-            yield from _data_under(path)
+            yield from list(_data_under(path)) or tables_in(path)
         elif path.is_dir() or path.is_file():
             yield path
 
@@ -144,7 +149,7 @@ def identify_files(sources: Sources) -> list[Path]:
                 files.setdefault(path.resolve(), path)
     if missing:
         raise UserError(
-            f"{some_of(missing)}: no such file, and no NetCDF, GRIB or Zarr data under that name. "
+            f"{some_of(missing)}: no such file, and no NetCDF, GRIB, Zarr or CSV data under that name. "
             f"Check the path; a relative one starts from {Path.cwd()}."
         )
     return list(files.values())

@@ -4,7 +4,8 @@ Texts come as a Series of the distinct ones, whose index is the line on which ea
 """
 
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ ROLES = {
 # What station tables call a field, beside the names of the table of quantities.
 FIELDS = {"tp": r"rain(fall)?|ppt|pcp", "t2m": r"(air_?)?temp(erature)?|t_?(air|mean|avg)|t|ta"}
 UNITS = {"c": "degC", "°c": "degC", "degc": "degC", "f": "degF", "°f": "degF", "degf": "degF", "k": "K", "hpa": "hPa"}
+UNITS |= {"deg c": "degC", "celsius": "degC", "degree_c": "degC", "deg f": "degF", "kelvin": "K"}
 UNITS |= {"in": "inch", "pa": "Pa"} | {units: units for units in ("mm", "cm", "m", "ft", "inch", "mm/day", "m/s")}
 MISSING = ("", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "m", "-", "--", "---", ".", "?", "#n/a")
 FILLS = (-999, -999.9, -999.99, -9999, -9999.9, -99999)
@@ -37,6 +39,7 @@ _MONTH_IN_WORDS = r"(?i)(?=.*\d{4})(?=.*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|o
 
 
 class Heading(NamedTuple):
+    written: str
     text: str  # without its units
     units: str
     role: str  # one of ROLES, or nothing for a column of values
@@ -48,22 +51,54 @@ def _key(text: str) -> str:
 
 def read_heading(written: str, names: Mapping[str, str]) -> Heading:
     """From such as `precip (mm)`, `T [°C]` or `rain_mm`. `names` say what the user calls a role or a field."""
-    text = " ".join(written.split()).lstrip("# ")
+    text = written = " ".join(unicodedata.normalize("NFKC", written).split()).lstrip("# ")
     units = ""
     if bracketed := re.fullmatch(r"(.+?) ?[(\[](.*)[)\]]", text):
         text, units = bracketed[1], bracketed[2].strip()
-    elif (suffixed := re.fullmatch(r"(.+)[_ ](\S+)", text)) and suffixed[2].lower() in UNITS:
+    elif (suffixed := re.fullmatch(r"(?i)(.+?)(?:_| |,? in |, ?| ?/ ?)([^_ ]+)", text)) and suffixed[
+        2
+    ].lower() in UNITS:
         text, units = suffixed[1], suffixed[2]
     units = UNITS.get(units.lower(), units)
     for meaning, name in names.items():
         if _key(name) in (_key(text), _key(written)):
-            return Heading(name, units, meaning if meaning in ROLES else "")
+            return Heading(written, name, units, meaning if meaning in ROLES else "")
     roles = (role for role, pattern in ROLES.items() if role not in names and re.fullmatch(pattern, _key(text)))
-    return Heading(text, units, next(roles, ""))
+    return Heading(written, text, units, next(roles, ""))
+
+
+def with_row_of_units(headings: list[Heading], cells: list[str]) -> list[Heading] | None:
+    """If the cells beneath the headings are their units, as loggers and ERDDAP write them."""
+    units = [cell.strip("()[] ") for cell in cells]
+    if any(re.match(r"-?\d", one) for one in units) or not any(one.lower() in UNITS for one in units):
+        return None
+    units += [""] * len(headings)
+    return [
+        heading._replace(units=heading.units or UNITS.get(one.lower(), one))
+        for heading, one in zip(headings, units, strict=False)
+    ]
+
+
+def as_station(heading: Heading) -> Heading:
+    """In a wide table. `Lisboa (airport)` and `Gauge C` are whole names, and `212 (mm)` has units."""
+    has_units = heading.units in UNITS.values() and not re.search(r"(?i)[_ ]([a-z]|in|pa)$", heading.written)
+    return heading if has_units else Heading(heading.written, heading.written, "", "")
+
+
+def has_decimal_commas(cells: Iterable[str]) -> bool:
+    """By any cell that can be nothing else, or by commas where no number has a point."""
+    numbers = [cell for cell in map(str.strip, cells) if re.fullmatch(r"-?\d+[.,]\d+", cell)]
+    with_comma = [number for number in numbers if "," in number]
+    is_plain = any(not re.fullmatch(r"-?[1-9]\d?\d?,\d{3}", number) for number in with_comma)
+    return is_plain or 0 < len(with_comma) == len(numbers)
 
 
 def field_called(text: str) -> str:
     return next((name for name, pattern in FIELDS.items() if re.fullmatch(pattern, _key(text))), text)
+
+
+def field_measured_in(units: str) -> str | None:
+    return {"mm": "tp", "inch": "tp", "mm/day": "tp", "degC": "t2m", "degF": "t2m", "K": "t2m"}.get(units)
 
 
 def refuse_first(texts: pd.Series, is_faulty: "pd.Series | np.ndarray", source: str, cause: str) -> None:
@@ -84,7 +119,7 @@ def read_numbers(texts: pd.Series, source: str, has_decimal_comma: bool) -> np.n
     refuse_first(
         odd, is_unclear, source, "may have a decimal mark or a mark of thousands. Write it without the second."
     )
-    is_grouped = odd.str.fullmatch(rf"[-+]?\d+([{grouping} '\u00a0\u202f]\d\d\d)+[{decimal}]\d+")
+    is_grouped = odd.str.fullmatch(rf"[-+]?\d+([{grouping} '\u00a0\u202f]\d\d\d)+([{decimal}]\d+)?")
     plain = odd.where(~is_grouped, odd.str.replace(rf"[{grouping} '\u00a0\u202f]", "", regex=True))
     mended = np.array(pd.to_numeric(plain.str.replace(",", "."), errors="coerce"), float)
     is_wrong = ~np.isfinite(mended) & ~odd.str.lower().isin(MISSING).to_numpy()

@@ -1,14 +1,14 @@
 """A text table of stations or their reports: long, with a row for each report, or wide, with a column for each station.
 
-Cells are read as categories, so each distinct text is judged once, and a fault can be traced to its line.
+Cells are read as text and numbered, so each distinct text is judged once, and a fault can be traced to its line.
 """
 
 import codecs
 import csv
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from itertools import islice
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +16,22 @@ import pandas as pd
 
 from poet_hpc.errors import UserError
 from poet_hpc.fields.limits import require_within_limit
-from poet_hpc.ingest.formats.table_text import Heading, read_heading, read_numbers, read_times, refuse_first
+from poet_hpc.ingest.formats.table_text import (
+    UNITS,
+    Heading,
+    as_station,
+    has_decimal_commas,
+    read_heading,
+    read_numbers,
+    read_times,
+    refuse_first,
+    with_row_of_units,
+)
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 MOST_TITLE_LINES = 100
 LONGEST_LINE = 1 << 21
+CELLS_TO_JUDGE = 50_000
 CELLS_AT_ONCE = 4_000_000
 UNNAMED = "value"  # the one field of a wide table
 OF_STATIONS = ("station", "station_name", "latitude", "longitude", "elevation")
@@ -62,7 +73,8 @@ class _Header:
 
 def _with_roles_settled(headings: list[Heading], source: str) -> list[Heading]:
     """A name stands in for an id, and `day` or `time` for a date."""
-    roles = [heading.role for heading in headings]
+    # `Gauge C` heads the column of one station, and not ids in degrees Celsius.
+    roles = ["" if h.role == "station" and h.units in UNITS.values() else h.role for h in headings]
     if roles.count("station") == 2 and "station_name" not in roles:
         roles = ["station_name" if h.text.lower() in ("station", "site") else h.role for h in headings]
     for lacking, stand_in in (("station", "station_name"), ("valid_time", "day"), ("valid_time", "time")):
@@ -91,27 +103,64 @@ def _find_header(path: Path, encoding: str, names: Mapping[str, str]) -> _Header
             rank = (int(separator != " "), len(roles) > 1, sum(bool(heading.text) for heading in headings))
             if (roles & set(OF_TIMES) or "latitude" in roles) and rank > best:
                 best = rank
-                has_commas = separator != "," and any(re.search(r"\d,\d", row) for row in lines[number:])
-                header = _Header(number, separator, headings, has_commas)
+                header = _Header(number, separator, headings, False)
     if header is None:
         raise UserError(
             f"{path}: found no header with a column of dates, nor one of latitudes. A table needs a header such as "
             "station,latitude,longitude,date,rain (mm). For other names, set data.observation_names: "
             "{valid_time: NAME, station: NAME}."
         )
-    return _Header(
-        header.line, header.separator, _with_roles_settled(header.headings, str(path)), header.has_decimal_comma
-    )
+    rows = list(csv.reader(lines[header.line :], delimiter=header.separator))
+    if rows and (with_units := with_row_of_units(header.headings, rows[0])):
+        header = replace(header, line=header.line + 1, headings=with_units)
+    has_commas = has_decimal_commas(islice(chain.from_iterable(rows), CELLS_TO_JUDGE))
+    return replace(header, headings=_with_roles_settled(header.headings, str(path)), has_decimal_comma=has_commas)
 
 
-def _holds(column: pd.Series, texts: tuple[str, ...]) -> np.ndarray:
-    return np.append(column.cat.categories.astype(str).str.strip().isin(texts), True)[column.cat.codes.to_numpy()]
+@dataclass(frozen=True)
+class _Rows:
+    """A part of a table."""
+
+    lines: np.ndarray
+    codes: np.ndarray  # (row, column): each cell's position among the `texts`
+    texts: np.ndarray
+
+    @classmethod
+    def of(cls, chunk: pd.DataFrame, first_line: int) -> "_Rows":
+        codes, texts = pd.factorize(chunk.to_numpy().ravel("F"))
+        stripped = [*map(str.strip, texts), ""]  # a cell that a short row lacks has the code -1
+        return cls(
+            chunk.index.to_numpy() + first_line, codes.reshape(chunk.shape, order="F"), np.array(stripped, object)
+        )
+
+    def hold(self, text: str) -> np.ndarray:
+        return np.asarray(self.texts == text)[self.codes]
+
+    def distinct(self, columns: Mapping[str, int]) -> tuple[np.ndarray, pd.DataFrame]:
+        """Each row's position among the distinct rows of these columns, and those as text, by their first line."""
+        positions = np.zeros(len(self.lines), np.int64)
+        for column in columns.values():
+            positions = pd.factorize(positions * len(self.texts) + self.codes[:, column] + 1)[0]
+        first = _first_of_each(positions)
+        texts = {role: self.texts[self.codes[first, column]] for role, column in columns.items()}
+        return positions.astype(np.int32), pd.DataFrame(texts, self.lines[first], dtype=str)
+
+    def numbers(self, columns: list[int], source: str, has_decimal_comma: bool) -> np.ndarray:
+        """As (row, column)."""
+        positions, codes = pd.factorize(self.codes[:, columns].ravel())
+        texts = pd.Series(self.texts[codes], self.lines[_first_of_each(positions) // len(columns)], dtype=str)
+        return read_numbers(texts, source, has_decimal_comma).astype(np.float32)[positions].reshape(-1, len(columns))
 
 
-def _chunks(path: Path, encoding: str, header: _Header) -> Iterator[pd.DataFrame]:
-    """The rows, by their line, without blank ones, notes, and repeats of the header."""
+def _first_of_each(positions: np.ndarray) -> np.ndarray:
+    """Where 0, 1, 2, ... first occur, which they do in that order."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(positions), prepend=-1))
+
+
+def _chunks(path: Path, encoding: str, header: _Header) -> Iterator[_Rows]:
+    """The rows, without blank ones, notes, and repeats of the header."""
     width = len(header.headings)
-    keys = list(header.columns(("station", "valid_time", "year")).values())
+    key = min(header.columns(("station", "valid_time", "year")).values())
     with pd.read_csv(
         path,
         sep=r"\s+" if header.separator == " " else header.separator,
@@ -119,40 +168,33 @@ def _chunks(path: Path, encoding: str, header: _Header) -> Iterator[pd.DataFrame
         skiprows=header.line,
         names=range(width + 1),  # one more, which shows a row that is too long
         index_col=False,
-        dtype="category",
+        dtype=object,  # as categories, ids would become numbers
         na_filter=False,
         skip_blank_lines=False,
         skipinitialspace=True,
         low_memory=False,
         chunksize=max(1, CELLS_AT_ONCE // width),
     ) as chunks:
-        for chunk in chunks:
-            chunk.index += header.line + 1
-            require_within_limit("cells in a table", int(chunk.index.max()) * width if len(chunk) else 0, str(path))
+        for chunk in filter(len, chunks):
+            rows = _Rows.of(chunk, header.line + 1)
+            require_within_limit("cells in a table", int(rows.lines[-1]) * width, str(path))
+            is_empty = rows.hold("")
             cause = "lies beyond the header's columns. If commas are decimal marks, separate cells by semicolons."
-            refuse_first(chunk[width], ~_holds(chunk[width], ("",)), str(path), cause)
-            is_row = np.any([~_holds(chunk[column], ("",)) for column in range(1, width)], axis=0)
-            is_row &= ~_holds(chunk[keys[0]], (header.headings[keys[0]].text,))
+            refuse_first(chunk[width].set_axis(rows.lines), ~is_empty[:, width], str(path), cause)
+            is_row = ~is_empty[:, 1:].all(axis=1) & ~rows.hold(header.headings[key].written)[:, key]
             if is_row.any():
-                yield chunk if is_row.all() else chunk[is_row]
-
-
-def _distinct(chunk: pd.DataFrame, columns: Mapping[str, int]) -> tuple[np.ndarray, pd.DataFrame]:
-    """Each row's position among the distinct rows of these columns, and those as text, by their first line."""
-    codes = np.zeros(len(chunk), np.int64)
-    for column in columns.values():
-        cells = chunk[column].cat
-        codes = pd.factorize(codes * (len(cells.categories) + 1) + cells.codes.to_numpy())[0]
-    is_first = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
-    texts = {role: chunk[column][is_first].astype(str).fillna("").str.strip() for role, column in columns.items()}
-    return codes.astype(np.int32), pd.DataFrame(texts)
+                yield _Rows(rows.lines[is_row], rows.codes[is_row], rows.texts)
 
 
 def _described_stations(texts: pd.DataFrame, header: _Header, source: str) -> pd.DataFrame:
     stations = texts.reindex(columns=OF_STATIONS, fill_value="")
     refuse_first(stations["station"], stations["station"] == "", source, "is no station. Give each row its id.")
+    stations["station"] = stations["station"].str.replace(r"^(\d+)\.0$", r"\1", regex=True)  # once a column of floats
     for role, limit in (("latitude", 90), ("longitude", 360), ("elevation", 30_000)):
-        numbers = read_numbers(stations[role], source, header.has_decimal_comma and role == "elevation")
+        if role == "elevation":
+            numbers = read_numbers(stations[role], source, header.has_decimal_comma)
+        else:  # degrees have no thousands
+            numbers = read_numbers(stations[role].str.replace(",", "."), source, False)
         refuse_first(stations[role], np.abs(numbers) > limit, source, f"is no {role}. Check the columns and units.")
         stations[role] = numbers
     if any(heading.role == "elevation" and heading.units.lower() in ("ft", "feet") for heading in header.headings):
@@ -172,61 +214,80 @@ def _spelled_times(parts: pd.DataFrame) -> pd.Series:
     return dates
 
 
-def _read(path: Path, encoding: str, names: Mapping[str, str]) -> Table:
+def _require_utc(headings: list[Heading], source: str) -> None:
+    for heading in headings:
+        if re.fullmatch(r"(?i:local.*|(utc|gmt) ?[-+] ?0?[1-9].*)|(?!GMT|UT)[A-Z]{1,3}T|MES?Z", heading.units):
+            raise UserError(f"{source}: '{heading.written}' is not in UTC. Convert it, or write times as 06:00+03:00.")
+
+
+def _value_columns(header: _Header, is_wide: bool) -> dict[int, Heading]:
+    of_values = {column: heading for column, heading in enumerate(header.headings) if heading.text and not heading.role}
+    return {column: as_station(heading) for column, heading in of_values.items()} if is_wide else of_values
+
+
+def _read_stations(path: Path, encoding: str, header: _Header) -> Table:
+    """A table of coordinates, which has no times."""
+    parts = [rows.distinct(header.columns(OF_STATIONS))[1] for rows in _chunks(path, encoding, header)]
+    if not parts:
+        raise UserError(f"{path} has a header on line {header.line}, but no stations. Export it again.")
+    return Table(str(path), _described_stations(pd.concat(parts), header, str(path)), pd.Series([], dtype=np.int64))
+
+
+def _read_reports(path: Path, encoding: str, header: _Header) -> Table:
     source = str(path)
-    header = _find_header(path, encoding, names)
     of_stations, of_times = header.columns(OF_STATIONS), header.columns(OF_TIMES)
-    if of_stations and "station" not in of_stations:
-        raise UserError(f"{source}: found no column of ids. Name it with data.observation_names: {{station: NAME}}.")
-    if of_times and not of_times.keys() & {"valid_time", "year"}:
-        raise UserError(
-            f"{source}: found no column of dates. Name it with data.observation_names: {{valid_time: NAME}}."
-        )
-    of_values = {c: h for c, h in enumerate(header.headings) if h.text and not h.role and of_times}
     is_wide = not of_stations
-    stations = []
-    if is_wide:
-        ids = pd.DataFrame(
-            {"station": [heading.text for heading in of_values.values()]}, [header.line] * len(of_values)
-        )
-        stations.append(_described_stations(ids, header, source))
+    of_values = _value_columns(header, is_wide)
+    fields: dict[tuple[str, str], list[int]] = {}  # the columns of each variable and its units
+    for column, heading in of_values.items():
+        fields.setdefault((UNNAMED if is_wide else heading.text, heading.units), []).append(column)
+    stations: list[pd.DataFrame] = []
     times: list[pd.Series] = []
     reports: list[Reports] = []
     refusals: dict[str, str] = {}
-    for chunk in _chunks(path, encoding, header):
+    if is_wide:
+        ids = [heading.text for heading in of_values.values()]
+        stations.append(pd.DataFrame({"station": ids}, [header.line] * len(ids), dtype=str))
+    for rows in _chunks(path, encoding, header):
+        time_of_row, texts = rows.distinct(of_times)
+        time_of_row += sum(map(len, times))
+        times.append(_spelled_times(texts))
         if not is_wide:
-            station_codes, texts = _distinct(chunk, of_stations)
-            station_codes += sum(map(len, stations))
-            stations.append(_described_stations(texts, header, source))
-        if of_times:
-            time_codes, texts = _distinct(chunk, of_times)
-            time_codes += sum(map(len, times))
-            times.append(_spelled_times(texts))
-        for position, (column, heading) in enumerate(of_values.items()):
-            if heading.text in refusals:
-                continue
-            codes, texts = _distinct(chunk, {UNNAMED: column})
+            station_of_row, texts = rows.distinct(of_stations)
+            station_of_row += sum(map(len, stations))
+            stations.append(texts)
+        for (variable, units), columns in fields.items():
+            where = source if is_wide else f"{source}, column '{variable}'"
             try:
-                values = read_numbers(texts[UNNAMED], source, header.has_decimal_comma).astype(np.float32)[codes]
+                values = rows.numbers(columns, where, header.has_decimal_comma)
             except UserError as error:
-                if is_wide:
-                    raise
-                refusals[heading.text] = str(error)
+                refusals.setdefault(variable, str(error))
                 continue
-            if is_wide:
-                station_codes = np.full(len(chunk), position, np.int32)
-            rows = station_codes, time_codes, values, chunk.index.to_numpy(np.int32)
-            variable = UNNAMED if is_wide else heading.text
-            reports.append(Reports(variable, heading.units, *(part[~np.isnan(values)] for part in rows)))
-    if not (times if of_times else stations) or (of_times and not of_values):
+            row, among = np.nonzero(~np.isnan(values))
+            station = np.searchsorted(list(of_values), columns)[among] if is_wide else station_of_row[row]
+            lines = rows.lines[row].astype(np.int32)
+            reports.append(Reports(variable, units, station, time_of_row[row], values[row, among], lines))
+    if not (times and fields):
         raise UserError(f"{source} has a header on line {header.line}, but no values. Export it again.")
-    spelled = pd.concat(times) if times else pd.Series([], dtype=str)
-    seconds = np.zeros(0, np.int64)
-    if times:
-        distinct = spelled.drop_duplicates()
-        seconds = read_times(distinct, source)[pd.Index(distinct).get_indexer(spelled)]
+    spelled = pd.concat(times)
+    distinct = spelled.drop_duplicates()
+    seconds = read_times(distinct, source)[pd.Index(distinct).get_indexer(spelled)]
+    described = _described_stations(pd.concat(stations), header, source)
     reports = [part for part in reports if part.variable not in refusals]
-    return Table(source, pd.concat(stations), pd.Series(seconds, spelled.index), reports, refusals)
+    return Table(source, described, pd.Series(seconds, spelled.index), reports, refusals)
+
+
+def _read(path: Path, encoding: str, names: Mapping[str, str]) -> Table:
+    header = _find_header(path, encoding, names)
+    of_stations, of_times = header.columns(OF_STATIONS), header.columns(OF_TIMES)
+    if of_stations and "station" not in of_stations:
+        raise UserError(f"{path}: found no column of ids. Name it with data.observation_names: {{station: NAME}}.")
+    if not of_times:
+        return _read_stations(path, encoding, header)
+    if not of_times.keys() & {"valid_time", "year"}:
+        raise UserError(f"{path}: found no column of dates. Name it with data.observation_names: {{valid_time: NAME}}.")
+    _require_utc([header.headings[column] for column in of_times.values()], str(path))
+    return _read_reports(path, encoding, header)
 
 
 def read_table(path: Path, names: Mapping[str, str]) -> Table:
