@@ -171,6 +171,7 @@ def with_station_axis(data: Data) -> Data:
         return data
     data = data.isel(latitude=0, longitude=np.argsort(data[STATION].values), drop=True)
     data = data.swap_dims(longitude=STATION).drop_vars("longitude")
+    data[STATION].encoding = {"dtype": "S1"}  # CF allows no strings on an axis, but does allow rows of characters
     return data.rename(station_latitude="latitude", station_longitude="longitude")
 
 

@@ -145,6 +145,12 @@ def test_a_wide_table_keeps_whole_names_as_ids(tmp_path, forecast):
     assert_is_truth(read([tmp_path], forecast, observation_units={"tp": "mm"}), ids)
 
 
+def test_a_wide_table_may_head_its_columns_with_the_stations_names(tmp_path, forecast):
+    pd.DataFrame(RAIN, DAYS.rename("date"), STATIONS["name"] + " (mm)").to_csv(tmp_path / "rain.csv")
+    STATIONS.to_csv(tmp_path / "sites.csv", index=False)
+    assert_is_truth(read([tmp_path], forecast).sel(station=STATIONS["name"].tolist()), STATIONS["name"])
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
