@@ -49,6 +49,14 @@ def grid_of(data: xr.Dataset | xr.DataArray) -> Grid:
     return Grid(*(np.atleast_1d(data[axis].values).astype(float) for axis in ("latitude", "longitude")))
 
 
+def with_observed_coordinates(forecasts: xr.Dataset, observed: xr.DataArray) -> xr.Dataset:
+    """Stations that lack coordinates take those of their observations, and the order that goes with them."""
+    if not grid_of(forecasts).lacks_coordinates:
+        return forecasts
+    placed = StationRow.of(observed)
+    return forecasts.isel(longitude=StationRow.of(forecasts).find(placed)).assign_coords(placed.coords())
+
+
 def cf_coordinates(forecasts: xr.Dataset) -> xr.Dataset:
     """A data set without fields, described so that any CF reader finds starts, members and periods."""
     periods = periods_of(forecasts).astype("datetime64[ns]")

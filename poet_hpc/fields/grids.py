@@ -55,6 +55,11 @@ class Grid:
         axes = self.ordered.latitude, self.ordered.longitude
         return max((float(np.median(np.abs(np.diff(axis)))) for axis in axes if len(axis) > 1), default=0.0)
 
+    @property
+    def lacks_coordinates(self) -> bool:
+        """As stations may, that a forecast gives only by their ids."""
+        return bool(np.isnan(self.latitude).any() or np.isnan(self.longitude).any())
+
     def is_finer_than(self, other: "Grid") -> bool:
         return 0 < SAME_SPACING * self.spacing < other.spacing
 

@@ -101,7 +101,7 @@ class StationRow(Grid):
     @cached_property
     def ordered(self) -> Self:
         """Along a curve that fills their area, so that neighbours in the row are neighbours on the ground."""
-        if np.isnan(self.latitude + self.longitude).any():
+        if self.lacks_coordinates:
             return self.take(np.argsort(self.ids))
         eastward = self.unbroken_longitude * np.cos(np.radians(self.latitude.mean()))
         return self.take(np.lexsort([self.ids, _along_hilbert_curve(eastward, self.latitude)]))

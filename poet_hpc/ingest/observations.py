@@ -24,7 +24,7 @@ from poet_hpc.ingest.assembly.grid_maps import at_stations, map_onto, one_on_eac
 from poet_hpc.ingest.assembly.lazy_variable import lazy_variable
 from poet_hpc.ingest.assembly.plan import guesses_about
 from poet_hpc.ingest.assembly.series import Series
-from poet_hpc.ingest.assembly.station_maps import served_stations
+from poet_hpc.ingest.assembly.station_maps import require_coordinates, served_stations
 from poet_hpc.ingest.blocks import Block, Team, sources_of
 from poet_hpc.ingest.catalogue import NoSuchYearsError, scan, select
 from poet_hpc.ingest.formats.sources import Sources
@@ -202,6 +202,7 @@ def own_grid(blocks: Sequence[Block], forecast: xr.DataArray) -> Grid:
 
 def match_observations(blocks: Sequence[Block], forecast: xr.DataArray, hints: Hints, grid: Grid) -> Match:
     wanted = description_of(forecast)
+    require_coordinates(grid, "The forecast")
     for block in blocks:
         _prepare(block, wanted)
     starts = to_seconds(forecast["init_time"].values)
@@ -258,7 +259,8 @@ def open_with_other_years(
     sources: Sources, forecast: xr.DataArray, options: ReadOptions, years: Iterable[int], team: Team | None = None
 ) -> tuple[xr.DataArray, OtherYears]:
     """`open_observations`, and the means to ask for the same leads of starts in other `years`."""
-    places: Literal["usual"] | None = None if at_stations(grid_of(forecast)) else "usual"
+    grid = grid_of(forecast)
+    places: Literal["usual"] | None = None if at_stations(grid) and not grid.lacks_coordinates else "usual"
     match = _open(sources, forecast, options, places, [year + later for year in years for later in (0, 1)], team)
     return match.observed, match.other_years
 

@@ -15,6 +15,7 @@ from poet_hpc.config.data import DataConfig
 from poet_hpc.config.run import differences
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.contract import Schema
+from poet_hpc.fields.forecast_arrays import with_observed_coordinates
 from poet_hpc.fields.periods import Years
 from poet_hpc.files import atomic, fingerprint, remove_drafts, sole_writer, write_json, write_text
 from poet_hpc.parallel.mpi import ALONE, Team
@@ -130,6 +131,7 @@ def pack(config: DataConfig, team: Team = ALONE, all_years: bool = False) -> Man
     counts = {name: len(positions) for name, positions in splits.items()}
     used = opened.isel(init_time=np.sort(np.concatenate([splits[split] for split in packed])))
     observations = _open_observations(config, used, team)
+    opened = with_observed_coordinates(opened, observations)
     schema = contract_of(opened, config, observations)
     static = _static_fields(config, opened, schema)
 

@@ -98,7 +98,8 @@ def score_sources(
     scored = next(iter(fields.values())).sel(shared)
     climate = nearby_years(scored["init_time"].dt.year.values.tolist())
     observed, other_years = ingest.open_with_other_years(observations, scored, options, climate, team)
-    if picking(grid_of(scored), grid_of(observed)) is None:  # observations that keep their own places
+    grid = grid_of(scored)
+    if grid.lacks_coordinates or not picking(grid, grid_of(observed)):  # the observations have said where to score
         first = observed.to_dataset().assign_attrs(first.attrs)
         fields = {label: open_one(label, years, first)[scored.name] for label in opened}
     land = None if mask is None else ingest.open_static(mask, "land_sea_mask", first)

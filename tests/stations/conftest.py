@@ -73,7 +73,8 @@ def make_network(folder: Path, comes_at_stations: bool) -> Network:
     reports = (truth - 273.15).round(2).melt(ignore_index=False, value_name="Temperature (°C)").dropna()
     reports.to_csv(network.tables[0])
     stations.to_csv(network.tables[1])
-    (network.at_stations if comes_at_stations else gridded).to_netcdf(folder / "forecasts.nc")
+    forecasts = network.at_stations.drop_vars(["latitude", "longitude"]) if comes_at_stations else gridded
+    forecasts.to_netcdf(folder / "forecasts.nc")
 
     files = [folder / "forecasts.nc", *network.tables]
     inspected = CliRunner().invoke(app, ["inspect", *map(str, files), "--write-config", str(network.config)])
@@ -91,6 +92,7 @@ def gathered(tmp_path_factory):
     network = make_network(tmp_path_factory.mktemp("gathered"), comes_at_stations=False)
     with (
         mock.patch.dict(os.environ),
+        mock.patch("poet_hpc.workflows.run.job.BASELINES", ("bias",)),
         mock.patch("poet_hpc.reports.write_report"),
         mock.patch("poet_hpc.reports.plot_training_curves"),
         mock.patch("poet_hpc.verification.size_audit.draw_audit", lambda _, path: path.write_bytes(b"")),
@@ -101,7 +103,7 @@ def gathered(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def matched(tmp_path_factory):
-    """Forecasts that come at the stations, packed."""
+    """Forecasts that come at the stations and know only their ids, packed."""
     from poet_hpc.shards import pack
 
     network = make_network(tmp_path_factory.mktemp("matched"), comes_at_stations=True)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,10 +20,10 @@ from poet_hpc.verification import score_sources, verify_files
 from poet_hpc.workflows.run.folds import make_folds_by_date
 from tests.programs import cf_faults
 from tests.stations.conftest import STARTS
-from tests.support import POET, ROOT, assert_same_run, mpiexec, run
-from tests.training.forked import finish_all, poet, start_ranks
+from tests.support import ROOT, assert_same_run
+from tests.training.forked import always, finish_all, poet, start_ranks
 
-pytestmark = pytest.mark.xdist_group("stations")
+pytestmark = pytest.mark.xdist_group("ranks")  # whose server of processes has already imported torch
 
 FOURTH_COLUMN = "return [...arguments[0].querySelectorAll('tbody tr')].map(row => row.cells[3].textContent)"
 
@@ -75,20 +76,24 @@ def test_stations_with_little_or_no_record_borrow_the_effect_of_elevation(gather
     assert (change - true_change).abs().max() < 1.5
 
 
-def test_a_raw_grid_is_scored_at_the_stations_as_xarray_interpolates_it(gathered):
-    scores = poet_hpc.score(gathered.gridded, gathered.observed.assign_coords(gathered.stations.to_xarray()))
+@pytest.mark.parametrize("has_only_ids", [False, True])
+def test_a_raw_forecast_is_scored_at_the_stations_as_xarray_interpolates_it(gathered, has_only_ids):
+    given = gathered.at_stations.drop_vars(["latitude", "longitude"]) if has_only_ids else gathered.gridded
+    scores = poet_hpc.score(given, gathered.observed.assign_coords(gathered.stations.to_xarray()))
     raw = gathered.at_stations["t2m"].rename(time="init_time", number="member", step="lead")
     expected = fair_crps(raw, observed_at(gathered, raw)).mean("init_time")
     np.testing.assert_allclose(scores["acrps_map"].sel(basis="values").squeeze("forecast"), expected, atol=1e-3)
 
 
-def test_three_ranks_train_and_predict_as_one_does(gathered, tmp_path):
-    output = finish_all(start_ranks(3, poet, "train", gathered.config, f"run_dir={tmp_path}"))
+def test_three_ranks_do_the_whole_job_as_one_does(gathered, tmp_path):
+    patches = {"poet_hpc.reports.write_report": partial(always, None), "poet_hpc.workflows.run.job.BASELINES": ["bias"]}
+    overrides = [f"run_dir={tmp_path / 'run'}", f"data.shards={tmp_path / 'shards'}"]
+    output = finish_all(start_ranks(3, poet, "run", gathered.config, *overrides, patches=patches))
     assert "Layout: 3 rank(s)" in output
-    assert_same_run(tmp_path, gathered.folder / "run", exactly=False)
-    inputs = [tmp_path, gathered.folder / "forecasts.nc", "--years", "2004-02-04/2004-02-09"]
-    assert "on 3 rank(s)" in run(*mpiexec(3), *POET, "predict", *inputs, "--out", tmp_path / "prediction.nc")
-    xr.testing.assert_allclose(predicted(gathered, tmp_path), predicted(gathered), atol=1e-3)
+    assert_same_run(tmp_path / "run", gathered.folder / "run", exactly=False)
+    xr.testing.assert_allclose(predicted(gathered, tmp_path / "run"), predicted(gathered), atol=1e-3)
+    ours, alone = (xr.load_dataset(folder / "run/verification/scores.nc") for folder in (tmp_path, gathered.folder))
+    xr.testing.assert_allclose(ours["acrps_map"], alone["acrps_map"], atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["trajectory", "context", "ensemble", "bias", "mbm", "emos"])

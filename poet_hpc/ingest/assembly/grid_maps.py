@@ -10,7 +10,7 @@ from poet_hpc.errors import UserError
 from poet_hpc.fields.grids import TOLERANCE, Grid
 from poet_hpc.fields.regridding import GridMap, coarsened, conserving, interpolating, picking
 from poet_hpc.fields.stations import StationRow
-from poet_hpc.ingest.assembly.station_maps import all_stations, require_coordinates, station_map
+from poet_hpc.ingest.assembly.station_maps import all_stations, station_map
 from poet_hpc.ingest.blocks import Block, sources_of
 
 log = logging.getLogger(__name__)
@@ -104,7 +104,7 @@ def forecast_maps(
             raise UserError(
                 f"data.grid: {sources_of(fields[target])} is at stations, not on a grid. Leave that key out."
             )
-        grid = require_coordinates(all_stations(fields[target]), sources_of(fields[target])).ordered
+        grid = all_stations(fields[target]).ordered
     elif spacing:
         grid = coarsened(next(iter(fields.values()))[0].grid, spacing)
     else:

@@ -54,13 +54,13 @@ def all_stations(blocks: Sequence[Block]) -> StationRow:
     return joined.take(np.unique(joined.ids, return_index=True)[1])
 
 
-def require_coordinates(stations: StationRow, sources: str) -> StationRow:
-    if (unplaced := np.isnan(stations.latitude + stations.longitude)).any():
+def require_coordinates(stations: Grid, sources: str) -> None:
+    if isinstance(stations, StationRow) and stations.lacks_coordinates:
+        unplaced = np.isnan(stations.latitude + stations.longitude)
         raise UserError(
             f"{sources}: found no latitude and longitude for {_listed(stations.ids[unplaced])}. Add them; for a table, "
             "as columns, or as a second table with the columns station, latitude and longitude."
         )
-    return stations
 
 
 def _with_observed_details(forecast: StationRow, observed: StationRow, sources: str) -> StationRow:
@@ -81,13 +81,29 @@ def _with_observed_details(forecast: StationRow, observed: StationRow, sources: 
     return replace(forecast, **details)
 
 
+def _placed(stations: StationRow, observed: StationRow, sources: str) -> StationRow:
+    """Without those that have neither coordinates nor observations."""
+    is_unknown = np.isnan(stations.latitude + stations.longitude) & (observed.find(stations) < 0)
+    if is_unknown.all():
+        raise UserError(
+            f"{sources} has {_listed(observed.ids)}, and none of the forecast's {_listed(stations.ids)}. "
+            "Give files with the same ids."
+        )
+    if is_unknown.any():
+        log.warning("%s does not say where %s are, which are left out.", sources, _listed(stations.ids[is_unknown]))
+    require_coordinates(stations.take(~is_unknown), sources)
+    return stations.take(~is_unknown).ordered
+
+
 def served_stations(blocks: Sequence[Block], forecast: Grid) -> StationRow:
     """For observations at stations: the forecast's own stations, or those of theirs that its grid reaches."""
     observed = all_stations(blocks)
     sources = sources_of(blocks)
     if isinstance(forecast, StationRow):
-        return _with_observed_details(forecast, observed, sources)
-    is_reached = reaches(forecast, require_coordinates(observed, sources))
+        served = _with_observed_details(forecast, observed, sources)
+        return _placed(served, observed, sources) if forecast.lacks_coordinates else served
+    require_coordinates(observed, sources)
+    is_reached = reaches(forecast, observed)
     if not is_reached.any():
         raise UserError(
             f"{sources}: none of its {observed} lies in or near the forecast's grid ({forecast}). "
