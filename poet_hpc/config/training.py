@@ -11,6 +11,7 @@ from poet_hpc.config.data import Location
 from poet_hpc.config.section import Settings
 
 MOST_EPOCHS = 100
+LEARNING_RATES = {"light": 4e-3, "poet": 1e-3}
 
 
 class TrainConfig(Settings):
@@ -25,7 +26,9 @@ class TrainConfig(Settings):
         None, description="Members drawn afresh for each batch; by default all that are packed."
     )
     loss: Literal["acrps", "crps", "almost_fair", "gaussian"] = Field("acrps", description="The score to minimise.")
-    learning_rate: float = Field(1e-3, gt=0, description="Adam's first learning rate.")
+    learning_rate: float | None = Field(
+        None, gt=0, description="Adam's first learning rate; by default 0.004, or 0.001 for the `poet` trunk."
+    )
     lr_factor: float = Field(0.3, gt=0, le=1, description="What the learning rate is multiplied by on a plateau.")
     lr_patience: int = Field(10, ge=0, description="Epochs without a better validation aCRPS before that happens.")
     min_learning_rate: float = Field(5e-5, ge=0, description="Plateaus never lower the learning rate below this.")
@@ -48,6 +51,9 @@ class TrainConfig(Settings):
         if members is not None and members < 2:
             raise ValueError("training needs at least 2 members, since one member has no spread to score.")
         return members
+
+    def first_learning_rate(self, trunk: str | None) -> float:
+        return self.learning_rate or LEARNING_RATES[trunk or "poet"]
 
 
 class WandbConfig(Settings):

@@ -28,13 +28,15 @@ def range_of(spec: ModelSpec) -> Range:
 
 
 def has_normal_scores(spec: ModelSpec) -> bool:
-    return range_of(spec).is_bounded and spec.model.kind not in ("bias", "emos")
+    """They carry the raw members' ranks over. A single forecast has none, and does better censored, as in EMOS."""
+    is_censored = spec.model.kind == "emos" or (spec.is_single_forecast and spec.model.is_network)
+    return range_of(spec).is_bounded and spec.model.kind != "bias" and not is_censored
 
 
 class Climate(nn.Module):
     """For an unbounded variable an anomaly is the value minus its climatological mean.
 
-    For a bounded one it is a normal score. Whatever is done to those, the way back is through the observed
+    For a bounded one it is mostly a normal score. Whatever is done to those, the way back is through the observed
     distribution, so the result keeps to the bounds. If the two climates are equal, the way there and back changes
     nothing.
     """
@@ -95,11 +97,11 @@ class AnomalyCorrector(Corrector):
         return self.climate.range.position(self.gather(filtered))
 
     def anomalies(self, batch: Batch, white: Tensor) -> Anomalies:
-        """The first knots of the `white` noise break ties. A single forecast takes the middle of its tie."""
+        """The first knots of the `white` noise break ties."""
         positions = self.positions(batch)
         mean, observed_mean = self.climate.means(batch)
         ties = positions.new_zeros(())
-        if self.climate.ties and not self.spec.is_single_forecast:
+        if self.climate.ties:
             ties = self.climate.ties(batch.own_leads(white[:, :: batch.draws, :, : self.tie_knots]))
         values, excess = self.climate.forecast(mean).anomalies(positions, ties)
         return Anomalies(

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from poet_hpc.config.deepspeed import working_keys
-from poet_hpc.config.training import TrainConfig
 from poet_hpc.errors import UserError
 from poet_hpc.parallel.world import World
 
@@ -83,11 +82,11 @@ def _import_deepspeed(device: torch.device) -> Any:
 class Engine:
     """Adam on the model's weights, fed with gradients that each rank has already computed for its share."""
 
-    def __init__(self, model: nn.Module, config: TrainConfig, section: Mapping[str, Any], world: World) -> None:
+    def __init__(self, model: nn.Module, section: Mapping[str, Any], world: World) -> None:
         deepspeed = _import_deepspeed(world.device)
         self._world, self._weights = world, dict(model.named_parameters())
         weights = list(self._weights.values())
-        self.optimizer = torch.optim.Adam(weights, config.learning_rate, fused=True)
+        self.optimizer = torch.optim.Adam(weights, fused=True)
         settings = deepspeed_config(section)
         self._partitioned = settings["zero_optimization"]["stage"] > 0
         try:

@@ -51,11 +51,12 @@ class Loop:
         self.validated = model.spec.training_members if model.spec.model.traits.mixes_members else self.packed
         if config.train.compile:
             model.network.compile()
-        self.engine = Engine(model, config.train, config.deepspeed, self.world)
+        self.engine = Engine(model, config.deepspeed, self.world)
         # This rank's part of each step's loss, left on the device until a checkpoint needs it.
         self.losses = torch.zeros(self.steps_per_epoch, device=self.world.device)
         self.saved_at = time.monotonic()
-        self.progress = resumed.progress if resumed else Progress(learning_rate=config.train.learning_rate)
+        learning_rate = config.train.first_learning_rate(model.spec.model.trunk)
+        self.progress = resumed.progress if resumed else Progress(learning_rate=learning_rate)
         self.best = Selection(model, passes, self.validated, self.progress)
         if resumed:
             self.best.weights = dict(resumed.tensors["best"])

@@ -30,9 +30,11 @@ _FREE = {
 
 
 def _with_trunk(config: Config, trunk: str | None) -> Config:
-    """Unless it names its own."""
+    """And with that trunk's learning rate, unless the config names its own."""
     chosen = (config.model.trunk or trunk) if config.model.is_network else None
-    return config.model_copy(update={"model": config.model.model_copy(update={"trunk": chosen})})
+    model = config.model.model_copy(update={"trunk": chosen})
+    train = config.train.model_copy(update={"learning_rate": config.train.first_learning_rate(chosen)})
+    return config.model_copy(update={"model": model, "train": train})
 
 
 def _binding(config: Config) -> dict[str, Any]:

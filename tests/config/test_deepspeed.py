@@ -101,7 +101,7 @@ def step_with_each_section():
     world = join_world()
     for section in SECTIONS:
         model = torch.nn.Linear(5, 3)
-        engine = Engine(model, TrainConfig(), section, world)
+        engine = Engine(model, section, world)
         slopes = {
             name: torch.arange(weight.numel()).view(weight.shape) / 4 for name, weight in model.named_parameters()
         }

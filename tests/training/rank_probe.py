@@ -81,7 +81,7 @@ def probe(config_file, fitted, kind, case):
     rounds = passes.planner.rounds(np.arange(case.starts), np.arange(case.members))
     with Feed(shards, model, world.device, [(round_, [0, 1]) for round_ in rounds], twice=True) as feed:
         loss, gradients = passes.gradients(model, rounds, feed, 1e-2)
-    engine = Engine(model, config.train, config.deepspeed, world)
+    engine = Engine(model, config.deepspeed, world)
     engine.step(gradients, 1e-3)
     # After one step, Adam's first moment is a tenth of the gradient that DeepSpeed reduced.
     reduced = [10 * value.flatten() for name, value in engine.moments().items() if name.startswith("exp_avg/")]

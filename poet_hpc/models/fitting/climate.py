@@ -125,7 +125,7 @@ def choose_climate(model: Corrector, spatial: SpatialFilter, data: TrainingData,
     mean, bias = means.climatology(forecast_weights, evidence.folds), errors.climatology(bias_weights, evidence.folds)
     sample = Sample(members, observed, *(values.float().view(observed.shape) for values in (mean, mean + bias)))
 
-    ties = standard_normal(members.shape, 1) * (not spec.is_single_forecast)
+    ties = standard_normal(members.shape, 1)
     tables = _choose_shape(spec, sample, evidence, sampler.area, ties) if has_normal_scores(spec) else None
     forecast, climate = Distribution.pair(span, tables, sample.mean, sample.observed_mean)
     anomalies = forecast.anomalies(members, ties)[0].nan_to_num()

@@ -102,7 +102,7 @@ class SmallJob:
             self._references[kind] = self._model_and_true_gradient(kind)
         model, expected = copy.deepcopy(self._references[kind])
         model.precision = PRECISIONS[precision]
-        engine = Engine(model, config.train, config.deepspeed, world)
+        engine = Engine(model, config.deepspeed, world)
         engine.step(self._gradient(config, model, world), learning_rate=0.0)
         # After one step, Adam's first moment is a tenth of the gradient.
         moments = [value.flatten() for name, value in engine.moments().items() if name.startswith("exp_avg/")]
