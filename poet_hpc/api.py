@@ -67,7 +67,7 @@ def _plain(value: Any) -> Any:
 @_closing_files()
 def score(
     forecasts: Data | Mapping[str, Data],
-    observations: Data,
+    observations: Data | File | Sequence[File],
     *,
     raw: Data | None = None,
     target: str | None = None,
@@ -78,14 +78,14 @@ def score(
 ) -> xr.Dataset:
     """Score one ensemble (labelled "forecast") or several by label, and return what `verify` writes to scores.nc.
 
-    All inputs may have any layout that the commands read; observations are matched by period. Changes and their
-    intervals are measured from `raw`. `target` picks the field if there are several. `quantiles` and
-    `thresholds`, such as "25 degC", add events to score. Raises UserError for bad input.
+    All inputs may have any layout that the commands read; observations, which may also be paths, are matched by
+    period. Changes and their intervals are measured from `raw`. `target` picks the field if there are several.
+    `quantiles` and `thresholds`, such as "25 degC", add events to score. Raises UserError for bad input.
     """
     labelled = {"forecast": forecasts} if isinstance(forecasts, Data) else forecasts
     scores = score_sources(
         {label: [forecast] for label, forecast in labelled.items()},
-        [observations],
+        ingest.as_list(observations),
         None if raw is None else [raw],
         target=target,
         mask=None if land_sea_mask is None else [land_sea_mask],
@@ -99,7 +99,7 @@ def score(
 @_closing_files()
 def outlook(
     forecast: Data | File,
-    observations: Data | File,
+    observations: Data | File | Sequence[File],
     climate: str | Sequence[int],
     *,
     out: File | None = None,

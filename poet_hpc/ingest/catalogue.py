@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
 import xarray as xr
 
 from poet_hpc.config.years import format_years
@@ -140,6 +141,8 @@ def scan(
             if isinstance(data, xr.DataArray):
                 data = data.to_dataset(name=unnamed if data.name is None else data.name)
             parts[label] = array_contents(*dataset_arrays(with_station_axis(data)), hints, label)
+        elif isinstance(data, pd.DataFrame):
+            raise UserError("A DataFrame is not read. Save it with to_csv, and give the file's path.")
     if not parts:
         raise UserError("No files are given. Name at least one file, folder or pattern.")
     whole = Contents(sources=list(parts), faults=[part for part in parts.values() if isinstance(part, str)])

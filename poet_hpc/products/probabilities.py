@@ -85,7 +85,7 @@ def member_blocks(field: xr.DataArray, start: int, lead: int) -> Iterator[np.nda
         yield field.variable[start, first : first + step, lead].values
 
 
-def _members_at(place: Place, members: np.ndarray, valid: np.ndarray) -> np.ndarray:
+def members_of(place: Place, members: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """A place that has no climate at all still has its members."""
     has_climate = (valid & (place.weights > 0)).any()
     return place.mean(members, valid if has_climate else np.isfinite(members).all(axis=0))
@@ -112,7 +112,7 @@ def cases_of(
                 valid = has_members & climate.is_known
                 probability = probability + climate.chances(members) * len(members) / size
                 mean = mean + members.sum(axis=0, dtype=float) / size
-                members_at += [[_members_at(place, members, valid) for place in places]]
+                members_at += [[members_of(place, members, valid) for place in places]]
             maps = {
                 "probability": probability.clip(0, 1),
                 "limit": climate.limits,

@@ -12,7 +12,7 @@ from poet_hpc.fields.periods import Years
 from poet_hpc.fields.stations import coords_of_places
 from poet_hpc.products.categories import Categories
 from poet_hpc.products.places import Place
-from poet_hpc.products.probabilities import Case, Climate, member_blocks
+from poet_hpc.products.probabilities import Case, Climate, member_blocks, members_of
 from poet_hpc.version import __version__
 
 CASE = ("init_time", "lead")
@@ -100,7 +100,7 @@ def plume_of(
 def raw_members_at(raw: xr.DataArray, cases: Mapping[int, Case], places: Sequence[Place]) -> np.ndarray:
     """One start of the raw forecast, averaged over the same points as the corrected one: (place, lead, member)."""
     by_lead = [
-        np.hstack([[place.mean(block, case.valid) for place in places] for block in member_blocks(raw, 0, lead)])
+        np.hstack([[members_of(place, block, case.valid) for place in places] for block in member_blocks(raw, 0, lead)])
         for lead, case in sorted(cases.items())
     ]
     return np.stack(by_lead, axis=1)

@@ -79,7 +79,7 @@ def test_stations_with_little_or_no_record_borrow_the_effect_of_elevation(gather
 @pytest.mark.parametrize("has_only_ids", [False, True])
 def test_a_raw_forecast_is_scored_at_the_stations_as_xarray_interpolates_it(gathered, has_only_ids):
     given = gathered.at_stations.drop_vars(["latitude", "longitude"]) if has_only_ids else gathered.gridded
-    scores = poet_hpc.score(given, gathered.observed.assign_coords(gathered.stations.to_xarray()))
+    scores = poet_hpc.score(given, gathered.tables)
     raw = gathered.at_stations["t2m"].rename(time="init_time", number="member", step="lead")
     expected = fair_crps(raw, observed_at(gathered, raw)).mean("init_time")
     np.testing.assert_allclose(scores["acrps_map"].sel(basis="values").squeeze("forecast"), expected, atol=1e-3)

@@ -24,8 +24,8 @@ def station_map(block: Block, wanted: Grid) -> GridMap:
     stored = block.grid
     if not isinstance(wanted, StationRow):
         raise UserError(
-            f"{block.source}: {block.name} is at stations, and is needed on a grid ({wanted}). Give it on that grid, "
-            "or give a forecast at the stations, as `predict` writes it with a model that was trained on them."
+            f"{block.source}: {block.name} is at stations, and is needed on a grid ({wanted}). Give it on that grid. "
+            "A model and `verify` take a grid to stations, but nothing takes stations to a grid."
         )
     is_served = stored.find(wanted) >= 0 if isinstance(stored, StationRow) else reaches(stored, wanted)
     if not is_served.any():

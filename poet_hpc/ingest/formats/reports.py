@@ -1,5 +1,6 @@
 """The reports of stations, from any number of tables, joined into one array of times by stations."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
@@ -64,7 +65,7 @@ def _regular_times(tables: Sequence[Table]) -> np.ndarray:
         return month_start(months) + offsets if len(offsets) == 1 and gaps.min() <= 31 * DAY else times
     if gaps.min() > DAY:
         return times
-    step = int(pd.Series(np.minimum(gaps, DAY)).mode()[0])
+    step = math.gcd(int(pd.Series(np.minimum(gaps, DAY)).mode()[0]), DAY)
     is_stray = times % step != pd.Series(times % step).mode()[0]
     if is_stray.any():
         stray = times[is_stray][0]

@@ -36,6 +36,7 @@ CELLS_AT_ONCE = 4_000_000
 UNNAMED = "value"  # the one field of a wide table
 OF_STATIONS = ("station", "station_name", "latitude", "longitude", "elevation")
 OF_TIMES = ("valid_time", "time", "year", "month", "day", "hour")
+OF_FORECASTS = r"(ensemble.)?member|realization|lead(.?time)?|step"
 METRES_IN_FOOT = 0.3048
 
 
@@ -286,6 +287,11 @@ def _read(path: Path, encoding: str, names: Mapping[str, str]) -> Table:
         return _read_stations(path, encoding, header)
     if not of_times.keys() & {"valid_time", "year"}:
         raise UserError(f"{path}: found no column of dates. Name it with data.observation_names: {{valid_time: NAME}}.")
+    if of_forecasts := [one.text for one in header.headings if re.fullmatch(OF_FORECASTS, one.text.lower())]:
+        raise UserError(
+            f"{path} has the column '{of_forecasts[0]}', as forecasts do. A table is read as observations; "
+            "write forecasts as NetCDF or Zarr, with an axis `station`."
+        )
     _require_utc([header.headings[column] for column in of_times.values()], str(path))
     return _read_reports(path, encoding, header)
 

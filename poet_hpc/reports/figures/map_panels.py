@@ -75,7 +75,7 @@ def edges_of(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 def draw_dots(axis: Axes, stations: StationRow, colours: np.ndarray, **style: Any) -> Collection:
     """They are smaller where there are many."""
-    area = np.clip(3000 / len(stations.ids), 4, 55)
+    area = np.clip(6000 / len(stations.ids), 4, 60)
     outlined: dict[str, Any] = {"edgecolors": "0.25", "linewidths": 0.4 if area > 8 else 0} | style
     return axis.scatter(stations.unbroken_longitude, stations.latitude, area, colours, zorder=2.5, **outlined)
 

@@ -16,6 +16,7 @@ from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import UserError
 from poet_hpc.fields.stations import with_station_axis
 from poet_hpc.ingest.formats import tables
+from poet_hpc.ingest.formats.reports import read_reports
 
 DAYS = pd.date_range("2011-04-09", periods=8)
 STATIONS = pd.DataFrame(
@@ -168,6 +169,8 @@ def test_a_wide_table_may_head_its_columns_with_the_stations_names(tmp_path, for
         (CLEAN, "has a header on line 1, but no values"),
         ("station,date,rain (mm)\na,2011-04-09,1", "found no latitude and longitude for 1 station(s) (a)"),
         ("station,lat,lon,time (EAT),rain_mm\na,40,-8,2011-04-09 09:00,1", "'time (EAT)' is not in UTC"),
+        ("date,a (mm),b (mm)\n2011-04-09,1,2\n2011-04-10,1,tr", "line 3: 'tr' is a trace"),
+        ("station,date,lead,member,rain_mm\na,2011-04-09,24,0,1", "has the column 'lead', as forecasts do"),
         ("a,b\n1,2", "found no header with a column of dates"),
     ],
 )
@@ -214,3 +217,21 @@ FILES = {
 def test_files_with_an_axis_of_stations_give_the_same_truth(tmp_path, forecast, name):
     FILES[name](tmp_path / name)
     assert_is_truth(read([tmp_path / name], forecast))
+
+
+@pytest.mark.parametrize(
+    ("folder", "station", "time", "rain"),
+    [("ncep", "station", "date", "precip (mm)"), ("east_africa", "WMO_ID", "time", "rain_mm")],
+)
+def test_real_gauges_are_read_as_pandas_reads_them_also_from_a_german_export(
+    real_data, tmp_path, folder, station, time, rain
+):
+    path = real_data / folder / "gauges.csv"
+    table = pd.read_csv(path, dtype={station: str}, parse_dates=[time])
+    expected = table.pivot(index=time, columns=station, values=rain).asfreq("D")
+    table.to_csv(tmp_path / "de.csv", sep=";", decimal=",", date_format="%d.%m.%Y %H:%M", na_rep="-999", index=False)
+    for source in (path, tmp_path / "de.csv"):
+        (values,) = read_reports([source], {})[0].values()
+        assert values["station"].values.tolist() == expected.columns.tolist()
+        assert values.indexes["time"].equals(expected.index)
+        np.testing.assert_allclose(values, expected, rtol=1e-6)
