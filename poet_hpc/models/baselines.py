@@ -132,7 +132,9 @@ class Emos(StatisticalModel):
         anomaly = members.nanmean(1, keepdim=True).nan_to_num()  # a hole must not reach the leads beside it
         count = (~raw.missing).sum(1, keepdim=True)
         spread = ((members - anomaly).square().nansum(1, keepdim=True) / (count - 1).clamp(min=1)).sqrt()
-        predictors = self.predictors(batch, anomaly, self.field_anomalies(batch).nanmean(1, keepdim=True))
+        present = (~batch.fields.isnan()).sum(1, keepdim=True)
+        fields = self.standardised(batch).sum(1, keepdim=True) / present.clamp(min=1)
+        predictors = self.predictors(batch, anomaly, fields)
 
         size = batch.at_leads(self.error_size)
         divisor = size.where(size > 0, 1.0)

@@ -11,7 +11,7 @@ from poet_hpc.fields.places import Places
 from poet_hpc.models.spec import ModelSpec
 
 ALMOST_FAIR = 0.95  # Lang et al. (2024), AIFS-CRPS
-FEW_MEMBERS = 16  # up to so many, comparing all pairs is quicker than sorting
+FEW_MEMBERS = 16  # up to so many, a CPU compares all pairs more quickly than it sorts
 BOX_SIDES = (4, 16)  # in places; the whole area is one more box
 # The weights of the other views, beside 1 for single points.
 STEP_WEIGHT = 0.5
@@ -24,7 +24,7 @@ ROOT_WEIGHT = 1.0
 def _rank_weights(errors: Tensor) -> Tensor:
     """For each member, the number of members below it less the number above it."""
     size = len(errors)
-    if size > FEW_MEMBERS:
+    if size > FEW_MEMBERS or not errors.is_cpu:
         weights = torch.arange(1 - size, size, 2, dtype=errors.dtype, device=errors.device)
         weights = weights.view(-1, *[1] * (errors.dim() - 1)).expand_as(errors)
         return torch.empty_like(errors).scatter_(0, errors.argsort(dim=0, stable=True), weights)
@@ -153,8 +153,8 @@ class Loss(nn.Module):
 
     def of_leads(self, members: Tensor, observed: Tensor) -> Tensor:
         """Each case's weighted sum, from (case, member, lead, place). Any leads can be scored apart."""
-        views = self._views(members, observed)
-        return torch.stack([(self._score(errors) * weights).flatten(1).sum(1) for errors, weights in views]).sum(0)
+        errors, weights = (torch.cat(views, dim=-1) for views in zip(*self._views(members, observed), strict=True))
+        return (self._score(errors) * weights).flatten(1).sum(1)
 
     def sees_totals(self, leads: int) -> bool:
         return self._all_scales and leads > 1

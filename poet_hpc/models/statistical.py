@@ -37,16 +37,15 @@ class StatisticalModel(AnomalyCorrector):
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
         schema, leads, places = spec.data, len(spec.data.leads), spec.data.places.shape
-        self._gradients = [
-            (number, axis)
+        self._axes = [axis for axis in (-2, -1) if schema.forecast_places.image_shape[axis] > 1]
+        self._pressures = [
+            number
             for number, field in enumerate(schema.fields)
-            for axis in (-2, -1)
-            if field.description
-            and field.description.quantity in PRESSURES
-            and schema.forecast_places.image_shape[axis] > 1
+            if self._axes and field.description and field.description.quantity in PRESSURES
         ]
         self._sees_other_leads = leads > 1 and spec.model.traits.sees_all_leads
-        self.predictor_count = 1 + 2 * self._sees_other_leads + len(schema.fields) + len(self._gradients)
+        gradients = len(self._pressures) * len(self._axes)
+        self.predictor_count = 1 + 2 * self._sees_other_leads + len(schema.fields) + gradients
 
         fields = (len(schema.fields), *schema.grid)
         self.register_buffer("field_mean", torch.zeros(leads, spec.calendar.smooth_size, *fields))
@@ -56,30 +55,29 @@ class StatisticalModel(AnomalyCorrector):
         self.register_buffer("lead_weights", torch.zeros(leads, self.predictor_count))
         self.register_buffer("place_weights", torch.zeros(self.predictor_count, *places))
 
-    def field_anomalies(self, batch: Batch) -> Tensor:
-        """Of all fields, on the forecast's grid and in their own units."""
-        return log_transformed(batch.fields, self.spec.data) - batch.climatology(self.field_mean)
+    def standardised(self, batch: Batch) -> Tensor:
+        """The anomalies of all fields, on the forecast's grid, in standard deviations; zero where one is missing."""
+        anomalies = log_transformed(batch.fields, self.spec.data) - batch.climatology(self.field_mean)
+        return anomalies.div_(self.field_std).clamp_(-INPUT_LIMIT, INPUT_LIMIT).nan_to_num_()
 
-    def standardised(self, field_anomalies: Tensor) -> Tensor:
-        return (field_anomalies / self.field_std).clamp_(-INPUT_LIMIT, INPUT_LIMIT).nan_to_num_()
-
-    def predictors(self, batch: Batch, anomalies: Tensor, field_anomalies: Tensor) -> Tensor:
+    def predictors(self, batch: Batch, anomalies: Tensor, fields: Tensor) -> Tensor:
         """(sample, member, lead, predictor, *places), each of about unit size.
 
-        They are the target's anomaly at this lead and the two beside it, those of all fields as they came, and the
-        gradients of pressure.
+        They are the target's anomaly at this lead and the two beside it, the standardised `fields`, and the gradients
+        of pressure.
         """
-        own = (anomalies / batch.at_leads(self.anomaly_size)).clamp(-INPUT_LIMIT, INPUT_LIMIT)
+        own = (anomalies / batch.at_leads(self.anomaly_size)).clamp(-INPUT_LIMIT, INPUT_LIMIT)[:, :, :, None]
         predictors = [own]
         if self._sees_other_leads:
             predictors.append(torch.cat([own[:, :, :1], own[:, :, :-1]], dim=2))
             predictors.append(torch.cat([own[:, :, 1:], own[:, :, -1:]], dim=2))
-        on_grid = list((field_anomalies / self.field_std).unbind(3))
-        for number, axis in self._gradients:
-            gradient = torch.gradient(field_anomalies[:, :, :, number], dim=axis)[0]
-            on_grid.append(gradient * (GRADIENT_POINTS / self.field_std[number].mean()))
-        predictors += [self.gather(field.clamp(-INPUT_LIMIT, INPUT_LIMIT).nan_to_num()) for field in on_grid]
-        return torch.stack(predictors, dim=3)
+        predictors.append(self.gather(fields))
+        if self._pressures:
+            deviations = torch.stack([self.field_std[number] for number in self._pressures])
+            pressures = torch.stack([fields[:, :, :, number] for number in self._pressures], dim=3)
+            pressures *= deviations * (GRADIENT_POINTS / deviations.mean((-2, -1), keepdim=True))
+            predictors += [self.gather(gradient) for gradient in torch.gradient(pressures, dim=self._axes)]
+        return torch.cat(predictors, dim=3)
 
     def location(self, batch: Batch, anomalies: Tensor, predictors: Tensor) -> Tensor:
         weights = batch.at_leads(self.lead_weights)[..., None, None] + self.place_weights

@@ -43,14 +43,7 @@ class Transformer(Corrector):
         # The one difference between the two transformers: whether a sequence runs over the leads or over the members.
         along = 1 if self.spec.model.traits.mixes_members else 2
         images = stack_planes(planes, self.precision).movedim(along, 2)
-        return self._on_images(images.flatten(0, 1)).unflatten(0, images.shape[:2]).movedim(2, along)
-
-    def _on_images(self, sequences: Tensor) -> Tensor:
-        """Places that are no image, as stations are not, each make a sequence of their own."""
-        if sequences.shape[2:4] == self.image_shape:
-            return self.network(sequences)
-        apart = sequences.movedim(3, 1).flatten(0, 1)[:, :, :, None]
-        return self.network(apart)[:, :, :, 0].unflatten(0, (len(sequences), -1)).movedim(1, 3)
+        return self.network(images.flatten(0, 1)).unflatten(0, images.shape[:2]).movedim(2, along)
 
 
 class Members(NamedTuple):
@@ -97,11 +90,11 @@ class AnomalyTransformer(Transformer, StatisticalModel):
         """If `widened`, the noise allows for the error of extrapolating beyond the training years."""
         white = self.white_noise(batch)
         raw = self.anomalies(batch, white)
-        fields = self.field_anomalies(batch)
+        fields = self.standardised(batch)
         predictors = self.predictors(batch, raw.values, fields)
         location = self.location(batch, raw.values, predictors)
 
-        features = self.run_network(batch, self.standardised(fields), batch.season[:, None, None, :, None, None])
+        features = self.run_network(batch, fields, batch.season[:, None, None, :, None, None])
         expected = location / batch.at_leads(self.anomaly_size)
         climate = raw.observed.mean if self.climate.range.is_bounded else expected.new_zeros(1, 1, 1, 1, 1)
         local = stack_planes([predictors, expected[:, :, :, None], climate[:, :, :, None], self.traits], features.dtype)

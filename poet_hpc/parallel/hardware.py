@@ -36,7 +36,7 @@ def choose_precision(setting: str, device: torch.device, schema: Schema, trainin
 
 
 def units_per_chunk(device: torch.device, points_per_unit: int) -> int:
-    return max(1, (GPU_CHUNK_POINTS if device.type == "cuda" else CPU_CHUNK_POINTS) // points_per_unit)
+    return max(1, (CPU_CHUNK_POINTS if device.type == "cpu" else GPU_CHUNK_POINTS) // points_per_unit)
 
 
 def units_in_memory(device: torch.device, points_per_unit: int) -> int:

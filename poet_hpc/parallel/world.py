@@ -103,6 +103,12 @@ class World:
                 distributed.all_reduce(tensor)
         return tensor
 
+    def total_of_holders(self, tensor: Tensor, round_: Round) -> None:
+        """Likewise over the ranks that hold the round's ensembles."""
+        if round_.holders > 1:
+            with self.waiting():
+                distributed.all_reduce(tensor, group=self._group)
+
     def ensembles(self, outputs: Tensor, round_: Round) -> Tensor:
         """The round's whole ensembles (case, member, lead, latitude, longitude), from each holder's units."""
         cases, members = round_.cases.members.shape

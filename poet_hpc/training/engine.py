@@ -46,9 +46,8 @@ class _Linearised(nn.Module):
         self.weights = nn.ParameterList(weights)
 
     def forward(self, gradients: list[Tensor]) -> Tensor:
-        return torch.stack(
-            [(weight * slope).sum() for weight, slope in zip(self.weights, gradients, strict=True)]
-        ).sum()
+        weights, gradient = (torch.cat([part.flatten() for part in parts]) for parts in (self.weights, gradients))
+        return weights @ gradient
 
 
 def _import_deepspeed(device: torch.device) -> Any:

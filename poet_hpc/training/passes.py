@@ -9,12 +9,14 @@ from torch import Tensor
 
 from poet_hpc.models import LOSSES, Batch, Corrector, Loss, ModelSpec, masked_errors
 from poet_hpc.parallel.plan import Planner, Round
+from poet_hpc.parallel.shares import share
 from poet_hpc.parallel.world import World
 from poet_hpc.shards import ShardSet
 from poet_hpc.training.feed import Feed
 
 # Scoring a few leads at a time keeps a large ensemble's memory down.
-SCORED_AT_ONCE = 1 << 20
+CPU_SCORED_AT_ONCE = 1 << 18
+GPU_SCORED_AT_ONCE = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,17 @@ class Scores:
         }
 
 
-def _lead_slices(ensembles: Tensor) -> list[slice]:
-    step = max(1, SCORED_AT_ONCE // ensembles[:, :, 0].numel())
-    return [slice(first, first + step) for first in range(0, ensembles.shape[2], step)]
+def _own_leads(ensembles: Tensor, round_: Round) -> list[slice]:
+    """The leads that this rank scores, a few at a time. Every holder has the ensembles, so they share the work."""
+    own = share(ensembles.shape[2], round_.first_mine, round_.holders)
+    at_once = CPU_SCORED_AT_ONCE if ensembles.is_cpu else GPU_SCORED_AT_ONCE
+    step = max(1, at_once // ensembles[:, :, 0].numel())
+    return [slice(first, min(first + step, own[-1] + 1)) for first in own[::step]]
+
+
+def _scores_totals(loss: Loss, ensembles: Tensor, round_: Round) -> bool:
+    """The last holder does, since no other has fewer leads."""
+    return loss.sees_totals(ensembles.shape[2]) and round_.first_mine == round_.holders - 1
 
 
 class Passes:
@@ -70,8 +80,11 @@ class Passes:
         own = torch.cat([output.detach() for output in outputs] or [nothing])
         return self.world.ensembles(own.flatten(-2).unflatten(1, (-1, self._draws)), round_).flatten(1, 2)
 
-    def _differentiate(self, ensembles: Tensor, observed: Tensor, scale: float) -> Tensor:
-        """Returns `scale` x the loss. Each member's gradient takes its place, so a large ensemble is held only once."""
+    def _differentiate(self, ensembles: Tensor, observed: Tensor, scale: float, round_: Round) -> Tensor:
+        """Returns this rank's part of `scale` x the loss.
+
+        Each member's gradient takes its place, so a large ensemble is held only once.
+        """
 
         def value_and_gradient(score: Callable[..., Tensor], members: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
             members = members.detach().requires_grad_()
@@ -79,12 +92,17 @@ class Passes:
             return value.detach(), torch.autograd.grad(value, members)[0]
 
         total = of_totals = ensembles.new_zeros(())
-        if self._loss.sees_totals(ensembles.shape[2]):
+        if _scores_totals(self._loss, ensembles, round_):
             total, of_totals = value_and_gradient(self._loss.of_totals, ensembles.sum(2, keepdim=True), observed)
-        for leads in _lead_slices(ensembles):
+        own = _own_leads(ensembles, round_)
+        for leads in own:
             value, gradient = value_and_gradient(self._loss.of_leads, ensembles[:, :, leads], observed[:, leads])
             total = total + value
-            ensembles[:, :, leads] = gradient + of_totals
+            ensembles[:, :, leads] = gradient
+        first, end = (own[0].start, own[-1].stop) if own else (0, 0)
+        ensembles[:, :, :first].zero_()
+        ensembles[:, :, end:].zero_()
+        self.world.total_of_holders(ensembles.add_(of_totals), round_)
         return total
 
     def gradients(self, model: Corrector, rounds: list[Round], feed: Feed, scale: float) -> tuple[Tensor, list[Tensor]]:
@@ -105,7 +123,7 @@ class Passes:
             outputs += [model(feed.batch()) for _ in round_.chunks[round_.recomputed :]]
             ensembles, observed = self._gather(outputs, round_), feed.observations().flatten(-2)
             del outputs[: round_.recomputed]
-            total += self._differentiate(ensembles, observed, scale) / round_.holders
+            total += self._differentiate(ensembles, observed, scale, round_)
             if not round_.chunks:
                 continue
             of_sample = (round_.chunks[0].members.shape[1] * self._draws, ensembles.shape[2])
@@ -140,12 +158,10 @@ class Passes:
             for round_ in rounds:
                 ensembles = self._gather([(forecast or model)(feed.batch()) for _ in round_.chunks], round_)
                 observed = feed.observations().flatten(-2)
-                if round_.first_mine:  # every holder has the ensembles; one scores them
-                    continue
                 cases = torch.tensor(np.searchsorted(starts, round_.cases.starts), device=device)
-                if loss.sees_totals(ensembles.shape[2]):
+                if _scores_totals(loss, ensembles, round_):
                     losses.index_add_(0, cases, loss.of_totals(ensembles.sum(2, keepdim=True), observed).double())
-                for leads in _lead_slices(ensembles):
+                for leads in _own_leads(ensembles, round_):
                     losses.index_add_(0, cases, loss.of_leads(ensembles[:, :, leads], observed[:, leads]).double())
                     errors, weights = masked_errors(ensembles[:, :, leads], observed[:, leads], loss.area)
                     mean, acrps = errors.mean(0), LOSSES["acrps"](errors)

@@ -110,7 +110,7 @@ class AnomalyTransformer(_Version2, trajectory.AnomalyTransformer):
         own = (raw.values / batch.at_leads(self.anomaly_size)).clamp_(-INPUT_LIMIT, INPUT_LIMIT)
         planes = [batch.season[:, None, None, :, None, None]]
         planes += [own[:, :, :, None], raw.observed.mean[:, :, :, None]] if self.climate.range.is_bounded else []
-        shift, *amplitudes = self.run_network(batch, self.standardised(self.field_anomalies(batch)), *planes).unbind(-1)
+        shift, *amplitudes = self.run_network(batch, self.standardised(batch), *planes).unbind(-1)
         size = batch.at_leads(self.error_size)
         location = batch.for_each_draw(
             batch.at_leads(self.damping) * raw.values + size * (shift + self.linear(own, self.spec))

@@ -59,7 +59,7 @@ def observed_anomalies(model: AnomalyCorrector, block: Starts, climate: Distribu
 def _with_predictors(model: StatisticalModel, block: Starts) -> Iterator[tuple[Batch, Tensor, Tensor, Distribution]]:
     for batch in block.batches:
         raw = model.anomalies(batch, model.white_noise(batch))
-        yield batch, raw.values, model.predictors(batch, raw.values, model.field_anomalies(batch)), raw.observed
+        yield batch, raw.values, model.predictors(batch, raw.values, model.standardised(batch)), raw.observed
 
 
 @dataclass(frozen=True)

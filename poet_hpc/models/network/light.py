@@ -3,15 +3,19 @@
 Images are (image, latitude, longitude, channel). Both compute in their input's type.
 """
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from poet_hpc.models.network.unet import EarthConv, convolve
 
-WIDTHS = (32, 64)  # at half and at a quarter of the resolution
+WIDTHS = (24, 48)  # at half and at a quarter of the resolution
+POINT_WIDTHS = (16, 16)  # for stations and single points, which have no pattern to find and cannot be joined
 FEATURES = 16
-HEADS = 4
+HEADS = 2
 FEWEST_HALVED = 16  # points along an axis; a shorter one keeps its resolution
 
 
@@ -25,26 +29,25 @@ class Level(nn.Module):
 
     def __init__(self, inputs: int, width: int, outputs: int, grid: tuple[int, int], is_global: bool) -> None:
         super().__init__()
-        self._grid = grid
-        self._block = [2 if length >= FEWEST_HALVED else 1 for length in grid]
+        self._block = tuple(2 if length >= FEWEST_HALVED else 1 for length in grid)
+        self._padding = tuple(length % side for length, side in zip(grid, self._block, strict=True))
         self.coarse = (-(-grid[0] // self._block[0]), -(-grid[1] // self._block[1]))
-        points = self._block[0] * self._block[1]
-        self.stem = Dense(points * inputs, width)
+        self.stem = nn.Conv2d(inputs, width, (self._block[0], self._block[1]))
         self.conv = EarthConv(width, width, 3 if max(grid) > 1 else 1, is_global)
-        self.spread = Dense(width, points * outputs)
+        self.spread = Dense(width, self._block[0] * self._block[1] * outputs)
 
     def down(self, images: Tensor) -> Tensor:
-        (rows, columns), (height, width) = self.coarse, self._block
-        if (rows * height, columns * width) != self._grid:
-            images = functional.pad(images, (0, 0, 0, self._grid[1] % width, 0, self._grid[0] % height))
-        blocks = images.reshape(len(images), rows, height, columns, -1).transpose(2, 3).flatten(3)
-        joined = self.stem(blocks).relu()
+        weight, bias = (part.to(images.dtype) for part in self.stem.parameters())
+        planes = functional.conv2d(images.permute(0, 3, 1, 2), weight, bias, self._block, self._padding)
+        joined = planes.permute(0, 2, 3, 1).contiguous().relu()
         return joined + convolve([self.conv], joined)
 
     def up(self, images: Tensor) -> Tensor:
-        (rows, columns), (height, width) = self.coarse, self._block
+        count, rows, columns, _ = images.shape
+        height, width = self._block
         blocks = self.spread(images).unflatten(3, (height, -1)).transpose(2, 3)
-        return blocks.reshape(len(images), rows * height, columns * width, -1)[:, : self._grid[0], : self._grid[1]]
+        first_row, first_column = self._padding
+        return blocks.reshape(count, rows * height, columns * width, -1)[:, first_row:, first_column:]
 
 
 class LeadAttention(nn.Module):
@@ -53,28 +56,40 @@ class LeadAttention(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.projections = Dense(width, 3 * width)
+        self.query = Dense(width, width)
+        self.key = nn.Linear(width, width, bias=False)  # the softmax would cancel one
+        self.value = Dense(width, width)
         self.out = Dense(width, width)
 
     def forward(self, images: Tensor, leads: int) -> Tensor:
-        projected = self.projections(functional.layer_norm(images, images.shape[-1:]))
-        by_head = projected.view(len(images) // leads, leads, -1, 3, HEADS, images.shape[-1] // HEADS)
-        queries, keys, values = by_head.permute(3, 0, 2, 4, 1, 5)  # each (sequence, point, head, lead, channel)
+        normed = functional.layer_norm(images, images.shape[-1:])
+        keys = functional.linear(normed, self.key.weight.to(images.dtype))
+        # As (sequence, point x head, lead, channel), which needs no copy.
+        by_head = [
+            projected.view(len(images) // leads, leads, -1, images.shape[-1] // HEADS).transpose(1, 2)
+            for projected in (self.query(normed), keys, self.value(normed))
+        ]
         steps = torch.arange(leads, device=images.device)
-        slopes = 4.0 ** -torch.arange(HEADS, device=images.device)
-        nearness = -slopes[:, None, None] * (steps[:, None] - steps).abs()
-        weights = (queries @ keys.mT / keys.shape[-1] ** 0.5 + nearness).softmax(-1).to(images.dtype)
-        return images + self.out((weights @ values).permute(0, 3, 1, 2, 4).reshape(images.shape))
+        slopes = 8.0 ** -(torch.arange(by_head[0].shape[1], device=images.device) % HEADS)
+        nearness = (-slopes[None, :, None, None] * (steps[:, None] - steps).abs()).to(images.dtype)
+        # CUDA's fused kernels take at most 65,535 heads.
+        with sdpa_kernel(SDPBackend.MATH) if images.is_cuda else nullcontext():
+            mixed = functional.scaled_dot_product_attention(by_head[0], by_head[1], by_head[2], nearness)
+        return images + self.out(mixed.transpose(1, 2).reshape(images.shape))
 
 
 class LightTransformer(nn.Module):
-    """A trajectory transformer at half and a quarter of the resolution. No weight belongs to a grid point."""
+    """A trajectory transformer at half and a quarter of the resolution. No weight belongs to a grid point.
+
+    For a `grid` of one point it takes any map, and treats each point alone.
+    """
 
     def __init__(self, inputs: int, grid: tuple[int, int], is_global: bool, outputs: int) -> None:
         super().__init__()
-        self.half_level = Level(inputs, WIDTHS[0], outputs, grid, is_global)
-        self.quarter_level = Level(WIDTHS[0], WIDTHS[1], WIDTHS[0], self.half_level.coarse, is_global)
-        self.attention = LeadAttention(WIDTHS[1])
+        half, quarter = WIDTHS if max(grid) > 1 else POINT_WIDTHS
+        self.half_level = Level(inputs, half, outputs, grid, is_global)
+        self.quarter_level = Level(half, quarter, half, self.half_level.coarse, is_global)
+        self.attention = LeadAttention(quarter)
 
     def forward(self, sequences: Tensor) -> Tensor:
         """(sequence, lead, latitude, longitude, channel), with the outputs in place of the channels."""
@@ -90,7 +105,7 @@ class Head(nn.Module):
     def __init__(self, local_inputs: int, places: tuple[int, int]) -> None:
         super().__init__()
         self.of_places = nn.Parameter(torch.zeros(*places, FEATURES))
-        self.local = Dense(local_inputs, FEATURES)
+        self.local = nn.Linear(local_inputs, FEATURES, bias=False)
         self.hidden = Dense(FEATURES, FEATURES)
         self.out = Dense(FEATURES, 2)
         nn.init.zeros_(self.out.weight)
@@ -98,6 +113,11 @@ class Head(nn.Module):
 
     def forward(self, features: Tensor, local: Tensor) -> tuple[Tensor, Tensor]:
         """From (..., *places, channel) to the changes of location and of scale, in float32."""
-        joined = (features + self.local(local) + self.of_places.to(features.dtype)).relu()
-        shift, widening = self.out(self.hidden(joined).relu()).float().unbind(-1)
+        joined = features + self.of_places.to(features.dtype)
+        # Image by image, the product takes the local inputs as they lie in memory, with the channels first.
+        images = local.flatten(0, -4).flatten(1, 2)
+        weights = self.local.weight.T.to(images.dtype).expand(len(images), -1, -1)
+        joined = torch.baddbmm(joined.reshape(*images.shape[:2], -1), images, weights).relu_()
+        changes = self.out(self.hidden(joined.flatten(0, 1)).relu_()).float()
+        shift, widening = changes.view(*features.shape[:-1], 2).unbind(-1)
         return shift, widening

@@ -15,10 +15,10 @@ WIDTHS = (16, 32, 64)
 
 
 def stack_planes(planes: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
-    """Planes (..., channel, latitude, longitude), each broadcast to the first, joined with the channels last."""
+    """Planes (..., channel, latitude, longitude), each broadcast to the first, as a view with the channels last."""
     *images, _, height, width = planes[0].shape
     whole = [plane.to(dtype).expand(*images, -1, height, width) for plane in planes]
-    return torch.cat(whole, dim=-3).movedim(-3, -1).contiguous()  # one transposition is quicker than one of each
+    return torch.cat(whole, dim=-3).movedim(-3, -1)
 
 
 class EarthConv(nn.Conv2d):
@@ -106,6 +106,7 @@ class _Decoder(nn.Module):
 class UNetTransformer(nn.Module):
     def __init__(self, inputs: int, grid: tuple[int, int], is_global: bool, outputs: int = 1) -> None:
         super().__init__()
+        self._grid = tuple(grid)
         levels = range(len(WIDTHS))
         grids = [(max(1, grid[0] >> level), max(1, grid[1] >> level)) for level in levels]
         self.encoder = nn.ModuleList(_Encoder((inputs, *WIDTHS)[level], WIDTHS[level], is_global) for level in levels)
@@ -114,7 +115,10 @@ class UNetTransformer(nn.Module):
 
     def forward(self, sequences: Tensor) -> Tensor:
         """(sequence, image, latitude, longitude, channel) to the outputs in float32, computed in the input's type."""
-        images = sequences.flatten(0, 1)
+        if sequences.shape[2:4] != self._grid:  # stations, each of which is an image of one point
+            apart = sequences.movedim(3, 1).flatten(0, 1)[:, :, :, None]
+            return self(apart)[:, :, :, 0].unflatten(0, (len(sequences), -1)).movedim(1, 3)
+        images = sequences.flatten(0, 1).contiguous()
         skips = []
         for level, (encode, attend) in enumerate(zip(self.encoder, self.attention, strict=True)):
             images = encode(halve(images) if level else images)
