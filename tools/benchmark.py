@@ -23,6 +23,7 @@ from poet_hpc.files import remove, write_json
 from poet_hpc.parallel.hardware import has_fast_bfloat16
 from tools.benchmarks.datasets import SIZES, dataset
 from tools.benchmarks.racing import Contender, Lap, race, running, typical, whole_command
+from tools.benchmarks.stations import station_figures
 
 # With these glibc keeps freed memory for reuse, as our commands tell it to, and a peer's page faults go away.
 TUNED = {"MALLOC_MMAP_THRESHOLD_": "4000000000", "MALLOC_TRIM_THRESHOLD_": "8000000000"}
@@ -222,6 +223,7 @@ def score(bench: Bench) -> Rows:
 
 
 PARTS = {part.__name__: part for part in (limit, steps, region, prediction, scaling, loader, score, packing, memory)}
+PARTS["stations"] = lambda bench: station_figures(bench.out)
 
 
 def main(

@@ -7,7 +7,6 @@ import torch
 import yaml
 
 from poet_hpc.config.deepspeed import DeepSpeedKeys, Zero
-from poet_hpc.config.training import TrainConfig
 from poet_hpc.parallel.world import join_world
 from poet_hpc.training import Engine
 from tests.support import history

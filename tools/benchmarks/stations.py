@@ -1,24 +1,23 @@
 """Time and memory of reading a long table of daily reports, and of what a model asks of its stations. Synthetic."""
 
-import resource
+import logging
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
 import pandas as pd
-import typer
 import xarray as xr
 
 from poet_hpc import ingest
-from poet_hpc.cli.messages import reported
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.fields.forecast_arrays import grid_of
 from poet_hpc.fields.places import Places
 from poet_hpc.files import atomic
 
+STATIONS = (500, 1000, 2000)
 DAYS = pd.date_range("2001-01-01", "2020-12-31")
 LATITUDE, LONGITUDE = np.arange(60.0, 34, -1), np.arange(-10.0, 31)
 
@@ -43,34 +42,33 @@ def one_forecast_a_day() -> xr.DataArray:
     return xr.DataArray(nothing, coords, name="tp", attrs={"units": "mm/day"})
 
 
-def measure(path: Path) -> str:
+def measure(path: Path) -> list[tuple[str, float, str]]:
     """Every value is read, as `pack` reads it. The peak is that of the whole process."""
+    logging.disable(logging.WARNING)
     forecasts = ingest.open_forecasts([one_forecast_a_day()], options=ReadOptions(period="1d"))
     started = time.perf_counter()
     observed = ingest.open_observations([path], forecasts["tp"], places="own").load()
-    reading = time.perf_counter() - started
+    seconds = time.perf_counter() - started
     places = Places.of(grid_of(observed))
-    tables = [places.neighbours(), *places.kernels(2), *places.gathering(grid_of(forecasts))]  # type: ignore[misc]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return (
-        f"{places.count:,} stations, {int(observed.count()):,} rows: read in {reading:.1f} s, {peak:.2f} GB at the "
-        f"peak; neighbours, kernels and gathering take {sum(table.nbytes for table in tables) / 2**20:.1f} MB"
-    )
+    tables = [places.neighbours(), *places.kernels(2), *(places.gathering(grid_of(forecasts)) or ())]
+    what = f"{places.count:,} stations, {int(observed.count()):,} rows"
+    return [
+        (f"{what}, reading", seconds, "s"),
+        (f"{what}, peak memory", peak_gb(), "GB"),
+        (f"{what}, neighbours, kernels and gathering", sum(table.nbytes for table in tables) / 1e6, "MB"),
+    ]
 
 
-def main(
-    out: Annotated[Path, typer.Option(help="A folder for 1.3 GB of tables, which later runs reuse.")],
-    stations: Annotated[list[int], typer.Option(min=1, help="May be repeated.")] = [500, 1000, 2000],  # noqa: B006
-) -> None:
-    """Read 20 years of each number of stations in a fresh process, and print what it took."""
-    out.mkdir(parents=True, exist_ok=True)
-    for count in stations:
+def peak_gb() -> float:
+    """From /proc, since getrusage would start from the peak of the parent."""
+    fields = Path("/proc/self/status").read_text().split()
+    return int(fields[fields.index("VmHWM:") + 1]) * 1024 / 1e9
+
+
+def station_figures(out: Path) -> Iterator[tuple[str, float, str]]:
+    """Each table is read in a fresh process. They take 1.3 GB in `out`, and later runs reuse them."""
+    for count in STATIONS:
         if not (path := out / f"{count}-stations.csv").exists():
             write_table(path, count)
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-            print(fresh.submit(measure, path).result(), flush=True)
-
-
-if __name__ == "__main__":
-    with reported():
-        typer.run(main)
+            yield from fresh.submit(measure, path).result()
