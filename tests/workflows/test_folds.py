@@ -25,13 +25,13 @@ def test_changing_a_years_observations_leaves_its_cross_validated_forecast_as_it
         return summary, [xr.load_dataset(file).t2m for file in files], load_file(checkpoint)
 
     summary, before, weights = cross_validate()
-    assert [its.sizes["init_time"] for its in before] == [96] * 3
+    assert [its.sizes["init_time"] for its in before] == [96] * 4
     assert (list(summary["forecasts"]), summary["cases"]["years"]) == (
-        ["trajectory", "bias", "mbm", "raw"],
+        ["trajectory", "bias", "mbm", "emos", "raw"],
         "2001-2008",
     )
     assert not any("overlap" in warning for warning in summary["warnings"])
-    assert xr.load_dataset(RUN / "verification/scores.nc").cross_validated.values.tolist() == [1, 1, 1, 0]
+    assert xr.load_dataset(RUN / "verification/scores.nc").cross_validated.values.tolist() == [1, 1, 1, 1, 0]
     of_fold = xr.load_dataset(RUN / "folds/2005-2008/trajectory/prediction.nc").t2m
     xr.testing.assert_equal(before[0].sel(init_time=of_fold.init_time), of_fold)
     assert poet_hpc.load_model(RUN).spec.calendar.years == YEARS

@@ -40,7 +40,7 @@ def test_one_command_ends_in_a_report_and_sentences_that_match_it(small, capsys,
     monkeypatch.setattr("poet_hpc.training.signals.listen", lambda: None)
     app(["run", "config.yaml"], standalone_mode=False)
     said, summary = capsys.readouterr().out, json.loads((RUN / "verification/summary.json").read_text())
-    assert list(summary["forecasts"]) == ["trajectory", "bias", "mbm", "raw"]
+    assert list(summary["forecasts"]) == ["trajectory", "bias", "mbm", "emos", "raw"]
     assert (summary["cases"]["years"], summary["audit"]["size_independent"]) == ("2007-2008", True)
     raw = xr.concat(map(xr.load_dataset, sorted(Path("reforecasts").glob("200[78]*"))), "init_time", "minimal")
     np.testing.assert_allclose(
@@ -57,7 +57,7 @@ def test_one_command_ends_in_a_report_and_sentences_that_match_it(small, capsys,
 def test_a_rerun_redoes_only_what_a_change_affects_and_keeps_what_it_replaces(small, redone):
     network = ["Training trajectory", "Predicting trajectory", "Auditing trajectory", "Verifying"]
     everything = redone()
-    assert len(everything) == 9
+    assert len(everything) == 11
     assert redone() == redone("wandb.name=other") == []
 
     change_observations(2008)  # a test year, which no model has seen
@@ -104,7 +104,7 @@ def test_a_bounded_variable_gets_quantile_mapping_too_and_the_config_may_be_a_ma
     config, environment = yaml.safe_load(small.config.read_text()), dict(os.environ)
     config["data"] |= {"target": "tp", "members": 2, "forecasts": [Path("reforecasts")]}
     config["data"]["splits"]["test"] = range(2007, 2009)
-    assert list(poet_hpc.run(config, "model.kind=mbm")["forecasts"]) == ["mbm", "bias", "qm", "raw"]
+    assert list(poet_hpc.run(config, "model.kind=mbm")["forecasts"]) == ["mbm", "bias", "qm", "emos", "raw"]
     assert os.environ == environment
 
 
@@ -127,7 +127,7 @@ def test_a_killed_run_and_two_ranks_give_what_one_whole_run_gives(small, redone,
         patch.setattr(prediction, "write_files", lambda out, *rest: 1 / ("mbm" not in out.parts) and sound(out, *rest))
         with pytest.raises(ZeroDivisionError):
             redone(*longer)
-    assert redone(*longer) == ["Predicting mbm", "Auditing trajectory", "Verifying"]
+    assert redone(*longer) == ["Predicting mbm", "Predicting emos", "Auditing trajectory", "Verifying"]
     assert_same_run(RUN, Path("whole"), exactly=True)
     xr.testing.assert_identical(xr.load_dataset(RUN / "prediction.nc"), expected)
     assert not (RUN / "earlier").exists()

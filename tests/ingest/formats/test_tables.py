@@ -235,3 +235,13 @@ def test_real_gauges_are_read_as_pandas_reads_them_also_from_a_german_export(
         assert values["station"].values.tolist() == expected.columns.tolist()
         assert values.indexes["time"].equals(expected.index)
         np.testing.assert_allclose(values, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("units", "said"), [(" (mm)", "tp at 8 of 8 starts"), ("", "the values have no name")])
+def test_inspect_tells_the_field_of_a_wide_table_by_its_units_or_says_that_it_guesses(tmp_path, units, said):
+    pd.DataFrame(RAIN, DAYS.rename("date"), STATIONS["station"] + units).to_csv(tmp_path / "rain.csv")
+    STATIONS.to_csv(tmp_path / "sites.csv", index=False)
+    coords = {"time": DAYS, "number": [0, 1], "step": [pd.Timedelta("1D")], "latitude": [42, 39], "longitude": [-9, -6]}
+    ones = xr.DataArray(np.ones((len(DAYS), 2, 1, 2, 2)), coords)
+    forecasts = xr.Dataset({"tp": ones.assign_attrs(units="mm/day"), "t2m": (280 * ones).assign_attrs(units="K")})
+    assert said in "\n".join(ingest.survey_files([forecasts, tmp_path], ReadOptions(period="1d")).lines)
