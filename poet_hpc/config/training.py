@@ -11,7 +11,7 @@ from poet_hpc.config.data import Location
 from poet_hpc.config.section import Settings
 
 MOST_EPOCHS = 100
-LEARNING_RATES = {"light": 4e-3, "poet": 1e-3}
+LEARNING_RATES = {"light": 2e-3, "poet": 1e-3}
 
 
 class TrainConfig(Settings):
@@ -27,7 +27,7 @@ class TrainConfig(Settings):
     )
     loss: Literal["acrps", "crps", "almost_fair", "gaussian"] = Field("acrps", description="The score to minimise.")
     learning_rate: float | None = Field(
-        None, gt=0, description="Adam's first learning rate; by default 0.004, or 0.001 for the `poet` trunk."
+        None, gt=0, description="Adam's first learning rate; by default 0.002, or 0.001 for the `poet` trunk."
     )
     lr_factor: float = Field(0.3, gt=0, le=1, description="What the learning rate is multiplied by on a plateau.")
     lr_patience: int = Field(10, ge=0, description="Epochs without a better validation aCRPS before that happens.")

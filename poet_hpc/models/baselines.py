@@ -104,24 +104,15 @@ class MemberByMember(AnomalyCorrector):
         return self.values(a * mean + b * (raw.values - mean), raw)
 
 
-def emos_terms(location: Tensor, predictors: Tensor, spread: Tensor, climate: Tensor) -> Tensor:
-    """What EMOS is linear in, along a new last axis. All are of the whole ensemble, and of about unit size."""
-    own = torch.broadcast_tensors(torch.ones_like(location), location, spread.log1p(), climate)
-    return torch.cat([torch.stack(own, dim=-1), predictors.movedim(3, -1)], dim=-1)
-
-
 class Emos(StatisticalModel):
     """Ensemble model output statistics (Gneiting et al., 2005): a normal distribution, censored at any bound.
 
-    Its mean and the logarithm of its scale are linear in `emos_terms`, the first of which is each place's own
-    regression. Its members are evenly spaced quantiles in the raw members' order (Schefzik et al., 2013).
+    Its mean and its scale are the `heteroscedastic` regression on the ensemble's mean and spread. Its members are evenly
+    spaced quantiles in the raw members' order (Schefzik et al., 2013).
     """
-
-    coefficients: Tensor  # (lead, term, 2): of the mean and of the log of the scale, both in units of the error size
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        self.register_buffer("coefficients", torch.zeros(len(spec.data.leads), 4 + self.predictor_count, 2))
         self.noise = CorrelatedNoise(spec.data.places)
         self.knots = self.noise.knots
 
@@ -137,12 +128,9 @@ class Emos(StatisticalModel):
         predictors = self.predictors(batch, anomaly, fields)
 
         size = batch.at_leads(self.error_size)
-        divisor = size.where(size > 0, 1.0)
         location = self.location(batch, anomaly, predictors)
-        climate = raw.observed.mean * self.climate.range.is_bounded
-        terms = emos_terms(location / divisor, predictors, spread / divisor, climate / divisor)
-        shift, log_scale = (terms @ batch.at_leads(self.coefficients)[:, :, :, None]).unbind(-1)
-        scale = size * log_scale.exp() * (1 + self.climate.extra_error(batch)).sqrt()
+        shift, scale = self.heteroscedastic(batch, location, predictors, spread, raw.observed.mean)
+        scale = size * scale * (1 + self.climate.extra_error(batch)).sqrt()
 
         # Members that are tied, as dry ones and the draws of one member are, take the order of correlated noise.
         by_noise = self.noise(white, batch.leads).argsort(dim=1)

@@ -28,9 +28,8 @@ def range_of(spec: ModelSpec) -> Range:
 
 
 def has_normal_scores(spec: ModelSpec) -> bool:
-    """They carry the raw members' ranks over. A single forecast has none, and does better censored, as in EMOS."""
-    is_censored = spec.model.kind == "emos" or (spec.is_single_forecast and spec.model.is_network)
-    return range_of(spec).is_bounded and spec.model.kind != "bias" and not is_censored
+    """EMOS censors its distribution at the bounds instead."""
+    return range_of(spec).is_bounded and spec.model.kind != "bias" and not spec.has_emos
 
 
 class Climate(nn.Module):

@@ -60,6 +60,11 @@ class ModelSpec(BaseModel, frozen=True):
         return self.training_members == 1
 
     @property
+    def has_emos(self) -> bool:
+        """A network builds on EMOS too where a single forecast gives it no ensemble to carry over."""
+        return self.model.kind == "emos" or (self.is_single_forecast and self.model.is_network)
+
+    @property
     def training_draws(self) -> int:
         return TRAINING_DRAWS if self.is_single_forecast and self.model.can_draw else 1
 

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from poet_hpc.fields.contract import Schema
 from poet_hpc.models.climate import AnomalyCorrector
@@ -23,6 +24,18 @@ def log_transformed(fields: Tensor, schema: Schema) -> Tensor:
     return fields
 
 
+def emos_terms(location: Tensor, predictors: Tensor, spread: Tensor, climate: Tensor, error_size: Tensor) -> Tensor:
+    """What EMOS is linear in, along a new last axis. All are of the whole ensemble, and of about unit size."""
+    size = error_size.where(error_size > 0, 1.0)
+    own = torch.broadcast_tensors(torch.ones_like(location), location / size, spread / size, climate / size)
+    return torch.cat([torch.stack(own, dim=-1), predictors.movedim(3, -1)], dim=-1)
+
+
+def positive(change: Tensor) -> Tensor:
+    """1 + change, bent so that it stays above zero."""
+    return functional.softplus(1 + change, beta=4)
+
+
 class StatisticalModel(AnomalyCorrector):
     """location = damping x the member's anomaly + error size x (a regression on all of the member's fields)."""
 
@@ -33,6 +46,7 @@ class StatisticalModel(AnomalyCorrector):
     error_size: Tensor
     lead_weights: Tensor  # (lead, predictor)
     place_weights: Tensor  # (predictor, *places); they add to those of the lead
+    coefficients: Tensor  # (lead, term, 2) of EMOS: for the shift and for the scale
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
@@ -54,6 +68,8 @@ class StatisticalModel(AnomalyCorrector):
             self.register_buffer(name, torch.ones(leads, *places))
         self.register_buffer("lead_weights", torch.zeros(leads, self.predictor_count))
         self.register_buffer("place_weights", torch.zeros(self.predictor_count, *places))
+        if spec.has_emos:
+            self.register_buffer("coefficients", torch.zeros(leads, 4 + self.predictor_count, 2))
 
     def standardised(self, batch: Batch) -> Tensor:
         """The anomalies of all fields, on the forecast's grid, in standard deviations; zero where one is missing."""
@@ -83,3 +99,12 @@ class StatisticalModel(AnomalyCorrector):
         weights = batch.at_leads(self.lead_weights)[..., None, None] + self.place_weights
         regression = (weights * predictors).sum(3)
         return batch.at_leads(self.damping) * anomalies + batch.at_leads(self.error_size) * regression
+
+    def heteroscedastic(
+        self, batch: Batch, location: Tensor, predictors: Tensor, spread: Tensor, climate: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The shift and the scale that EMOS gives a `location`, both in units of the error size."""
+        climate = climate * self.climate.range.is_bounded
+        terms = emos_terms(location, predictors, spread, climate, batch.at_leads(self.error_size))
+        shift, change = (terms @ batch.at_leads(self.coefficients)[:, :, :, None]).unbind(-1)
+        return shift, positive(change)

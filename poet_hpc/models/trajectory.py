@@ -93,6 +93,10 @@ class AnomalyTransformer(Transformer, StatisticalModel):
         fields = self.standardised(batch)
         predictors = self.predictors(batch, raw.values, fields)
         location = self.location(batch, raw.values, predictors)
+        size, noise_size = batch.at_leads(self.error_size), batch.at_leads(self.noise_size)
+        if self.spec.has_emos:
+            shift, noise_size = self.heteroscedastic(batch, location, predictors, 0 * size, raw.observed.mean)
+            location = location + size * shift
 
         features = self.run_network(batch, fields, batch.season[:, None, None, :, None, None])
         expected = location / batch.at_leads(self.anomaly_size)
@@ -100,11 +104,10 @@ class AnomalyTransformer(Transformer, StatisticalModel):
         local = stack_planes([predictors, expected[:, :, :, None], climate[:, :, :, None], self.traits], features.dtype)
         shift, widening = self.head(self.gather.features(features), local)
 
-        size = batch.at_leads(self.error_size)
         location = batch.for_each_draw(location + size * shift)
         if not self.noise:
             return Members(location, torch.zeros_like(location), torch.zeros_like(location), raw)
-        variance = batch.at_leads(self.noise_size) ** 2 + widened * self.climate.extra_error(batch)
+        variance = noise_size**2 + widened * self.climate.extra_error(batch)
         scale = batch.for_each_draw(size * (variance.sqrt() + widening))
         noise = self.with_tails(self.noise(white[..., self.tie_knots :], batch.leads))
         return Members(location, scale * noise, scale, raw)

@@ -14,8 +14,11 @@ from poet_hpc.training.checkpoints import Progress
 from poet_hpc.training.passes import Passes, Scores
 
 # Where no number of epochs is given, training ends once this long has brought less than this share of the loss.
-PATIENT_STEPS, LEAST_GAIN = 60, 5e-4
+PATIENT_STEPS = 200
+LEAST_GAIN = 5e-4
 PATIENT_EPOCHS = (5, 15)  # but at least and at most so many epochs
+# One standard deviation. The statistics ask for more, since they make dozens of choices and this is one.
+CONFIDENCE = 0.84
 RECENCY = 3  # step t moves the average by (RECENCY + 1) / (RECENCY + t), as Shamir and Zhang (2013) advise
 
 
@@ -68,11 +71,13 @@ class Selection:
     def _clearly_gains(self, scores: Scores) -> bool:
         if not self._statistical:
             return True
-        shards = self._passes.shards
-        evidence = Evidence(shards.init_times[shards.splits["valid"]], scores.start_weights)
         # A gain at other scales must not be bought with the score of single places.
-        harms_places = scores.metrics()["acrps"] > self._statistical.metrics()["acrps"]
-        return not harms_places and evidence.clearly_gains(self._statistical.start_losses - scores.start_losses)
+        if scores.metrics()["acrps"] > self._statistical.metrics()["acrps"]:
+            return False
+        # The gain is judged as a share of each start's loss, since a wet month has far more to gain than a dry one.
+        shards, before = self._passes.shards, self._statistical.start_losses
+        evidence = Evidence(shards.init_times[shards.splits["valid"]], before)
+        return bool(self._progress.best_epoch) or evidence.clearly_gains(before - scores.start_losses, CONFIDENCE)
 
     def consider(self, scores: Scores) -> None:
         """Take the model as it is after an epoch, with its validation `scores`, if that is the best so far."""

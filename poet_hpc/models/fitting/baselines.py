@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from poet_hpc.models.baselines import MAPPING_KNOTS, SCALING_MARGIN, BiasRemoval, Emos, emos_terms, scaled
+from poet_hpc.models.baselines import MAPPING_KNOTS, SCALING_MARGIN, BiasRemoval, scaled
 from poet_hpc.models.climate import AnomalyCorrector
 from poet_hpc.models.fitting.climate import ClimateChoice, deviation_of
 from poet_hpc.models.fitting.climatology import nearby_leads
@@ -16,6 +16,7 @@ from poet_hpc.models.fitting.data import Sampler, TrainingData
 from poet_hpc.models.fitting.statistical import Location, observed_anomalies
 from poet_hpc.models.fitting.trial import POOLINGS, Sums, Trial, crps_by_start
 from poet_hpc.models.losses import normal_crps
+from poet_hpc.models.statistical import StatisticalModel, emos_terms, positive
 
 POOLING_STARTS = POOLINGS[1]  # for `qm`: a cell's own distribution counts as much as its lead's after so many
 NORMAL_CASES = 20  # and the lead's as much as a normal one
@@ -101,15 +102,16 @@ def fit_mapping(model: AnomalyCorrector, data: TrainingData, sampler: Sampler, t
     return {"anomaly_size": sizes[0], "corrections": corrections.movedim(-1, 1)}
 
 
-def fit_emos(model: Emos, choice: ClimateChoice, location: Location, sampler: Sampler) -> dict[str, Tensor]:
+def fit_emos(model: StatisticalModel, choice: ClimateChoice, location: Location, sampler: Sampler) -> dict[str, Tensor]:
     """The coefficients that minimise the CRPS at the sampled places, given each place's held-out regression."""
     span, trial = model.climate.range, choice.trial
-    size = sampler.of(model.error_size).clamp(min=1e-30)
+    size = sampler.of(model.error_size)
     spread = trial.members.std(1, keepdim=True) if trial.members.shape[1] > 1 else torch.zeros_like(trial.members)
     mean, climate = location.members.mean(1, keepdim=True), trial.climate.mean
-    terms = emos_terms(mean / size, location.predictors[:, None], spread / size, climate * span.is_bounded / size)
-    weights = (trial.area * (~trial.truth.isnan() & (size > 1e-30))).double()
-    terms, size = terms.where(weights[..., None] > 0, 0.0).double(), size.where(size > 1e-30, 1.0)
+    terms = emos_terms(mean, location.predictors[:, None], spread, climate * span.is_bounded, size)
+    weights = (trial.area * (~trial.truth.isnan() & (size > 0))).double()
+    terms = terms.where(weights[..., None] > 0, 0.0).double()
+    size = size.where(size > 0, 1.0)
     first_guess, observed = (climate + mean).double(), trial.truth.where(weights > 0, climate).double()
     bounds = (0.0, span.end) if span.is_bounded else (-math.inf, math.inf)
     coefficients = torch.zeros_like(model.coefficients, dtype=torch.float64, requires_grad=True)
@@ -117,12 +119,11 @@ def fit_emos(model: Emos, choice: ClimateChoice, location: Location, sampler: Sa
 
     def loss() -> Tensor:
         optimizer.zero_grad()
-        shift, log_scale = torch.einsum("smlijt,ltc->csmlij", terms, coefficients)
-        crps = normal_crps(first_guess + size * shift, size * log_scale.exp(), observed, *bounds)
+        shift, change = torch.einsum("smlijt,ltc->csmlij", terms, coefficients)
+        crps = normal_crps(first_guess + size * shift, size * positive(change), observed, *bounds)
         # Each lead's coefficients are held to zero with the weight of one start.
-        value = (crps * weights).sum() / (size * weights).sum() + coefficients.square().sum() / terms[
-            :, 0, :, 0, 0, 0
-        ].numel()
+        penalty = coefficients.square().sum() / (len(terms) * len(coefficients))
+        value = (crps * weights).sum() / (size * weights).sum() + penalty
         value.backward()
         return value
 

@@ -40,7 +40,7 @@ class Evidence:
         # Runs of years, so that a trend must also hold at the record's ends, and no neighbour gives a year away.
         self.folds = self._years * min(FOLDS, self._years.max() + 1) // (self._years.max() + 1)
 
-    def clearly_gains(self, gains: np.ndarray) -> bool:
+    def clearly_gains(self, gains: np.ndarray, confidence: float | None = None) -> bool:
         weights = np.bincount(self._years, self._weights)
         by_year = np.bincount(self._years, gains * (self._weights > 0))[weights > 0]
         gain, count = by_year.sum(), len(by_year)
@@ -48,7 +48,7 @@ class Evidence:
             return bool(gain > 0)
         standard_error = np.sqrt(count) * np.std(by_year - gain * weights[weights > 0] / weights.sum(), ddof=1)
         freedom = max(self._months - 1, count - 1, 2)  # with one, not even a gross bias would pass
-        return bool(gain > standard_error * np.sqrt(freedom / special.chdtri(freedom, CONFIDENCE)))
+        return bool(gain > standard_error * np.sqrt(freedom / special.chdtri(freedom, confidence or CONFIDENCE)))
 
     def choose(
         self, part: str, simplest: Choice, others: Iterable[Choice], scores: Callable[[Choice], np.ndarray]

@@ -98,9 +98,9 @@ def fit_statistics(spec: ModelSpec, data: TrainingData) -> Corrector:
             )
             noise["noise_size"] *= damping.has_noise
             store(model, {name: tensor for name, tensor in noise.items() if name in model.state_dict()})
-        if isinstance(model, Emos):
+        if spec.has_emos:
             store(model, baselines.fit_emos(model, choice, location, sampler))
-        else:
+        if spec.model.is_network:
             kept = {"filter": model.filter.filters} | kept | {"noise": damping.has_noise}
     model.spec = model.spec.keeping(kept)
     return model
