@@ -3,7 +3,7 @@
     python -m tools.skill CONFIG [KEY=VALUE...] --out DIR [--method NAME]... [--folds K]
 
 It scores the config's test years, or with --folds every year, in the folds of `poet-hpc run`. A rerun keeps the
-predictions that are finished.
+predictions that are finished. Without --method it compares `emos` and `trajectory`.
 """
 
 from pathlib import Path
@@ -18,6 +18,7 @@ from poet_hpc.cli.options import ConfigFile, Overrides
 from poet_hpc.config.data import DataConfig, Splits
 from poet_hpc.config.kinds import BASELINES
 from poet_hpc.config.run import Config, load_config
+from poet_hpc.fields.periods import Years
 from poet_hpc.inference import predict
 from poet_hpc.parallel import devices, hardware
 from poet_hpc.parallel.identity import Identity
@@ -33,8 +34,10 @@ METHODS["paper"] = ["model.kind=trajectory", "model.anomaly=false", "model.noise
 COLUMNS = {"crps": "CRPS", "spread_error": "spread/error", "acrps_skill": "skill", "rpss": "RPSS"}
 
 
-def trials(data: DataConfig, folds: int | None) -> list[tuple[Splits, list[int]]]:
+def trials(data: DataConfig, folds: int | None) -> list[tuple[Splits, Years]]:
     """The splits that each model learns from, and the years that it is tested on."""
+    if folds and data.splits.are_dates:
+        raise typer.BadParameter("--folds needs splits by year.")
     pack(data, all_years=bool(folds))
     if not folds:
         return [(data.splits, data.splits.test)]
@@ -43,8 +46,9 @@ def trials(data: DataConfig, folds: int | None) -> list[tuple[Splits, list[int]]
     return [(fold.splits, fold.years) for fold in make_folds(shards, data.splits, years, folds, past_only=False)]
 
 
-def prediction(config: Config, splits: Splits, years: list[int], world: World) -> Path:
-    folder, data = config.run_dir / str(years[0]), config.data.model_copy(update={"splits": splits})
+def prediction(config: Config, splits: Splits, years: Years, world: World) -> Path:
+    folder = config.run_dir / str(years[0]).replace("/", "_")
+    data = config.data.model_copy(update={"splits": splits})
     if not (file := folder / "prediction.nc").exists():
         train(config.model_copy(update={"data": data, "run_dir": folder}), world)
         predict(folder, data.forecasts, file, years=years)
@@ -75,7 +79,7 @@ def main(
     config: ConfigFile,
     out: Annotated[Path, typer.Option(help="The folder to work in.")],
     overrides: Overrides = None,
-    method: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(METHODS)}; by default five.")] = None,
+    method: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(METHODS)}.")] = None,
     folds: Annotated[int | None, typer.Option(min=2)] = None,
     seeds: Annotated[int, typer.Option(min=1, help="For each network.")] = 3,
 ) -> None:
@@ -87,12 +91,15 @@ def main(
     common = [*(overrides or ()), f"data.shards={out / 'shards'}", "wandb.mode=disabled"]
     data = load_config(config, common).data
     to_try, labels, files = trials(data, folds), {"raw": ["raw"]}, {}
-    for name in method or list(METHODS)[:5]:
+    for name in method or ["emos", "trajectory"]:
         labels[name] = [name] if name in BASELINES else [f"{name}-{seed}" for seed in range(seeds)]
         for seed, label in enumerate(labels[name]):
-            its = load_config(config, [*common, *METHODS[name], f"train.seed={seed}", f"run_dir={out / label}"])
-            files[label] = [prediction(its, splits, years, world) for splits, years in to_try]
-    verify_files(files, data.observations, data.forecasts, out / "scores", target=data.target, report=False)
+            settings = load_config(config, [*common, *METHODS[name], f"train.seed={seed}", f"run_dir={out / label}"])
+            files[label] = [prediction(settings, splits, years, world) for splits, years in to_try]
+    dates = data.splits.test if data.splits.are_dates else None
+    verify_files(
+        files, data.observations, data.forecasts, out / "scores", target=data.target, years=dates, report=False
+    )
     print_table(out / "scores" / "scores.nc", labels)
 
 
