@@ -36,10 +36,10 @@ class Project:
     folder: Path
 
     @classmethod
-    def make(cls, folder, size=TINY, **data):
+    def make(cls, folder, size=TINY, real_time_members=100, **data):
         project, planet = cls(folder), Planet(size)
         planet.write(folder)
-        planet.write_forecasts(project.real_time, size.years[-1:], members=100)
+        planet.write_forecasts(project.real_time, size.years[-1:], members=real_time_members)
         data = {
             "forecasts": str(folder / "reforecasts"),
             "observations": str(project.observations),

@@ -107,8 +107,8 @@ class MemberByMember(AnomalyCorrector):
 class Emos(StatisticalModel):
     """Ensemble model output statistics (Gneiting et al., 2005): a normal distribution, censored at any bound.
 
-    Its mean and its scale are the `heteroscedastic` regression on the ensemble's mean and spread. Its members are evenly
-    spaced quantiles in the raw members' order (Schefzik et al., 2013).
+    Its mean and its scale are the `heteroscedastic` regression on the ensemble's mean and spread. Its members are
+    evenly spaced quantiles in the raw members' order (Schefzik et al., 2013).
     """
 
     def __init__(self, spec: ModelSpec) -> None:

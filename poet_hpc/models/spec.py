@@ -81,10 +81,11 @@ class ModelSpec(BaseModel, frozen=True):
     def what_was_kept(self) -> str:
         kept = [name for name, weight in self.kept.items() if weight]
         left_out = [name for name in self.kept if name not in kept]
+        held_out = "years" if len(self.calendar.years) > 2 else "starts"
         if not kept:
-            return "Held-out years support no correction."
+            return f"Held-out {held_out} support no correction."
         rest = f"; it left out {_listed(left_out)}" if left_out else ""
-        return f"On the evidence of held-out years, training kept {_listed(kept)}{rest}."
+        return f"On the evidence of held-out {held_out}, training kept {_listed(kept)}{rest}."
 
 
 def _listed(names: Iterable[str]) -> str:

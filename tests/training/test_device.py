@@ -2,6 +2,7 @@
 
 import contextlib
 import traceback
+from collections import Counter
 from unittest import mock
 
 import numpy as np
@@ -12,16 +13,18 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from poet_hpc.config.kinds import KINDS
+from poet_hpc.idealized.synthetic import FIELDS, Size
 from poet_hpc.inference import correction
 from poet_hpc.ingest import open_forecasts
+from poet_hpc.models import Loss, build_model
 from poet_hpc.parallel.plan import Layout
 from poet_hpc.shards import open_shards
 from poet_hpc.training import loop
 from poet_hpc.training.feed import Feed
 from poet_hpc.training.passes import Passes
-from poet_hpc.training.preparation import make_planner
+from poet_hpc.training.preparation import describe_model, make_planner
 from poet_hpc.training.schedule import Step
-from tests.support import one_process
+from tests.support import Project, one_process
 from tests.training.rank_probe import stirred_model
 
 META, aten = torch.device("meta"), torch.ops.aten
@@ -58,8 +61,8 @@ def sends_python_values(function, arguments, options):
 
 @contextlib.contextmanager
 def watching():
-    """Yields the faults, with their places in the code, and all the operations that were seen."""
-    faults, seen = set(), set()
+    """Yields the faults, with their places in the code, and how often each operation ran that is no mere view."""
+    faults, seen = set(), Counter()
 
     def note(fault, operation):
         ours = [frame for frame in traceback.extract_stack() if "poet_hpc" in frame.filename]
@@ -67,7 +70,7 @@ def watching():
 
     class Operations(TorchDispatchMode):
         def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-            seen.add(operation.overloadpacket)
+            seen[operation.overloadpacket] += not operation.is_view
             if fault := fault_of(operation, arguments, options or {}):
                 note(fault, operation)
             return operation(*arguments, **(options or {}))
@@ -100,6 +103,53 @@ def test_the_watch_sees_each_kind_of_fault(action, fault):
     assert fault in {found[0] for found in faults}
 
 
+def watched_step(monkeypatch, config, model, ranks, starts, rounds=slice(None)):
+    """On the first of the `ranks` that share a start's members. DeepSpeed and collectives would need values."""
+    shards, world = open_shards(config), one_process().alone(META)
+    world.layout = Layout(0, (tuple(range(ranks)),))
+    for name in ("training.loop.Engine", "parallel.world.distributed"):
+        monkeypatch.setattr(f"poet_hpc.{name}", mock.Mock())
+    monkeypatch.setattr(Passes, "validate", mock.MagicMock())
+    passes = Passes(shards, world, make_planner(config, model.spec, world), model.spec, config.train.loss)
+    training = loop.Loop(config, model, passes, None)
+
+    step = Step(np.array(starts), np.arange(model.spec.training_members), (0,))
+    planned = passes.planner.rounds(step.starts, step.members)[rounds]
+    jobs = [(round_, step.noise_seed) for round_ in planned]
+    with Feed(shards, model, META, jobs, twice=True) as feed, watching() as (faults, seen):
+        training.step(0, step, planned, feed)
+    return training, faults, seen
+
+
+def test_a_step_at_the_papers_shape_launches_at_most_a_thousand_kernels(tmp_path, monkeypatch):
+    size = Size(range(2001, 2004), starts_per_year=1, members=9, leads=6, grid=(73, 144), fields=len(FIELDS))
+    config = Project.make(tmp_path, size, real_time_members=2, inputs=list(FIELDS)).load(
+        "train.trajectories_in_memory=64"
+    )
+    model = build_model(describe_model(config, open_shards(config))).to(META)
+    model.filter.filters = True
+    _, faults, seen = watched_step(monkeypatch, config, model, ranks=8, starts=[0] * 16)
+    assert not faults
+    assert seen[aten.convolution_backward]
+    assert seen.total() <= 1000
+
+
+@pytest.mark.parametrize("field", ["rain", "single"])
+def test_the_model_and_its_loss_compile_without_a_graph_break(request, field):
+    config, host = request.getfixturevalue(field).load(), one_process()
+    shards = open_shards(config)
+    model = stirred_model(config, shards, host)
+    (round_,) = make_planner(config, model.spec, host).rounds(np.arange(1), np.arange(model.spec.training_members))
+    with Feed(shards, model, host.device, [(round_, [0])], twice=False) as feed:
+        batch, observed = feed.batch(), feed.observations().flatten(-2)
+    loss = Loss("acrps", model.spec)
+
+    def score(batch):
+        return loss.of_leads(model(batch).flatten(0, 1).flatten(-2)[None], observed)
+
+    torch.testing.assert_close(torch.compile(score, fullgraph=True, backend="eager")(batch), score(batch))
+
+
 @pytest.mark.parametrize(
     ("field", "precision", "overrides"),
     [
@@ -112,28 +162,11 @@ def test_the_watch_sees_each_kind_of_fault(action, fault):
 )
 def test_a_step_keeps_to_one_device_and_never_waits_for_it(request, monkeypatch, field, precision, overrides):
     config, host = request.getfixturevalue(field).load("train.members=3", *overrides), one_process()
-    shards = open_shards(config)
-    model, world = stirred_model(config, shards, host).to(META), host.alone(META)
+    model = stirred_model(config, open_shards(config), host).to(META)
     model.precision = precision
-    # This rank is the first of two that share a start's members. DeepSpeed and collectives need values.
-    world.layout = Layout(0, ((0, 1),))
-    for name in ("training.loop.Engine", "parallel.world.distributed"):
-        monkeypatch.setattr(f"poet_hpc.{name}", mock.Mock())
-    monkeypatch.setattr(Passes, "validate", mock.MagicMock())
-    training = loop.Loop(
-        config,
-        model,
-        Passes(shards, world, make_planner(config, model.spec, world), model.spec, config.train.loss),
-        None,
-    )
-
-    step = Step(np.array([0, 1]), np.arange(3), (0,))
-    rounds = training.passes.planner.rounds(step.starts, step.members)[:1]
-    jobs = [(round_, step.noise_seed) for round_ in rounds]
-    with Feed(shards, model, META, jobs, twice=True) as feed, watching() as (faults, seen):
-        training.step(0, step, rounds, feed)
+    training, faults, seen = watched_step(monkeypatch, config, model, ranks=2, starts=[0, 1], rounds=slice(1))
     assert not faults
-    assert aten.convolution_backward in seen
+    assert seen[aten.convolution_backward]
     gradients = training.engine.step.call_args.args[0]
     assert [gradient.shape for gradient in gradients] == [weight.shape for weight in model.parameters()]
     assert {(gradient.device, gradient.dtype) for gradient in gradients} == {(META, torch.float32)}

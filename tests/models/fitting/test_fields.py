@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.spatial import distance
 
 from poet_hpc.fields.contract import InputField
 from poet_hpc.fields.description import Description
-from poet_hpc.fields.places import Places
+from poet_hpc.fields.places import Places, Stations
 from poet_hpc.models import Evidence
 from poet_hpc.models.statistics.calendar import day_of_year
 from tests.models.fitting.made_up import GRID, acrps, apply, crps, fitted, monthly, spread_error
@@ -102,3 +103,52 @@ def test_context_spreads_its_noise_evenly(size):
     even, random = (apply(fitted(kind, RECORD, *record, trend=False), LATER, raw) for kind in ("context", "trajectory"))
     assert crps(even, observed) < (1 - 0.6 / size) * crps(random, observed)
     assert spread_error(even, observed) == pytest.approx(1, abs=0.05)
+
+
+def test_a_hole_in_one_lead_leaves_the_other_leads_of_emos_whole():
+    random = np.random.default_rng(0)
+    signal = random.normal(size=(len(RECORD), 1, 3, *GRID))
+    raw = signal + 0.5 * random.normal(size=(len(RECORD), 4, 3, *GRID))
+    model = fitted("emos", RECORD, raw, signal[:, 0] + random.normal(size=signal[:, 0].shape), trend=False)
+    raw[:, :, 1, 2] = np.nan
+    np.testing.assert_array_equal(np.isnan(apply(model, RECORD, raw)), np.isnan(raw))
+
+
+def test_a_single_forecast_of_rain_is_dry_as_often_as_the_truth_before_any_epoch():
+    def cases(times, seed):
+        random, shape = np.random.default_rng(seed), (len(times), 1, 1, *GRID)
+        signal, error = random.normal(size=shape), random.logistic(scale=0.45, size=shape)
+        return (4 + signal).clip(min=0) ** 2, (signal + error - 0.3)[:, 0].clip(min=0) ** 2
+
+    raw, observed = cases(LATER, 1)
+    corrected = apply(fitted("trajectory", RECORD, *cases(RECORD, 0), RAIN, trend=False), LATER, raw, draws=40)
+    assert np.mean(corrected == 0) == pytest.approx(np.mean(observed == 0), abs=0.02)
+    assert spread_error(corrected, observed) == pytest.approx(1, abs=0.1)
+
+
+def test_the_noise_gives_a_catchments_total_the_right_spread():
+    """Stations' errors are correlated over about 100 km, and the members know nothing of them."""
+    random = np.random.default_rng(0)
+    sites = random.uniform([0, 0], [5, 9], (150, 2))
+    row = Stations(
+        latitude=sites[:, 0].tolist(),
+        longitude=sites[:, 1].tolist(),
+        ids=[str(number) for number in range(150)],
+        names=[""] * 150,
+        elevation=[None] * 150,
+    ).grid.ordered
+    sites = np.stack([row.latitude, row.longitude], axis=1)
+    covariance = 0.7 * np.exp(-distance.cdist(sites, sites)) + 0.3 * np.eye(150)
+
+    def cases(times):
+        weather = 280 + 2 * random.normal(size=(len(times), 1, 1, 1))
+        errors = random.multivariate_normal(np.zeros(150), covariance, (len(times), 1, 1))
+        return weather[:, None] + np.zeros((1, 1, *GRID)), weather + errors
+
+    model = fitted("trajectory", RECORD, *cases(RECORD), trend=False, observed_places=Places.of(row))
+    raw, observed = cases(RECORD)
+    corrected = apply(model, RECORD, raw, draws=30)
+    for reach in (0.7, 1.5, 3):
+        catchments = distance.cdist(sites, sites[::10]) < reach
+        means = catchments / catchments.sum(0)
+        assert spread_error(corrected @ means, observed @ means) == pytest.approx(1, abs=0.12)

@@ -57,6 +57,14 @@ def test_a_wandering_bias_keeps_its_trend_and_widens_later_years():
     assert sooner - later == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.parametrize(("size", "is_kept"), [(0.07, False), (0.2, True)])
+def test_a_drift_that_is_real_but_explains_under_a_percent_is_not_extrapolated(size, is_kept):
+    times = monthly(range(1980, 2010))
+    forecasts, observed = sample(times, 9, seed=0, biased=False)
+    drift = size * np.linspace(-(3**0.5), 3**0.5, len(times))[:, None, None, None]
+    assert fitted("bias", times, forecasts, observed + 1 + drift).spec.kept["trend"] == is_kept
+
+
 def test_a_warm_decade_is_not_extrapolated_as_a_trend():
     times, later = monthly(range(1990, 2014), [5, 11]), monthly(range(2020, 2030), [5, 11])
     random = np.random.default_rng(0)
