@@ -1,11 +1,11 @@
 import ast
 import importlib
+import inspect
 
-from poet_hpc.lazy import offered_names
 from tests.support import ROOT
 
 PACKAGE = ROOT / "poet_hpc"
-OFFERING = [path.parent.name for path in PACKAGE.glob("*/__init__.py") if "on_first_use" in path.read_text()]
+OFFERING = [path.parent.name for path in PACKAGE.glob("*/__init__.pyi")]
 
 
 def test_folders_use_only_the_names_that_others_offer():
@@ -20,5 +20,5 @@ def test_folders_use_only_the_names_that_others_offer():
 def test_every_offered_name_is_there_and_no_module_hides_it():
     for folder in OFFERING:
         package = importlib.import_module(f"poet_hpc.{folder}")
-        for name, module in offered_names(package.__name__).items():
-            assert getattr(package, name) is getattr(importlib.import_module(module), name)
+        assert package.__all__
+        assert not any(inspect.ismodule(getattr(package, name)) for name in package.__all__)

@@ -30,10 +30,10 @@ def inspect(
         raise UserError(f"{write_config} already exists. Remove it, or choose another name.")
     keys = [setting.removeprefix("data.") for setting in settings or []]
     options = ReadOptions.checked(with_overrides({}, keys), "--set")
-    ours = {path: lines for path in paths if (lines := describe_ours(Path(path)))}
-    for lines in ours.values():
+    own_files = {path: lines for path in paths if (lines := describe_ours(Path(path)))}
+    for lines in own_files.values():
         print("\n".join(lines))
-    if not (paths := [path for path in paths if path not in ours]):
+    if not (paths := [path for path in paths if path not in own_files]):
         if write_config:
             raise UserError("--write-config needs forecast and observation files, not shards or a model.")
         return

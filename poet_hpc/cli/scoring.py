@@ -137,9 +137,9 @@ def idealized(
     from poet_hpc.files import make_output_folder
     from poet_hpc.idealized import table
 
-    found = table.with_sampled_optima(table.closed_forms(members or table.PAPER_SIZES), seed)
-    print(table.as_text(found))
+    optima = table.with_sampled_optima(table.closed_forms(members or table.PAPER_SIZES), seed)
+    print(table.as_text(optima))
     if out:
         make_output_folder(out)
-        table.write_table_and_figure(found, out)
+        table.write_table_and_figure(optima, out)
         print(f"\nWrote {out / 'table1.csv'} and figure2.png")

@@ -65,12 +65,12 @@ def load_config(path: Path, overrides: Iterable[str] = ()) -> Config:
 
 def differences(before: Mapping[str, Any], now: Mapping[str, Any], prefix: str = "") -> list[str]:
     """One phrase for each key whose value has changed."""
-    found = []
+    changes = []
     for key in dict.fromkeys([*before, *now]):
         old, new = before.get(key), now.get(key)
         if isinstance(old, Mapping) and isinstance(new, Mapping):
-            found += differences(old, new, f"{prefix}{key}.")
+            changes += differences(old, new, f"{prefix}{key}.")
         elif old != new:
             old, new = ("unset" if value is None else value for value in (old, new))
-            found.append(f"{prefix}{key} was {old} and is now {new}")
-    return found
+            changes.append(f"{prefix}{key} was {old} and is now {new}")
+    return changes

@@ -27,15 +27,15 @@ def decoded(content: bytes) -> str:
     return re.sub(r"[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) - 0xDC00 + _UNDECODED), text)
 
 
-def _with_plain_spaces(found: re.Match[str]) -> str:
+def _with_plain_spaces(match: re.Match[str]) -> str:
     """Quoted text stays. So does a space within a word or a path, which may be part of a name."""
-    if found["quoted"] is not None:
-        return found[0]
-    before, after = found.string[max(found.start() - 1, 0) : found.start()], found.string[found.end() : found.end() + 1]
+    if match["quoted"] is not None:
+        return match[0]
+    before, after = match.string[max(match.start() - 1, 0) : match.start()], match.string[match.end() : match.end() + 1]
     is_indent = before in ("", "\n")
-    if is_indent and "\t" in found[0] and after not in ("", "\n", "#"):
-        return found[0]
-    return " " * len(found[0]) if is_indent or before in ":,-[{" or after in "\n#:,]}" else found[0]
+    if is_indent and "\t" in match[0] and after not in ("", "\n", "#"):
+        return match[0]
+    return " " * len(match[0]) if is_indent or before in ":,-[{" or after in "\n#:,]}" else match[0]
 
 
 def mended(text: str) -> str:

@@ -1,10 +1,5 @@
 """Worlds whose best forecast is known: the paper's Gaussian example, and synthetic reforecasts."""
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from poet_hpc.lazy import on_first_use
-
-if TYPE_CHECKING:
-    from poet_hpc.idealized.synthetic import Planet, Size
-else:
-    __getattr__ = on_first_use(__name__)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -33,14 +33,14 @@ def closed_forms(sizes: Sequence[int] = PAPER_SIZES) -> pd.DataFrame:
 def with_sampled_optima(table: pd.DataFrame, seed: int = 0) -> pd.DataFrame:
     """Add the mean and standard error of the optima of independent samples."""
     random = np.random.default_rng(seed)
-    found = []
+    rows = []
     for row in track(table.to_dict("records"), "Minimising on samples", len(table)):
         ensemble = GaussianEnsemble(row["N"], alpha=MEMBER_NOISE[row["forecast"]])
         cases = max(MIN_CASES_PER_SAMPLE, VALUES_PER_SAMPLE // row["N"])
         optima = np.array([ensemble.sampled_optimum(row["loss"], cases, random)[1:] for _ in range(SAMPLES)])
         mean, error = optima.mean(axis=0), optima.std(axis=0, ddof=1) / np.sqrt(SAMPLES)
-        found.append({"b_sampled": mean[0], "b_error": error[0], "c_sampled": mean[1], "c_error": error[1]})
-    return table.join(pd.DataFrame(found, table.index))
+        rows.append({"b_sampled": mean[0], "b_error": error[0], "c_sampled": mean[1], "c_error": error[1]})
+    return table.join(pd.DataFrame(rows, table.index))
 
 
 def as_text(table: pd.DataFrame) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +10,9 @@ import xarray as xr
 from torch import Tensor
 
 from poet_hpc.errors import UserError
-from poet_hpc.fields.forecast_arrays import periods_of
-from poet_hpc.inference.padding import Padding
+from poet_hpc.fields.contract import Schema
+from poet_hpc.fields.forecast_arrays import grid_of, periods_of, stacked_fields
+from poet_hpc.fields.regridding import picking
 from poet_hpc.inference.tiles import VALUES_IN_TILE, Tile, tile_shape, tiles
 from poet_hpc.models import Batch, ContextTransformer, Corrector
 from poet_hpc.parallel import devices, hardware
@@ -23,6 +25,29 @@ Chunks = list[tuple[Tile, Batch]]  # each with its place in the tile
 def of_draws(members: slice, draws: int) -> slice:
     """The corrected members that come from some raw ones."""
     return slice((members.start or 0) * draws, members.stop and members.stop * draws)
+
+
+class Padding:
+    """A forecast with a smaller area than the model's is padded with NaN, corrected, and cropped again."""
+
+    def __init__(self, forecasts: xr.Dataset, contract: Schema) -> None:
+        points = picking(contract.forecast_places.grid, grid_of(forecasts))
+        assert points is not None, "a forecast is opened on points of the model"
+        self._contract = contract
+        self._index: tuple[Any, ...] = (..., *np.ix_(points.latitude, points.longitude))
+        self._is_whole = grid_of(forecasts).shape == contract.grid
+
+    def read(self, part: xr.Dataset) -> np.ndarray:
+        """The fields, as (start, member, lead, field, latitude, longitude)."""
+        values = stacked_fields(part, self._contract.names)
+        if self._is_whole:
+            return values
+        whole = np.full((*values.shape[:-2], *self._contract.grid), np.nan, np.float32)
+        whole[self._index] = values
+        return whole
+
+    def cropped(self, values: np.ndarray) -> np.ndarray:
+        return values if self._is_whole else values[self._index]
 
 
 class _Runner:

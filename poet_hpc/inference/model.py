@@ -53,11 +53,13 @@ class Model:
         corrected ones. A member's noise depends only on `seed`, its start date and its id. Raises UserError if they
         cannot be corrected soundly.
         """
-        return with_station_axis(self.as_maps(forecasts, seed=seed, draws=draws))
-
-    def as_maps(self, forecasts: xr.Dataset | xr.DataArray, *, seed: int = 0, draws: int | None = None) -> xr.DataArray:
-        """`apply` in the one form, where stations are a row."""
         opened = self.open_forecasts([forecasts])
+        corrected = self.as_maps(opened, seed=seed, draws=draws)
+        ingest.report_repairs(opened)
+        return with_station_axis(corrected)
+
+    def as_maps(self, opened: xr.Dataset, *, seed: int = 0, draws: int | None = None) -> xr.DataArray:
+        """`apply` for any starts and members of what `open_forecasts` gave. Stations stay a row."""
         draws, sizes = self.draws_for(opened, draws), opened[self.target].shape[:3]
         frame = self.frame(opened, draws)[self.target]
         values = np.empty(frame.shape, np.float32)
@@ -70,7 +72,6 @@ class Model:
         result.attrs = field_attributes(frame) | {"period": opened.attrs["period"]}
         result.attrs |= self.attributes(seed, draws, opened)
         result.encoding = {}
-        ingest.report_repairs(opened)
         return result
 
     def draws_for(self, forecasts: xr.Dataset, asked: int | None) -> int:

@@ -69,9 +69,9 @@ class Parts:
 
 def _overlaps(span: range, step: int) -> list[tuple[int, slice, slice]]:
     """Along one axis, each part that `span` touches: its position, and the shared stretch within it and in `span`."""
-    found = []
+    overlaps = []
     for position in range(span.start // step, (span.stop - 1) // step + 1):
         origin = position * step
         first, last = max(span.start, origin), min(span.stop, origin + step)
-        found.append((position, slice(first - origin, last - origin), slice(first - span.start, last - span.start)))
-    return found
+        overlaps.append((position, slice(first - origin, last - origin), slice(first - span.start, last - span.start)))
+    return overlaps

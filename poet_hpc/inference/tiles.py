@@ -8,7 +8,7 @@ from poet_hpc.models import ModelSpec
 
 VALUES_IN_TILE = 1 << 22
 FIELDS_AT_ONCE = 4  # so many input fields count as one, since each read of a field has a fixed cost
-MAX_STARTS = 32
+MAX_STARTS = 256
 MAX_MEMBERS = 10
 
 # Slices of init_time, member and lead.
@@ -30,7 +30,7 @@ def tile_shape(
         return 1, members, leads if traits.sees_all_leads else max(1, images // members)
     own = members if traits.mixes_members else max(1, min(images // leads, members // ranks, most_members))
     held = members if traits.couples_members else own
-    share = starts // ranks if traits.mixes_members else starts
+    share = starts // ranks if traits.mixes_members or members < ranks else starts
     return max(1, min(images // (held * leads), share, most_starts)), own, leads
 
 

@@ -95,8 +95,8 @@ class Hints:
         A setting of training mended one wrong or absent label. It holds for that label, and for no other. Without
         any label, training's units are also taken where the values would show them to be wrong.
         """
-        given, is_for_one_label, its_label = (for_field(self.units, name, variable) or "").partition(IF_LABELLED)
-        if given and (not is_for_one_label or label in ("", its_label.strip("'"))):
+        given, is_for_one_label, mended_label = (for_field(self.units, name, variable) or "").partition(IF_LABELLED)
+        if given and (not is_for_one_label or label in ("", mended_label.strip("'"))):
             return given, "training" if is_for_one_label else "setting"
         for storage in self.storage_of(name):
             was_mended = storage.units != storage.label and label == storage.label

@@ -82,11 +82,11 @@ class Planner:
     def _by_member(self, starts: np.ndarray, members: np.ndarray) -> list[Round]:
         """The group's trajectories are dealt to its ranks in turn, like cards, and each round goes on from the last."""
         layout, size = self.layout, len(members)
-        ours = starts[share(len(starts), layout.groups.index(layout.group), len(layout.groups))]
+        of_group = starts[share(len(starts), layout.groups.index(layout.group), len(layout.groups))]
         at_once = self._starts_in_round(size)
         return [
-            self._deal(ours[first : first + at_once], members, first_holder=first * size % len(layout.group))
-            for first in range(0, len(ours), at_once)
+            self._deal(of_group[first : first + at_once], members, first_holder=first * size % len(layout.group))
+            for first in range(0, len(of_group), at_once)
         ]
 
     def _starts_in_round(self, members: int) -> int:

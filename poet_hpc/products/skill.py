@@ -113,7 +113,7 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
                 starts[-1].month_name(),
             )
             return None
-        maps = np.array([_map_of(one, all_starts, its_months, scored) for its_months in months])
+        maps = np.array([_map_of(one, all_starts, of_start, scored) for of_start in months])
         is_pooled = BY_MONTH not in one or set(months[-1]) == set(scored.month)
         count = len(scored) if is_pooled else int(scored.month.isin(months[-1]).sum())
         is_rough = "init_time" in scores and count < FEWEST_STARTS

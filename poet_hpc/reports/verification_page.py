@@ -15,9 +15,9 @@ from poet_hpc.files import write_text
 from poet_hpc.progress import track
 from poet_hpc.reports import wording
 from poet_hpc.reports.figures import charts
+from poet_hpc.reports.figures.charts import plot_training_curves
 from poet_hpc.reports.figures.score_maps import MOST_LEADS, draw_maps, draw_members, draw_tercile_skill, mapped_field
 from poet_hpc.reports.figures.style import save
-from poet_hpc.reports.figures.training_curves import plot_training_curves
 from poet_hpc.reports.reliability import RELIABLE, SCALES
 from poet_hpc.reports.station_tables import score_table
 from poet_hpc.reports.verdict import Verdict, whole_grid

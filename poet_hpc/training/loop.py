@@ -3,8 +3,10 @@
 import logging
 import math
 import time
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
@@ -20,11 +22,29 @@ from poet_hpc.training.checkpoints import Checkpoint, Progress, write_checkpoint
 from poet_hpc.training.engine import Engine
 from poet_hpc.training.feed import Feed
 from poet_hpc.training.passes import Passes, Scores
-from poet_hpc.training.schedule import Step, epoch_steps
 from poet_hpc.training.selection import Selection
 from poet_hpc.training.tracking import Tracker
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Step:
+    """What one step trains on. It follows from the seed, the epoch and the step, and never from a rank."""
+
+    starts: np.ndarray
+    members: np.ndarray
+    noise_seed: tuple[int, ...]
+
+
+def epoch_steps(starts: np.ndarray, packed: int, members: int, batch_size: int, seed: int, epoch: int) -> list[Step]:
+    """Shuffled batches of starts, the last one short, each with a fresh draw of `members` from the `packed` ones."""
+    random = np.random.default_rng([seed, epoch])
+    order = random.permutation(starts)
+    return [
+        Step(order[first : first + batch_size], np.sort(random.choice(packed, members, replace=False)), (seed, epoch))
+        for first in range(0, len(order), batch_size)
+    ]
 
 
 def after_epoch(progress: Progress, acrps: float, optimizer: torch.optim.Optimizer, settings: TrainConfig) -> None:

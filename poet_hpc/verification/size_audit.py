@@ -76,22 +76,24 @@ def audit(
     per_member = max(sum(field[0, 0].size for field in _fields(forecasts)), observations[0].size * draws)
     start_dates = forecasts["init_time"].values
     bootstrap = Bootstrap.of(start_dates, seed)
-    starts_in_call = [max(1, VALUES_PER_CALL // (per_member * min(size, members))) for size in sizes]
+    step = max(1, VALUES_PER_CALL // (per_member * members))
     calls = [
         (position, slice(first, first + step))
-        for position, step in enumerate(starts_in_call)
+        for position in range(len(sizes))
         for first in range(0, len(start_dates), step)
     ][team.rank :: team.size]
     sums = np.zeros((bootstrap.blocks, len(ERROR_STATISTICS), len(sizes)))
     for position, starts in track(calls, "Auditing", len(calls)):
-        part = _subset_sums(apply, forecasts.isel(init_time=starts), observations[starts], sizes[position])
+        some = forecasts.isel(init_time=starts)
+        # Read once for all the subsets, unless a single start is too large to hold.
+        part = _subset_sums(apply, some.compute() if step > 1 else some, observations[starts], sizes[position])
         np.add.at(sums[..., position], bootstrap.block_of_start[starts], part)
     sums = team.total(sums)
 
     def conclude() -> dict[str, Any]:
         if not sums[:, 0].any():
             raise UserError("No case has both an observation and the model's output. Check them for missing values.")
-        probed = min(MOST_PROBED_STARTS, max(1, VALUES_PER_CALL // (per_member * members)))
+        probed = min(MOST_PROBED_STARTS, step)
         with_cases = np.flatnonzero(sums[bootstrap.block_of_start, 0, -1])
         some_starts = forecasts.isel(init_time=with_cases[:: -(-len(with_cases) // probed)])
         effects = member_effects(apply, some_starts) if members > 1 else {}
@@ -231,7 +233,7 @@ def member_effects(apply: Apply, forecasts: xr.Dataset) -> dict[str, Effect]:
     before = _by_raw_member(apply, few)
     if not np.isfinite(before).any():
         raise UserError("The model's output is missing at every point. Check the forecasts for missing values.")
-    after = _by_raw_member(apply, few.map(_shift_first_member, keep_attrs=True).assign_attrs(few.attrs))
+    after = _by_raw_member(apply, few.assign(few.map(_shift_first_member, keep_attrs=True)))
     # A model that is not repeatable, as on some GPUs, differs from itself by this much anyway.
     repeat = _rms(_by_raw_member(apply, few) - before)
     rounding = max(2 * float(np.finfo(np.float32).eps) * _rms(before), 2 * repeat)

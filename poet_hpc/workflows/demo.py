@@ -43,8 +43,8 @@ def data_overrides(folder: Path) -> list[str]:
 
 def _show_trap(scores: dict[str, Any], best_acrps: float, small: int | None) -> None:
     print(f"{'':26}{'aCRPS (K)':>10}{'spread/error':>14}")
-    for label, its in scores.items():
-        print(f"{label:26}{its['acrps']:10.3f}{its['spread_error']:14.2f}")
+    for label, row in scores.items():
+        print(f"{label:26}{row['acrps']:10.3f}{row['spread_error']:14.2f}")
     print(f"{'best possible':26}{best_acrps:10.3f}{1:14.2f}\n")
     for kind in KINDS:
         few, many = (scores[f"{kind}, {members} members"] for members in (small, REAL_TIME_MEMBERS))
@@ -67,8 +67,8 @@ def run_demo(config_file: Path, out: Path) -> None:
     out = out.resolve()
     paths = [*data_overrides(out / "data"), f"data.shards={out / 'shards'}"]
     configs = {
-        kind: load_config(config_file, [*paths, f"run_dir={out / kind}", f"model.kind={kind}", *its])
-        for kind, its in KINDS.items()
+        kind: load_config(config_file, [*paths, f"run_dir={out / kind}", f"model.kind={kind}", *overrides])
+        for kind, overrides in KINDS.items()
     }
     data, small = configs["trajectory"].data, configs["trajectory"].train.members
     test_years = calendar_years(data.splits.test)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from poet_hpc import load_model, score
 from poet_hpc.cli import app
-from poet_hpc.inference import padding
+from poet_hpc.inference import correction
 from poet_hpc.inference.prediction import predict
 from tests.support import POET, ROOT, full_disk, mpiexec, run
 
@@ -77,9 +77,9 @@ def test_ranks_give_the_file_of_one_process_even_if_some_have_no_work(
 
 
 def test_a_trajectory_model_never_reads_a_whole_ensemble_at_once(project, runs, tmp_path, monkeypatch):
-    read, sound = [], padding.stacked_fields
+    read, sound = [], correction.stacked_fields
     monkeypatch.setattr(
-        padding, "stacked_fields", lambda part, names: read.append(part.member.values) or sound(part, names)
+        correction, "stacked_fields", lambda part, names: read.append(part.member.values) or sound(part, names)
     )
     predict(runs("trajectory"), [str(project.real_time)], tmp_path / "out.nc")
     assert max(map(len, read)) <= 10

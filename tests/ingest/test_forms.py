@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
+from hypothesis import HealthCheck, given, settings, strategies as st
 
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.ingest import open_forecasts, open_observations, open_static

@@ -2,8 +2,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from poet_hpc.parallel.identity import Identity, identify
 from poet_hpc.parallel.plan import Layout, Planner

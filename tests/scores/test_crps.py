@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 import scoringrules
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from poet_hpc.scores.crps import ensemble_crps
 

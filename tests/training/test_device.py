@@ -21,9 +21,9 @@ from poet_hpc.parallel.plan import Layout
 from poet_hpc.shards import open_shards
 from poet_hpc.training import loop
 from poet_hpc.training.feed import Feed
+from poet_hpc.training.loop import Step
 from poet_hpc.training.passes import Passes
 from poet_hpc.training.preparation import describe_model, make_planner
-from poet_hpc.training.schedule import Step
 from tests.support import Project, one_process
 from tests.training.rank_probe import stirred_model
 

@@ -8,9 +8,8 @@ import xarray as xr
 import poet_hpc
 from poet_hpc.config.training import TrainConfig
 from poet_hpc.training.checkpoints import Progress
-from poet_hpc.training.loop import after_epoch
+from poet_hpc.training.loop import after_epoch, epoch_steps
 from poet_hpc.training.metrics import has_drifted
-from poet_hpc.training.schedule import epoch_steps
 from tests.support import TINY, Project, history, one_process
 from tools import worlds
 

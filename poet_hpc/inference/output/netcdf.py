@@ -109,7 +109,10 @@ def _maps(job: WritingJob, offsets: np.ndarray, pieces: Iterator[Tile]) -> Itera
         values = np.ascontiguousarray(job.read(tile), STORED)
         places = offsets[tile].ravel()
         maps = values.reshape(len(places), -1)
-        yield from ((int(places[number]), maps[number]) for number in np.argsort(places))
+        if (np.diff(places) == maps[0].nbytes).all():
+            yield int(places[0]), maps
+        else:
+            yield from ((int(places[number]), maps[number]) for number in np.argsort(places))
 
 
 def write_netcdf(job: WritingJob, by_start: bool) -> None:
@@ -120,5 +123,5 @@ def write_netcdf(job: WritingJob, by_start: bool) -> None:
     else:
         made = [_make_room(job.files[0], frame, job)] if job.team.rank == 0 else []
     offsets = np.concatenate([part for of_rank in job.team.allgather(made) for part in of_rank])
-    for path, pieces in job.my_share(job.pieces(job.field.sizes["lead"])):
+    for path, pieces in job.my_share(job.pieces(job.field.sizes["lead"], joins_starts=not by_start)):
         write_into(path, _maps(job, offsets, pieces))

@@ -45,12 +45,12 @@ class WritingJob:
     def draws(self) -> int:
         return draws_of({**self.field.attrs, **self.attributes})
 
-    def pieces(self, leads: int) -> list[Tile]:
-        """Tiles of one start and so many leads: small enough for memory, and enough of them for every rank."""
+    def pieces(self, leads: int, joins_starts: bool = False) -> list[Tile]:
+        """Tiles of so many leads: small enough for memory, and enough of them for every rank."""
         starts, members, all_leads, *grid = self.field.shape
         fitting = VALUES_IN_TILE // (leads * math.prod(grid))
-        even_share = math.ceil(starts * members / self.team.size)
-        return tiles((starts, members, all_leads), (1, max(1, min(fitting, even_share)), leads))
+        at_once = max(1, min(fitting, math.ceil(starts * members / self.team.size)))
+        return tiles((starts, members, all_leads), (max(1, joins_starts * at_once // members), at_once, leads))
 
     def my_share(self, pieces: Sequence[Tile]) -> Iterator[tuple[Path, Iterator[Tile]]]:
         """This rank's unbroken run of the pieces, file by file."""

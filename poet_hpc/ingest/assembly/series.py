@@ -44,8 +44,8 @@ class Steps:
         entries = self.entries[places >= 0]
         places = places[places >= 0]
         for index in np.unique(entries["block"]):
-            is_its = entries["block"] == index
-            yield self.blocks[index], entries["row"][is_its], places[is_its]
+            in_block = entries["block"] == index
+            yield self.blocks[index], entries["row"][in_block], places[in_block]
 
     def presence(self, members: np.ndarray) -> np.ndarray:
         """Whether each (step, member) exists."""

@@ -109,11 +109,11 @@ def _shown_by_values(block: Block, numbered: list[Block]) -> str:
     """The product that its last field is equal to, as the result of `cdo ensmean` or `ensstd` would be."""
     row = len(block.end) - 1
     members = [
-        other.field_at(its_row, int(column))
+        other.field_at(other_row, int(column))
         for other in numbered
         if other.grid is block.grid
-        for its_row in np.flatnonzero((other.start == block.start[row]) & (other.end == block.end[row]))[:1]
-        for column in np.flatnonzero(other.holds(np.array([its_row]), np.arange(len(other.members)))[0])
+        for other_row in np.flatnonzero((other.start == block.start[row]) & (other.end == block.end[row]))[:1]
+        for column in np.flatnonzero(other.holds(np.array([other_row]), np.arange(len(other.members)))[0])
     ]
     if len(members) < 2:
         return ""

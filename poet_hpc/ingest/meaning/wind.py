@@ -82,7 +82,7 @@ def speed_blocks(field: str, eastward: list[Block], northward: list[Block], obse
     for east in eastward:
         shared: dict[Block, list[tuple[int, int]]] = {}
         for row, time in enumerate(_times(east, observed)):
-            for north, its_row in holders.get(time, ()):
-                shared.setdefault(north, []).append((row, its_row))
+            for north, north_row in holders.get(time, ()):
+                shared.setdefault(north, []).append((row, north_row))
         speeds += [_speed(field, east, north, np.array(pairs)) for north, pairs in shared.items()]
     return [speed for speed in speeds if speed]

@@ -1,6 +1,6 @@
-"""Charts of scores: by forecast and lead (the paper's figures 6 and 7), of ranks, of events, and of an audit."""
+"""Charts of scores: by forecast and lead (the paper's figures 6 and 7), of ranks, of events, an audit and training."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from poet_hpc.config.kinds import NETWORKS
 from poet_hpc.reports.figures import style
 
 MOST_LINES = len(style.COLOURS)
+CURVES = {"acrps": "aCRPS", "spread": "Spread", "rmse": "RMSE of the ensemble mean", "spread_error": "Spread/error"}
 RAREST_BIN = 0.002  # share of the cases; the frequency in a rarer bin is mostly noise
 AUDIT_TITLES = {
     "independent": "The model is independent of ensemble size",
@@ -194,4 +195,38 @@ def draw_audit(result: dict[str, Any], path: Path) -> None:
     axes[1].axhline(0, color="0.6", linewidth=1, zorder=0)
     style.ratio_axis(axes[-1])
     figure.suptitle(AUDIT_TITLES[result["outcome"]])
+    style.save(figure, path)
+
+
+def plot_training_curves(histories: Mapping[str, Sequence[Mapping[str, Any]]], path: Path, units: str) -> None:
+    """Each run's lines of metrics.jsonl, beside the raw forecast's scores: the paper's figure 3."""
+    figure, axes = style.panels(len(CURVES), 2, 2.7)
+    handles = {}
+    for axis, (metric, title) in zip(axes, CURVES.items(), strict=True):
+        drawn = []
+        for position, (label, history) in enumerate(histories.items()):
+            for key, name in ((f"valid/{metric}", label), (f"raw/{metric}", "raw forecast")):
+                lines = [line for line in history if line.get(key) is not None]
+                if not lines:
+                    continue
+                epochs, values = (np.array([line[column] for line in lines], float) for column in ("epoch", key))
+                drawn.extend(values[np.isfinite(values)])
+                if key.startswith("raw"):
+                    handles[name] = axis.axhline(values[-1], color=style.GREY, linestyle="--", linewidth=1)
+                else:
+                    every = max(1, len(lines) // 8)
+                    (handles[name],) = axis.plot(
+                        epochs, values, markevery=every, markersize=4, **style.line_style(position)
+                    )
+        if metric == "spread_error":
+            style.ratio_axis(axis)
+        elif drawn and 0 < 20 * min(drawn) < max(drawn):
+            # An ensemble transformer trained on few members can reach many times the others' spread.
+            axis.set_yscale("log")
+            axis.yaxis.set_major_formatter("{x:g}")
+        axis.set_title(title if metric == "spread_error" else style.with_units(title, units), loc="left", fontsize=11)
+        axis.set_xlabel("Epoch")
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if handles:
+        style.add_legend(figure, dict(sorted(handles.items(), key=lambda item: item[0] == "raw forecast")))
     style.save(figure, path)

@@ -21,8 +21,8 @@ def read_summary(config: Config) -> dict[str, Any]:
 def _table(summary: dict[str, Any]) -> list[str]:
     forms = {"acrps": "#.4g", "acrps_skill": "+.1%", "spread_error": ".2f"}
     rows = {"": [f"aCRPS ({summary['units']})", "skill (climate)", "spread/error"]} | {
-        label: ["-" if its[name] is None else format(its[name], form) for name, form in forms.items()]
-        for label, its in summary["forecasts"].items()
+        label: ["-" if scores[name] is None else format(scores[name], form) for name, form in forms.items()]
+        for label, scores in summary["forecasts"].items()
     }
     return [f"{label:12}" + "".join(f"{cell:>17}" for cell in cells) for label, cells in rows.items()]
 

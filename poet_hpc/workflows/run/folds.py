@@ -62,9 +62,9 @@ def make_folds(shards: ShardSet, splits: Splits, forecast_years: list[int], coun
                 + ("Leave out --past-only." if past_only else "More folds leave more years to each.")
             )
         valid = _evenly_spaced(usable, max(1, min(len(splits.valid), len(usable) // 3)))
-        its_splits = Splits(train=[*sorted({*usable} - {*valid})], valid=[*valid], fold=[*years], fit_on_valid=True)
+        of_fold = Splits(train=[*sorted({*usable} - {*valid})], valid=[*valid], fold=[*years], fit_on_valid=True)
         name = format_years(range(years[0], years[-1] + 1)) + "-past-only" * past_only
-        folds.append(Fold(name, years, its_splits))
+        folds.append(Fold(name, years, of_fold))
     return folds
 
 

@@ -34,12 +34,12 @@ def find_shards(data: DataConfig, all_years: bool) -> tuple[Path, list[str]]:
     """The folder that holds or is to hold these shards, and why that is not `data.shards`, if it is not."""
     wanted = shards.plan_of(data, all_years)
     beside = data.shards.resolve().with_name(f"{data.shards.resolve().name}-{digest(wanted)[:8]}")
-    if (found := shards.read_plan(data.shards)) is None or not any(data.shards.glob("*.h5")):
+    if (plan := shards.read_plan(data.shards)) is None or not any(data.shards.glob("*.h5")):
         return (beside if beside.exists() else data.shards), []
-    if "splits" not in found["recipe"]:  # shards of all years serve any splits
-        changes = shards.changes_of_plan(found, shards.plan_of(data, all_years=True))
+    if "splits" not in plan["recipe"]:  # shards of all years serve any splits
+        changes = shards.changes_of_plan(plan, shards.plan_of(data, all_years=True))
     else:
-        changes = shards.changes_of_plan(found, shards.plan_of(data)) or ["--folds needs all years"] * all_years
+        changes = shards.changes_of_plan(plan, shards.plan_of(data)) or ["--folds needs all years"] * all_years
     return (beside if changes else data.shards), changes
 
 

@@ -25,8 +25,8 @@ FILE_BYTES = 1 << 20
 
 def _agree(team: Team, problem: str | None, remedy: str) -> None:
     """Raise on every rank if any has a problem."""
-    if found := [(node, text) for node, text in team.allgather((node_name(), problem)) if text]:
-        raise Fault(f"On {some_of(sorted({node for node, _ in found}))}, {found[0][1]}. {remedy}")
+    if problems := [(node, text) for node, text in team.allgather((node_name(), problem)) if text]:
+        raise Fault(f"On {some_of(sorted({node for node, _ in problems}))}, {problems[0][1]}. {remedy}")
 
 
 def check_sharing(team: Team, scratch: Path) -> str:

@@ -55,7 +55,7 @@ def check_collectives(world: World) -> str:
         "broadcast": broadcast.tolist() == [size] * 8,
         "maximum": world.largest(world.rank) == [size - 1],
     }
-    if wrong := sorted({name for found in world.allgather(results) for name in found if not found[name]}):
+    if wrong := sorted({name for passed in world.allgather(results) for name in passed if not passed[name]}):
         raise Fault(f"{world.backend} gives a wrong {', '.join(wrong)}. {NETWORK_REMEDY}")
     values, seconds = torch.zeros(TIMED_VALUES, device=world.device), []
     for _ in range(3):

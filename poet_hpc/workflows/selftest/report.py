@@ -45,7 +45,7 @@ def quietly() -> Iterator[None]:
 
 
 def _software() -> list[str]:
-    installed = [f"{name} {found.version}" for name in _PACKAGES for found in metadata.distributions(name=name)]
+    installed = [f"{name} {package.version}" for name in _PACKAGES for package in metadata.distributions(name=name)]
     return [
         f"poet-hpc {__version__} selftest, {datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         f"Python {platform.python_version()} at {sys.executable}, on {platform.platform()}",

@@ -1,0 +1,1 @@
+from .synthetic import Planet as Planet, Size as Size
