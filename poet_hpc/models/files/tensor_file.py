@@ -3,8 +3,10 @@
 import json
 import os
 import re
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import xxhash
@@ -32,12 +34,17 @@ def write_tensors(path: Path, kind: str, version: int, header: Any, tensors: Map
     on_host = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     text = json.dumps(header)
     metadata = {"format": kind, "format_version": str(version), "header": text, "checksum": _checksum(text, on_host)}
-    with atomic(path) as draft:
+    # The library writes a temporary file of its own, which only its owner can read, and which a kill would leave.
+    with atomic(path) as draft, TemporaryDirectory(prefix=draft.name, dir=path.parent) as folder:
+        written = Path(folder, path.name)
         try:
-            save_file({name: tensor.numpy() for name, tensor in on_host.items()}, draft, metadata)
+            save_file({name: tensor.numpy() for name, tensor in on_host.items()}, written, metadata)
         except SafetensorError as error:  # it reports a full disk as an error of its own
             number = re.search(r"os error (\d+)", str(error))
             raise (OSError(int(number[1]), os.strerror(int(number[1]))) if number else error) from None
+        draft.touch()
+        shutil.copymode(draft, written)
+        written.replace(draft)
 
 
 def read_tensors(path: Path, kind: str, newest_version: int) -> tuple[Any, dict[str, Tensor]]:

@@ -66,3 +66,11 @@ def test_the_library_reads_back_tensors_of_any_type_and_layout(tmp_path):
     header, found = read_tensors(tmp_path / "some.safetensors", "sample", 1)
     assert header == {"name": "Tromsø"}
     torch.testing.assert_close(found, tensors, rtol=0, atol=0)
+
+
+def test_colleagues_can_read_the_file_as_they_can_any_other(tmp_path):
+    write_tensors(tmp_path / "model", "model", 1, {}, {"weights": torch.ones(2)})
+    (tmp_path / "other").touch()
+    assert {path.name: path.stat().st_mode for path in tmp_path.iterdir()} == dict.fromkeys(
+        ["model", "other"], (tmp_path / "other").stat().st_mode
+    )
