@@ -43,6 +43,7 @@ class Climate(nn.Module):
     forecast_mean: Tensor  # (lead, term, *places), of positions in the variable's range
     bias: Tensor  # likewise: the observed mean minus the forecast's
     error_growth: Tensor  # the share by which squared errors grow with each year of extrapolation
+    trace: Tensor  # of a censored distribution: a position under this is put at the bound
     class_means: Tensor
     forecast_table: Tensor
     observed_table: Tensor
@@ -54,6 +55,9 @@ class Climate(nn.Module):
         self.register_buffer("forecast_mean", torch.zeros(leads, calendar.size, *places.shape))
         self.register_buffer("bias", torch.zeros(leads, calendar.size + calendar.ramps, *places.shape))
         self.register_buffer("error_growth", torch.zeros(()))
+        self.is_censored = spec.has_emos and self.range.is_bounded
+        if self.is_censored:
+            self.register_buffer("trace", torch.zeros(()))
         self.ties = SmoothField(places, TIE_SPACING) if has_normal_scores(spec) else None
         if self.ties:
             self.register_buffer("class_means", torch.zeros(2 * MOST_CLASSES))
@@ -109,4 +113,7 @@ class AnomalyCorrector(Corrector):
 
     def values(self, corrected: Tensor, raw: Anomalies) -> Tensor:
         """The physical values of `corrected` anomalies in the observed climate."""
-        return self.climate.range.value(raw.observed.positions(corrected) + raw.excess)
+        positions = raw.observed.positions(corrected) + raw.excess
+        if self.climate.is_censored:
+            positions = positions * (positions >= self.climate.trace)
+        return self.climate.range.value(positions)

@@ -50,7 +50,7 @@ class ContextTransformer(AnomalyTransformer):
         """Physical values from the contributions of all members. `starts` has a sample for each ensemble."""
         locations, own, scales, noisy, excess = contributions.unbind(3)
         mean = locations.nanmean(1, keepdim=True)
-        members = with_even_noise(own, scales, noisy, self.with_tails)
+        members = with_even_noise(own, scales, noisy)
         deviations = members - members.nanmean(1, keepdim=True)
 
         size = (~locations.isnan()).sum(1, keepdim=True)

@@ -11,7 +11,7 @@ from poet_hpc.models.network.light import FEATURES, Head, LightTransformer
 from poet_hpc.models.network.unet import UNetTransformer, stack_planes
 from poet_hpc.models.spec import ModelSpec
 from poet_hpc.models.statistical import StatisticalModel
-from poet_hpc.models.statistics.noise import CorrelatedNoise, logistic
+from poet_hpc.models.statistics.noise import CorrelatedNoise
 
 
 class Transformer(Corrector):
@@ -82,10 +82,6 @@ class AnomalyTransformer(Transformer, StatisticalModel):
     def corrections(self) -> list[str]:
         return [name for name, _ in self.named_parameters() if name.startswith(("head.out.", "noise."))]
 
-    def with_tails(self, normal: Tensor) -> Tensor:
-        """The errors of an amount's square root have a logistic distribution's tails (Messner et al., 2014)."""
-        return logistic(normal) if self.climate.range.takes_root and not self.climate.ties else normal
-
     def members(self, batch: Batch, widened: bool = True) -> Members:
         """If `widened`, the noise allows for the error of extrapolating beyond the training years."""
         white = self.white_noise(batch)
@@ -109,7 +105,7 @@ class AnomalyTransformer(Transformer, StatisticalModel):
             return Members(location, torch.zeros_like(location), torch.zeros_like(location), raw)
         variance = noise_size**2 + widened * self.climate.extra_error(batch)
         scale = batch.for_each_draw(size * (variance.sqrt() + widening))
-        noise = self.with_tails(self.noise(white[..., self.tie_knots :], batch.leads))
+        noise = self.noise(white[..., self.tie_knots :], batch.leads)
         return Members(location, scale * noise, scale, raw)
 
     def correct(self, batch: Batch) -> Tensor:

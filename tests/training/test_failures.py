@@ -51,7 +51,7 @@ def test_signals_and_kills_change_nothing(project, runs, tmp_path):
         finish(process, -signal.SIGKILL)
 
     whole = {path: path.read_bytes() for path in tmp_path.glob("checkpoints/step-*")}
-    assert "File too large" in finish(Forked(poet, *command, largest_file=1_000_000), 2)
+    assert "File too large" in finish(Forked(poet, *command, largest_file=100_000), 2)
     assert {path: path.read_bytes() for path in tmp_path.glob("checkpoints/*")} == whole
 
     newest = max(whole)

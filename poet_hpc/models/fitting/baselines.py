@@ -20,6 +20,7 @@ from poet_hpc.models.statistical import StatisticalModel, emos_terms, positive
 
 POOLING_STARTS = POOLINGS[1]  # for `qm`: a cell's own distribution counts as much as its lead's after so many
 NORMAL_CASES = 20  # and the lead's as much as a normal one
+LARGEST_TRACE = 0.5  # as a position, which for rain is a quarter of its mean
 
 
 def fit_scaling(model: BiasRemoval, choice: ClimateChoice) -> dict[str, Tensor]:
@@ -117,10 +118,13 @@ def fit_emos(model: StatisticalModel, choice: ClimateChoice, location: Location,
     coefficients = torch.zeros_like(model.coefficients, dtype=torch.float64, requires_grad=True)
     optimizer = torch.optim.LBFGS([coefficients], max_iter=50, line_search_fn="strong_wolfe")
 
+    def mean_and_scale() -> tuple[Tensor, Tensor]:
+        shift, change = torch.einsum("smlijt,ltc->csmlij", terms, coefficients)
+        return first_guess + size * shift, size * positive(change)
+
     def loss() -> Tensor:
         optimizer.zero_grad()
-        shift, change = torch.einsum("smlijt,ltc->csmlij", terms, coefficients)
-        crps = normal_crps(first_guess + size * shift, size * positive(change), observed, *bounds)
+        crps = normal_crps(*mean_and_scale(), observed, *bounds)
         # Each lead's coefficients are held to zero with the weight of one start.
         penalty = coefficients.square().sum() / (len(terms) * len(coefficients))
         value = (crps * weights).sum() / (size * weights).sum() + penalty
@@ -129,4 +133,12 @@ def fit_emos(model: StatisticalModel, choice: ClimateChoice, location: Location,
 
     with torch.enable_grad():
         optimizer.step(loss)
-    return {"coefficients": coefficients.detach()}
+    state = {"coefficients": coefficients.detach()}
+    return state | ({"climate.trace": _trace(*mean_and_scale(), observed, weights)} if span.is_bounded else {})
+
+
+def _trace(mean: Tensor, scale: Tensor, observed: Tensor, weights: Tensor) -> Tensor:
+    """The threshold that gives the observed share of zeros. Many records count light rain as none."""
+    thresholds = torch.linspace(0, LARGEST_TRACE, 26)
+    zeros = torch.stack([(torch.special.ndtr((trace - mean) / scale) * weights).sum() for trace in thresholds])
+    return thresholds[(zeros - ((observed == 0) * weights).sum()).abs().argmin()]

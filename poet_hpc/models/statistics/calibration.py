@@ -1,6 +1,5 @@
 """Calibrating an ensemble's mean and spread from the second moments of its anomalies."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
@@ -70,7 +69,7 @@ def normal_quantiles(order: Tensor, size: Tensor) -> Tensor:
     return torch.empty_like(quantiles).scatter_(1, order, quantiles)
 
 
-def with_even_noise(locations: Tensor, scales: Tensor, noisy: Tensor, with_tails: Callable[[Tensor], Tensor]) -> Tensor:
+def with_even_noise(locations: Tensor, scales: Tensor, noisy: Tensor) -> Tensor:
     """Members along axis 1 that are about the quantiles of location + scale x noise, in the order of the `noisy` ones.
 
     Random noise leaves gaps and clusters. Here each member takes a normal quantile and its opposite, dealt out along
@@ -80,7 +79,7 @@ def with_even_noise(locations: Tensor, scales: Tensor, noisy: Tensor, with_tails
     dealt = (torch.arange(size, device=locations.device) * GOLDEN_RATIO % 1).argsort().argsort()
     quantiles = torch.special.ndtri(0.5 + (dealt + 0.5) / (2 * size)).view(-1, *[1] * (locations.dim() - 2))
     ordered, order = locations.sort(dim=1, stable=True)
-    noise = scales.gather(1, order) * with_tails(quantiles)
+    noise = scales.gather(1, order) * quantiles
     values = torch.cat([ordered - noise, ordered + noise], dim=1).sort(dim=1).values.unflatten(1, (size, 2)).mean(2)
     return torch.empty_like(values).scatter_(1, noisy.argsort(dim=1, stable=True), values)
 

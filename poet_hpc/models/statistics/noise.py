@@ -82,11 +82,6 @@ class SmoothField(nn.Module):
         return white if self._is_white else self.rows @ (white @ self.columns.T)
 
 
-def logistic(normal: Tensor) -> Tensor:
-    """Standard normal numbers as nearly logistic ones of unit variance, by the cubic of Page (1977)."""
-    return normal * (0.8775 + 0.0392 * normal.square())
-
-
 def over_leads(correlation: Tensor, leads: int) -> Tensor:
     """The (..., lead, lead) matrices that give white noise the correlation c^|i - j| between leads i and j."""
     steps = torch.arange(leads, device=correlation.device)

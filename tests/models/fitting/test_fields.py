@@ -69,7 +69,7 @@ def test_emos_finds_a_censored_normal_and_keeps_the_members_order():
     corrected = apply(fitted("emos", RECORD, *record, RAIN, trend=False), LATER, raw)
     best = (mean + 0.8 * stats.norm.ppf((np.arange(20) + 0.5) / 20)[:, None, None, None]).clip(min=0) ** 2
     assert crps(corrected, observed) == pytest.approx(crps(best, observed), rel=0.015)
-    assert np.mean(corrected == 0) == pytest.approx(np.mean(observed == 0), abs=0.02)
+    assert np.mean(corrected < 0.1) == pytest.approx(np.mean(observed < 0.1), abs=0.02)
     assert (np.diff(np.take_along_axis(corrected, raw.argsort(axis=1), axis=1), axis=1) >= -1e-3).all()
 
 
@@ -114,15 +114,17 @@ def test_a_hole_in_one_lead_leaves_the_other_leads_of_emos_whole():
     np.testing.assert_array_equal(np.isnan(apply(model, RECORD, raw)), np.isnan(raw))
 
 
-def test_a_single_forecast_of_rain_is_dry_as_often_as_the_truth_before_any_epoch():
+@pytest.mark.parametrize("smallest", [0, 0.2])
+def test_a_single_forecast_of_rain_is_dry_as_often_as_the_truth_before_any_epoch(smallest):
     def cases(times, seed):
         random, shape = np.random.default_rng(seed), (len(times), 1, 1, *GRID)
-        signal, error = random.normal(size=shape), random.logistic(scale=0.45, size=shape)
-        return (4 + signal).clip(min=0) ** 2, (signal + error - 0.3)[:, 0].clip(min=0) ** 2
+        signal, error = random.normal(size=shape), 0.8 * random.normal(size=shape)
+        rain = (signal + error - 0.3)[:, 0].clip(min=0) ** 2
+        return (4 + signal).clip(min=0) ** 2, rain * (rain > smallest)
 
     raw, observed = cases(LATER, 1)
     corrected = apply(fitted("trajectory", RECORD, *cases(RECORD, 0), RAIN, trend=False), LATER, raw, draws=40)
-    assert np.mean(corrected == 0) == pytest.approx(np.mean(observed == 0), abs=0.02)
+    assert np.mean(corrected < 0.1) == pytest.approx(np.mean(observed < 0.1), abs=0.02)
     assert spread_error(corrected, observed) == pytest.approx(1, abs=0.1)
 
 
