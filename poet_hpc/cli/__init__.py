@@ -26,7 +26,7 @@ def _root(
     version: bool = typer.Option(False, "--version", help="Show the version.", callback=_show_version),
     local_rank: int = typer.Option(0, "--local_rank", hidden=True),  # the deepspeed launcher puts it before the command
 ) -> None:
-    """Correct ensemble weather forecasts with a U-Net transformer: inspect, run, predict, outlook."""
+    """Correct ensemble weather forecasts with a transformer: inspect, run, predict, outlook."""
 
 
 def main() -> None:

@@ -50,7 +50,7 @@ def _end_all_ranks(me: Identity, status: int, message: str) -> NoReturn:
         time.sleep(TURN_SECONDS)
     else:
         print(f"error on rank {me.rank}: {message}", file=sys.stderr, flush=True)
-        time.sleep(0.2)  # for the launcher to pass the message on
+        time.sleep(TURN_SECONDS / 4)  # for the launcher to pass the message on, and for slower ranks to hear of it
     abort_team(status)
     os._exit(status)  # a normal exit could wait for ever on peers that are in a collective
 

@@ -182,6 +182,7 @@ def test_the_papers_network_learns_seas5_from_three_members(real_data, tmp_path,
     monkeypatch.chdir(tmp_path)
     Path("data").symlink_to(real_data)
     paper = ["model.anomaly=false", "model.noise_channels=0", "train.epochs=20", "train.members=3"]
+    paper += ["train.batch_size=8"]
     config = load_config(ROOT / "configs" / "seas5.yaml", [*paper, "wandb.mode=disabled"])
     pack(config.data)
     assert [len(ShardSet(config.data.shards).splits[name]) for name in ("train", "valid")] == [248, 48]

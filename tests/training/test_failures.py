@@ -116,8 +116,7 @@ def test_a_rank_that_raises_ends_the_job_with_its_message(project, tmp_path):
 
 def test_an_error_of_every_rank_is_told_once_even_if_no_launcher_ends_them(project, tmp_path):
     command = training(project, tmp_path, f"data.shards={tmp_path / 'absent'}")
-    ranks = start_ranks(3, poet, *command, patches={"poet_hpc.cli.messages.TURN_SECONDS": 0})
-    output = finish_all(ranks, status=2)
+    output = finish_all(start_ranks(3, poet, *command), status=2)
     assert (output.count("Run `poet-hpc pack` first"), output.count("\n")) == (1, 1)
 
 
