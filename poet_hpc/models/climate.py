@@ -114,6 +114,6 @@ class AnomalyCorrector(Corrector):
     def values(self, corrected: Tensor, raw: Anomalies) -> Tensor:
         """The physical values of `corrected` anomalies in the observed climate."""
         positions = raw.observed.positions(corrected) + raw.excess
-        if self.climate.is_censored:
+        if self.climate.is_censored and not self.training:  # the jump has no gradient, so training would undo it
             positions = positions * (positions >= self.climate.trace)
         return self.climate.range.value(positions)
