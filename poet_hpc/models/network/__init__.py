@@ -1,1 +1,1 @@
-"""The U-Net transformer itself. It sees standardised images, and knows nothing of weather or dates."""
+"""The two trunks and the head. They see standardised images, and know nothing of weather or dates."""
