@@ -18,7 +18,7 @@ from safetensors.numpy import load_file
 from poet_hpc.config.run import load_config
 from poet_hpc.idealized.synthetic import Planet, Size
 from poet_hpc.parallel.identity import Identity
-from poet_hpc.parallel.plan import Units
+from poet_hpc.parallel.plan import Samples
 from poet_hpc.parallel.world import World
 from poet_hpc.shards.packer import pack
 from poet_hpc.training.feed import decode, read_packed
@@ -89,7 +89,7 @@ def read_all(shards):
     members, leads = (
         np.tile(np.arange(size), (count, 1)) for size in (len(shards.member_ids), len(shards.schema.leads))
     )
-    fields = decode(*read_packed(shards, Units(np.arange(count), members, leads)), shards.has_missing)
+    fields = decode(*read_packed(shards, Samples(np.arange(count), members, leads)), shards.has_missing)
     return fields.numpy(), shards.read_observations(np.arange(count), leads)
 
 

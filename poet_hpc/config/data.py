@@ -78,8 +78,8 @@ class DataConfig(ReadOptions):
     def read_options(self) -> ReadOptions:
         return ReadOptions(**{key: getattr(self, key) for key in ReadOptions.model_fields})
 
-    def recipe(self, all_years: bool = False) -> dict[str, Any]:
+    def packed_settings(self, all_years: bool = False) -> dict[str, Any]:
         """The keys that decide what shards hold. Paths are left out, so that data can move."""
         left_out = {"forecasts", "observations", "shards", *(["splits"] if all_years else [])}
-        recipe = self.model_dump(mode="json", exclude=left_out, exclude_defaults=True)
-        return recipe | {"inputs": self.field_names, "static": [name for name, path in self.static if path]}
+        settings = self.model_dump(mode="json", exclude=left_out, exclude_defaults=True)
+        return settings | {"inputs": self.field_names, "static": [name for name, path in self.static if path]}

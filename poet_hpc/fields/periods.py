@@ -14,7 +14,7 @@ Years = Sequence[int | str]
 """Whole years, and runs of days as "2011-04-01/2011-05-31"."""
 
 Span = tuple[int, int]
-Recipe = tuple[tuple[int, float], ...]  # (which step, its weight)
+StepWeights = tuple[tuple[int, float], ...]  # (which step, its weight)
 
 
 def to_seconds(dates: Any) -> np.ndarray:
@@ -107,7 +107,9 @@ class Period:
 
 
 @lru_cache(maxsize=32)
-def recipes(steps: tuple[Span, ...], periods: tuple[Span, ...], subtract: bool = True) -> tuple[Recipe | None, ...]:
+def step_weights(
+    steps: tuple[Span, ...], periods: tuple[Span, ...], subtract: bool = True
+) -> tuple[StepWeights | None, ...]:
     """For each period, the weights that turn the means over `steps` into its own mean; None if they leave a hole.
 
     A step's weight is its length over the period's. With `subtract`, a part of the period may be the difference of
@@ -128,7 +130,7 @@ def recipes(steps: tuple[Span, ...], periods: tuple[Span, ...], subtract: bool =
                 return end, [*earlier, (beginning[origin][end], end - origin)]
         return None
 
-    def recipe(begin: int, end: int) -> Recipe | None:
+    def weights_of(begin: int, end: int) -> StepWeights | None:
         if begin == end:
             if not (origins := ending.get(end)):
                 return None
@@ -145,7 +147,7 @@ def recipes(steps: tuple[Span, ...], periods: tuple[Span, ...], subtract: bool =
             terms += advanced[1]
         return tuple((index, seconds / (end - begin)) for index, seconds in terms)
 
-    return tuple(recipe(*period) for period in periods)
+    return tuple(weights_of(*period) for period in periods)
 
 
 def spans_of(years: Years) -> np.ndarray:

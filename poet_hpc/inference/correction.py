@@ -68,7 +68,7 @@ class _Runner:
         """The tile in chunks of the size that suits the device."""
         part = self.part(tile)
         fields = torch.from_numpy(self._padding.read(part))
-        images = hardware.units_per_chunk(self.device, max(self.schema.points, self.schema.places.count))
+        images = hardware.samples_per_chunk(self.device, max(self.schema.points, self.schema.places.count))
         shape = tile_shape(self.corrector.spec, fields.shape, images=images)
         return [
             (cut, self.batch(part.isel(init_time=cut[0], member=cut[1], lead=cut[2]), fields[cut]))

@@ -79,7 +79,7 @@ def _covered(series: Series, starts: np.ndarray, begin: np.ndarray, end: np.ndar
     covered = np.zeros(begin.shape, bool)
     for index, start in enumerate(starts.tolist()):
         steps = series.steps(start, begin[index], end[index])
-        covered[index] = [recipe is not None for recipe in steps.recipes(begin[index], end[index])]
+        covered[index] = [weights is not None for weights in steps.weights(begin[index], end[index])]
     return covered
 
 

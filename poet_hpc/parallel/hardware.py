@@ -35,16 +35,16 @@ def choose_precision(setting: str, device: torch.device, schema: Schema, trainin
     return torch.bfloat16 if pays and has_fast_bfloat16(device) else torch.float32
 
 
-def units_per_chunk(device: torch.device, points_per_unit: int) -> int:
-    return max(1, (CPU_CHUNK_POINTS if device.type == "cpu" else GPU_CHUNK_POINTS) // points_per_unit)
+def samples_per_chunk(device: torch.device, points_per_sample: int) -> int:
+    return max(1, (CPU_CHUNK_POINTS if device.type == "cpu" else GPU_CHUNK_POINTS) // points_per_sample)
 
 
-def units_in_memory(device: torch.device, points_per_unit: int) -> int:
-    """How many units' activations to hold for a backward pass: up to half of a GPU's memory."""
+def samples_in_memory(device: torch.device, points_per_sample: int) -> int:
+    """How many samples' activations to hold for a backward pass: up to half of a GPU's memory."""
     points = CPU_GRAPH_POINTS
     if device.type == "cuda":
         points = torch.cuda.get_device_properties(device).total_memory // 2 // GRAPH_BYTES_PER_POINT
-    return max(1, points // points_per_unit)
+    return max(1, points // points_per_sample)
 
 
 def cores_of_job() -> int:

@@ -110,7 +110,7 @@ class World:
                 distributed.all_reduce(tensor, group=self._group)
 
     def ensembles(self, outputs: Tensor, round_: Round) -> Tensor:
-        """The round's whole ensembles (case, member, lead, latitude, longitude), from each holder's units."""
+        """The round's whole ensembles (case, member, lead, latitude, longitude), from each holder's samples."""
         cases, members = round_.cases.members.shape
         if round_.holders > 1:
             # Equal sizes, since gloo gathers nothing else.

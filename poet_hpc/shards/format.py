@@ -35,7 +35,7 @@ class Shard(BaseModel, frozen=True):
 
 class Manifest(BaseModel, frozen=True):
     format_version: int = FORMAT_VERSION
-    recipe: dict[str, Any]
+    recipe: dict[str, Any]  # the data config's packed settings, under their name in released files
     data: Schema
     members: list[int]
     starts: dict[str, int]  # counts by split, and of those dropped

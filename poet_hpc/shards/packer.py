@@ -55,7 +55,7 @@ def _open_observations(config: DataConfig, forecasts: xr.Dataset, team: Team) ->
 def plan_of(config: DataConfig, all_years: bool = False) -> dict[str, Any]:
     """What decides the content of shards: the config's keys, and the state of the files."""
     sources = [*config.forecasts, *config.observations, *(path for _, path in config.static if path)]
-    return {"recipe": config.recipe(all_years), "files": fingerprint(ingest.identify_files(sources))}
+    return {"recipe": config.packed_settings(all_years), "files": fingerprint(ingest.identify_files(sources))}
 
 
 def read_plan(folder: Path) -> dict[str, Any] | None:
@@ -159,7 +159,11 @@ def pack(config: DataConfig, team: Team = ALONE, all_years: bool = False) -> Man
         team.barrier()
         ingest.report_repairs(opened, team)
         ingest.report_repairs(observations, team)
-        facts = {"recipe": config.recipe(all_years), "members": opened.member.values.tolist(), "starts": counts}
+        facts = {
+            "recipe": config.packed_settings(all_years),
+            "members": opened.member.values.tolist(),
+            "starts": counts,
+        }
         team.on_first(lambda: _finish(config, schema, list(work), static, **facts))
     log.info(
         "Packed all %(train)d starts."

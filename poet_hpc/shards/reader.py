@@ -105,7 +105,7 @@ class ShardSet:
         return (*members.shape, leads.shape[1], *self._image)
 
     def read_fields(self, starts: np.ndarray, members: np.ndarray, leads: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        """Fill contiguous `codes` for `starts` (unit), `members` (unit, member) and consecutive `leads` (unit, lead).
+        """Fill contiguous `codes` for `starts`, `members` (sample, member) and consecutive `leads` (sample, lead).
 
         Returns the (scale, offset) of each map.
         """

@@ -44,7 +44,7 @@ def seen_dates(shards: ShardSet, splits: Splits) -> dict[str, str]:
 def open_shards(config: Config) -> ShardSet:
     shards = ShardSet(config.data.shards)
     has_all_years = shards.manifest.has_all_years
-    if changes := differences(shards.manifest.recipe, config.data.recipe(has_all_years), "data."):
+    if changes := differences(shards.manifest.recipe, config.data.packed_settings(has_all_years), "data."):
         raise UserError(
             f"The shards in {shards.folder} were packed from another config: {some_of(changes)}. "
             "Restore those keys, or set data.shards to a new folder and run `poet-hpc pack`."

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from poet_hpc.models import Batch, Corrector
 from poet_hpc.parallel.devices import make_current
-from poet_hpc.parallel.plan import Round, Units
+from poet_hpc.parallel.plan import Round, Samples
 from poet_hpc.parallel.prefetch import Prefetcher
 from poet_hpc.shards import MISSING, ShardSet
 
@@ -21,11 +21,11 @@ READ_AHEAD = 3
 Job = tuple[Round, Sequence[int]]
 
 
-def read_packed(shards: ShardSet, units: Units, pinned: bool = False) -> tuple[Tensor, Tensor]:
-    shape = shards.fields_shape(units.members, units.leads)
+def read_packed(shards: ShardSet, samples: Samples, pinned: bool = False) -> tuple[Tensor, Tensor]:
+    shape = shards.fields_shape(samples.members, samples.leads)
     locked = torch.empty(shape, dtype=torch.int16, pin_memory=True) if pinned else None
     codes = np.empty(shape, np.int16) if locked is None else locked.numpy()  # numpy allocates faster than torch
-    packing = shards.read_fields(units.starts, units.members, units.leads, codes)
+    packing = shards.read_fields(samples.starts, samples.members, samples.leads, codes)
     return torch.from_numpy(codes) if locked is None else locked, torch.from_numpy(packing)
 
 
@@ -58,15 +58,15 @@ class Feed:
             yield partial(self._read_observations, round_.cases)
             yield from reads[: round_.recomputed if twice else 0]
 
-    def _read_chunk(self, units: Units, seed: Sequence[int]) -> list[Tensor]:
+    def _read_chunk(self, samples: Samples, seed: Sequence[int]) -> list[Tensor]:
         shards = self._shards
-        codes, packing = read_packed(shards, units, self._pinned)
-        periods = shards.periods[units.starts[:, None], units.leads]
-        times, ids = shards.init_times[units.starts], shards.member_ids[units.members]
-        batch = self._model.make_batch(codes, times, periods, ids, units.leads, seed, self._model.spec.training_draws)
+        codes, packing = read_packed(shards, samples, self._pinned)
+        periods = shards.periods[samples.starts[:, None], samples.leads]
+        times, ids = shards.init_times[samples.starts], shards.member_ids[samples.members]
+        batch = self._model.make_batch(codes, times, periods, ids, samples.leads, seed, self._model.spec.training_draws)
         return self._pin([packing, *vars(batch).values()])
 
-    def _read_observations(self, cases: Units) -> list[Tensor]:
+    def _read_observations(self, cases: Samples) -> list[Tensor]:
         return self._pin([torch.from_numpy(self._shards.read_observations(cases.starts, cases.leads))])
 
     def _pin(self, tensors: list[Tensor]) -> list[Tensor]:

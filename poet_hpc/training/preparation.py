@@ -27,7 +27,7 @@ from poet_hpc.models import (
     year_of,
 )
 from poet_hpc.parallel import hardware
-from poet_hpc.parallel.plan import Planner, Units
+from poet_hpc.parallel.plan import Planner, Samples
 from poet_hpc.parallel.shares import share
 from poet_hpc.parallel.world import World
 from poet_hpc.progress import track
@@ -93,10 +93,10 @@ def make_planner(config: Config, spec: ModelSpec, world: World) -> Planner:
     )
     points = images * max(spec.data.points, spec.data.places.count)
     held = config.train.trajectories_in_memory
-    in_memory = max(1, held * leads // images) if held else hardware.units_in_memory(world.device, points)
+    in_memory = max(1, held * leads // images) if held else hardware.samples_in_memory(world.device, points)
     # GPUs may differ, and a group's ranks must cut a batch into the same rounds.
     in_memory = min(world.allgather(in_memory))
-    per_chunk = hardware.units_per_chunk(world.device, points)
+    per_chunk = hardware.samples_per_chunk(world.device, points)
     return Planner(world.layout, leads, not traits.mixes_members, per_chunk, in_memory, traits.sees_all_leads)
 
 
@@ -108,9 +108,11 @@ def _training_data(shards: ShardSet, starts: np.ndarray, world: World, trajector
 
     def batches(model: Corrector, block: np.ndarray) -> Iterator[Batch]:
         for first in range(0, len(members), trajectories):
-            units = Units(block, *(np.tile(row, (len(block), 1)) for row in (members[first:][:trajectories], leads)))
-            fields = decode(*read_packed(shards, units), shards.has_missing)
-            facts = shards.init_times[block], shards.periods[block], shards.member_ids[units.members], units.leads
+            samples = Samples(
+                block, *(np.tile(row, (len(block), 1)) for row in (members[first:][:trajectories], leads))
+            )
+            fields = decode(*read_packed(shards, samples), shards.has_missing)
+            facts = shards.init_times[block], shards.periods[block], shards.member_ids[samples.members], samples.leads
             yield model.make_batch(fields, *facts, [0])
 
     def blocks(model: Corrector) -> Iterator[Starts]:
@@ -173,7 +175,7 @@ def fresh_model(config: Config, spec: ModelSpec, shards: ShardSet, world: World)
 def calibrate_context(model: ContextTransformer, shards: ShardSet, world: World) -> None:
     """Fit the calibration that follows the trained network, and leave the model on the host."""
     starts, schema = np.concatenate([shards.splits["train"], shards.splits["valid"]]), shards.schema
-    at_once = hardware.units_per_chunk(world.device, len(schema.leads) * max(schema.points, schema.places.count))
+    at_once = hardware.samples_per_chunk(world.device, len(schema.leads) * max(schema.points, schema.places.count))
     on_device = model if world.device.type == "cpu" else copy.deepcopy(model)
 
     def run(batch: Batch) -> list[Tensor]:

@@ -39,7 +39,7 @@ def _with_trunk(config: Config, trunk: str | None) -> Config:
 
 def _binding(config: Config) -> dict[str, Any]:
     return {
-        "data": config.data.recipe(),
+        "data": config.data.packed_settings(),
         "model": config.model.model_dump(mode="json"),
         "train": config.train.model_dump(mode="json", exclude=_FREE),
         "deepspeed": {"gradient_clipping": config.deepspeed.get("gradient_clipping", 0)},

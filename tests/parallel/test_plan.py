@@ -19,13 +19,13 @@ def test_every_image_is_dealt_once_evenly_and_within_memory(sizes, starts, membe
         rounds = Planner(Layout(rank, groups), 3, by_member, chunk, memory).rounds(
             np.arange(starts), np.arange(members)
         )
-        chunks = [units for round_ in rounds for units in round_.chunks]
-        load[rank] = sum(len(units.starts) for units in chunks)
+        chunks = [samples for round_ in rounds for samples in round_.chunks]
+        load[rank] = sum(len(samples.starts) for samples in chunks)
         for round_ in rounds:
-            assert sum(len(units.starts) for units in round_.chunks[round_.recomputed :]) <= memory
-        for units in chunks:
-            for start, its_members, leads in zip(units.starts, units.members, units.leads, strict=True):
-                dealt.update((start, member, lead) for member in its_members for lead in leads)
+            assert sum(len(samples.starts) for samples in round_.chunks[round_.recomputed :]) <= memory
+        for samples in chunks:
+            for start, member_ids, leads in zip(samples.starts, samples.members, samples.leads, strict=True):
+                dealt.update((start, member, lead) for member in member_ids for lead in leads)
     assert dealt == Counter(np.ndindex(starts, members, 3))
     for group in groups:
         assert np.ptp([load[rank] for rank in group]) <= 1

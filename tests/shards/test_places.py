@@ -64,8 +64,8 @@ def test_a_single_forecast_is_packed_with_observations_on_their_own_grid(desk, c
     np.testing.assert_array_equal(again[0], observed.t2m.sel(SERVED)[:3])
 
 
-def test_the_default_places_leave_the_recipe_as_it_was(desk):
-    assert "places" not in config(desk, [ensemble("t2m", "K", 280)], analyses("t2m", "K", 281)).recipe()
+def test_the_default_places_leave_the_packed_settings_as_they_were(desk):
+    assert "places" not in config(desk, [ensemble("t2m", "K", 280)], analyses("t2m", "K", 281)).packed_settings()
 
 
 def test_observations_of_another_area_are_refused(desk):

@@ -57,10 +57,10 @@ def test_deepspeed_waits_for_a_slow_rank_as_long_as_we_do(probed):
 
 
 def test_a_rank_reads_only_its_own_share(probed):
-    for kind, unit in (("trajectory", (0, 1)), ("ensemble", (0, 2))):
+    for kind, sample in (("trajectory", (0, 1)), ("ensemble", (0, 2))):
         read = [np.array(images) for images in probed(4)[kind, "nine members"]["read"]]
         assert sorted(map(tuple, np.concatenate(read))) == list(np.ndindex(4, 9, 3))
-        assert [len(np.unique(images[:, unit], axis=0)) for images in read] == [9 if kind == "trajectory" else 3] * 4
+        assert [len(np.unique(images[:, sample], axis=0)) for images in read] == [9 if kind == "trajectory" else 3] * 4
     assert [len(images) for images in probed(2)["trajectory", "short batch"]["read"]] == [5 * 3, 4 * 3]
     starts = [{image[0] for image in images} for images in probed(4)["trajectory", "two groups"]["read"]]
     assert starts == [{0, 1}, {0, 1}, {2}, {2}]

@@ -156,12 +156,12 @@ def _chunks(folder: str) -> tuple[Any, list[Any], int]:
     import numpy as np
     import torch
 
-    from poet_hpc.parallel.hardware import units_per_chunk
+    from poet_hpc.parallel.hardware import samples_per_chunk
     from poet_hpc.parallel.plan import Layout, Planner
     from poet_hpc.shards.reader import ShardSet
 
     shards = ShardSet(Path(folder))
-    at_once = units_per_chunk(torch.device("cpu"), LEADS * shards.schema.points)
+    at_once = samples_per_chunk(torch.device("cpu"), LEADS * shards.schema.points)
     assert MEMBERS % at_once == 0, "the chunks must be of one size"
     rounds = Planner(Layout(), LEADS, True, at_once, MEMBERS).rounds(shards.splits["train"], np.arange(MEMBERS))
     size = 2 * at_once * LEADS * len(shards.schema.fields) * shards.schema.points

@@ -74,13 +74,13 @@ class FieldReader:
     ) -> np.ndarray:
         """A mean is the sum of its steps times their weights; an extreme is that of its steps. NaN in one is NaN."""
         terms: dict[int, list[tuple[int, float]]] = {}
-        for period, recipe in enumerate(steps.recipes(begin, end)):
-            if recipe is None:  # gaps in whole periods are refused when the sources are opened
+        for period, weights in enumerate(steps.weights(begin, end)):
+            if weights is None:  # gaps in whole periods are refused when the sources are opened
                 raise UserError(
                     f"{sources_of(steps.blocks)}: the steps of {self.name} make no whole days, so they have no daily "
                     f"{statistic}. Set data.statistic: {{{self.name}: {statistic}}}."
                 )
-            for step, weight in recipe:
+            for step, weight in weights:
                 terms.setdefault(step, []).append((period, weight))
         needed = np.array(sorted(terms))
         points = max((y.span.stop - y.span.start) * (x.span.stop - x.span.start) for y, x in windows.values())

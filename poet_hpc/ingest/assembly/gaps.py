@@ -48,7 +48,7 @@ def _servable(series: Series, period: Period, starts: np.ndarray, leads: np.ndar
     require_within_limit("pairs of start and lead", len(starts) * len(leads), sources_of(series.blocks))
     servable = np.zeros(len(leads), bool)
     for start, begin, end in zip(starts.tolist(), *period.bounds(starts, leads), strict=True):
-        servable |= [recipe is not None for recipe in series.steps(start).recipes(begin, end)]
+        servable |= [weights is not None for weights in series.steps(start).weights(begin, end)]
         if servable.all():
             break
     return servable
@@ -99,10 +99,10 @@ def require_leads(fields: Mapping[str, Series], period: Period, starts: np.ndarr
 def has_steps(steps: Steps, begin: np.ndarray, end: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Whether each (period, member) has all the steps that it is made from."""
     present = steps.presence(members)
-    recipes = steps.recipes(begin, end)
-    if present.all() and None not in recipes:
-        return np.ones((len(recipes), len(members)), bool)
-    return np.array([present[[step for step, _ in r]].all(0) if r else np.zeros(len(members), bool) for r in recipes])
+    weights = steps.weights(begin, end)
+    if present.all() and None not in weights:
+        return np.ones((len(weights), len(members)), bool)
+    return np.array([present[[step for step, _ in r]].all(0) if r else np.zeros(len(members), bool) for r in weights])
 
 
 def leading_members(

@@ -8,7 +8,7 @@ import numpy as np
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import DAILY_MEAN_OF, Description, StoredStatistic
 from poet_hpc.fields.durations import DAY, HOUR
-from poet_hpc.fields.periods import Period, Recipe, recipes
+from poet_hpc.fields.periods import Period, StepWeights, step_weights
 from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.fields.wording import hours_in_words
 from poet_hpc.ingest.assembly.repairs import Repairs
@@ -32,9 +32,9 @@ class Steps:
     origin: int
     can_subtract: bool  # as means and totals can, and extremes cannot
 
-    def recipes(self, begin: np.ndarray, end: np.ndarray) -> tuple[Recipe | None, ...]:
+    def weights(self, begin: np.ndarray, end: np.ndarray) -> tuple[StepWeights | None, ...]:
         periods = zip((begin - self.origin).tolist(), (end - self.origin).tolist(), strict=True)
-        return recipes(tuple(map(tuple, self.spans.tolist())), tuple(periods), self.can_subtract)
+        return step_weights(tuple(map(tuple, self.spans.tolist())), tuple(periods), self.can_subtract)
 
     def pieces(self, steps: np.ndarray) -> Iterator[tuple[Block, np.ndarray, np.ndarray]]:
         """Each block that has some of these ascending steps, with its rows and their places among the steps."""

@@ -98,7 +98,7 @@ class Tasks:
 
         def inputs() -> list[Any]:
             settings = config.model_dump(include={"model", "train", "deepspeed"})
-            return [settings, config.data.recipe(), shards.open_shards(config).fingerprint]
+            return [settings, config.data.packed_settings(), shards.open_shards(config).fingerprint]
 
         def make_way() -> None:
             with sole_writer(folder):
