@@ -16,11 +16,11 @@ import xarray as xr
 from poet_hpc.cli.messages import reported
 from poet_hpc.cli.options import ConfigFile, Overrides
 from poet_hpc.config.data import DataConfig, Splits
-from poet_hpc.config.kinds import BASELINES
+from poet_hpc.config.model import BASELINES
 from poet_hpc.config.run import Config, load_config
 from poet_hpc.fields.periods import Years
 from poet_hpc.inference import predict
-from poet_hpc.parallel import devices, hardware
+from poet_hpc.parallel import hardware
 from poet_hpc.parallel.identity import Identity
 from poet_hpc.parallel.world import World
 from poet_hpc.shards import ShardSet, pack, start_years
@@ -87,7 +87,7 @@ def main(
     if unknown := set(method or ()) - METHODS.keys():
         raise typer.BadParameter(f"{', '.join(unknown)} is not one of {', '.join(METHODS)}.")
     hardware.tune_process(ranks_on_node=1)
-    world = World(Identity(), devices.choose_device(0))
+    world = World(Identity(), hardware.choose_device(0))
     common = [*(overrides or ()), f"data.shards={out / 'shards'}", "wandb.mode=disabled"]
     data = load_config(config, common).data
     to_try, labels, files = trials(data, folds), {"raw": ["raw"]}, {}

@@ -19,7 +19,7 @@ from scipy.stats import norm
 
 import poet_hpc
 from poet_hpc.config.run import Config
-from poet_hpc.parallel import devices, hardware
+from poet_hpc.parallel import hardware
 from poet_hpc.parallel.identity import Identity
 from poet_hpc.parallel.world import World
 from poet_hpc.shards import pack
@@ -109,7 +109,7 @@ def main(
 ) -> None:
     """Print a Markdown table of means over seeds, each of which has data of its own."""
     hardware.tune_process(ranks_on_node=1)
-    ranks = World(Identity(), devices.choose_device(0))
+    ranks = World(Identity(), hardware.choose_device(0))
     print(f"| world | kind, trained on | CRPS of 100 | spread/error on {' | '.join(map(str, SIZES))} |")
     print(f"|{' --- |' * (3 + len(SIZES))}")
     for number in only or range(len(WORLDS)):

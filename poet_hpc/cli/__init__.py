@@ -6,12 +6,12 @@ import os
 
 import typer
 
-from poet_hpc.cli import forecasting, inspecting, scoring, starters, training
+from poet_hpc.cli import forecasting, scoring, starters, training
 from poet_hpc.cli.messages import reported
 from poet_hpc.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for module in (inspecting, training, forecasting, scoring, starters):
+for module in (starters, training, forecasting, scoring):
     app.add_typer(module.commands)
 
 

@@ -5,16 +5,12 @@ from typing import Annotated
 
 import typer
 
-from poet_hpc.cli.options import ReadSettings, Years
+from poet_hpc.cli.options import Observations, Out, ReadSettings, Years
 from poet_hpc.config.years import parse_years
 from poet_hpc.parallel.mpi import join_team
 
 commands = typer.Typer()
 
-Observations = Annotated[
-    list[str], typer.Option(metavar="FILE", help="Observations: a file, folder or quoted pattern.")
-]
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 Members = Annotated[int | None, typer.Option(min=1, help="Use only the first so many members.", show_default="all")]
 Seed = Annotated[int, typer.Option(min=0, max=2**32, help="Seeds all random draws.")]
 
@@ -102,10 +98,12 @@ def audit(
 
     team = join_team()
     tune_process(team.ranks_on_host())
-    loaded, overrides = load_model(model), settings or []
+    loaded = load_model(model)
+    overrides = settings or []
     chosen = None if years is None else parse_years(years)
     inputs = loaded.open_forecasts(forecasts, years=chosen, members=members, overrides=overrides, team=team)
-    options, places = loaded.read_options(overrides), loaded.spec.data.observed_places
+    options = loaded.read_options(overrides)
+    places = loaded.spec.data.observed_places
     observations = open_observations(obs, inputs[loaded.target], options, places=places, team=team)
     traits = loaded.spec.model.traits
     result = run_audit(

@@ -1,11 +1,40 @@
-"""The `model` section, which model files keep too."""
+"""The kinds of model, and the `model` section, which model files keep too."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field, model_validator
 
-from poet_hpc.config.kinds import KINDS, Kind
 from poet_hpc.config.section import Settings
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What training, prediction and the reports need to know of a kind of model."""
+
+    is_network: bool  # trained by gradients; the others are baselines, which are fitted in one or two passes
+    couples_members: bool  # a member's output depends on the other members
+    mixes_members: bool  # it needs all members in memory at once, so ranks share out starts instead of members
+    is_pointwise: bool = False  # each point and lead is corrected on its own, so any part of the grid or leads will do
+    sees_all_leads: bool = False  # a lead's result depends on the other leads
+    has_noise: bool = False  # so that a raw member can give several corrected ones
+    games_fair_scores: bool = False  # training can lower its aCRPS by making members depend on each other
+
+
+KINDS = {
+    "trajectory": Traits(
+        is_network=True, couples_members=False, mixes_members=False, sees_all_leads=True, has_noise=True
+    ),
+    "context": Traits(is_network=True, couples_members=True, mixes_members=False, sees_all_leads=True, has_noise=True),
+    "ensemble": Traits(is_network=True, couples_members=True, mixes_members=True, games_fair_scores=True),
+    "bias": Traits(is_network=False, couples_members=False, mixes_members=False, is_pointwise=True),
+    "qm": Traits(is_network=False, couples_members=False, mixes_members=False, is_pointwise=True),
+    "mbm": Traits(is_network=False, couples_members=True, mixes_members=True, is_pointwise=True),
+    "emos": Traits(is_network=False, couples_members=True, mixes_members=True, sees_all_leads=True, has_noise=True),
+}
+
+NETWORKS = tuple(kind for kind, traits in KINDS.items() if traits.is_network)
+BASELINES = tuple(kind for kind in KINDS if kind not in NETWORKS)
 
 if TYPE_CHECKING:
     KindName = str
@@ -67,7 +96,7 @@ class ModelConfig(Settings):
         return self.traits.has_noise and (not self.is_network or (self.anomaly and self.noise_channels > 0))
 
     @property
-    def traits(self) -> Kind:
+    def traits(self) -> Traits:
         return KINDS[self.kind]
 
     @property

@@ -15,7 +15,7 @@ from poet_hpc.fields.forecast_arrays import grid_of, periods_of, stacked_fields
 from poet_hpc.fields.regridding import picking
 from poet_hpc.inference.tiles import VALUES_IN_TILE, Tile, tile_shape, tiles
 from poet_hpc.models import Batch, ContextTransformer, Corrector
-from poet_hpc.parallel import devices, hardware
+from poet_hpc.parallel import hardware
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.parallel.prefetch import Prefetcher
 
@@ -91,7 +91,7 @@ class _Runner:
     def each(self, pieces: Sequence[Tile], compute: Callable[[Batch], Tensor]) -> Iterator[np.ndarray]:
         """Each tile's output in turn, reading the next tile while one is computed."""
         reads = (partial(self._read, tile) for tile in pieces)
-        with Prefetcher(reads, 1, partial(devices.make_current, self.device)) as ahead:
+        with Prefetcher(reads, 1, partial(hardware.make_current, self.device)) as ahead:
             for tile, chunks in zip(pieces, ahead, strict=True):
                 yield self._computed(tile, chunks, compute).cpu().numpy()
 

@@ -22,7 +22,7 @@ from poet_hpc.fields.stations import with_station_axis
 from poet_hpc.inference.correction import correct_tiles, of_draws
 from poet_hpc.inference.tiles import Tile, tile_shape, tiles
 from poet_hpc.models import Corrector, Transformer, read_model
-from poet_hpc.parallel import devices, hardware
+from poet_hpc.parallel import hardware
 from poet_hpc.parallel.identity import identify
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.version import __version__
@@ -39,7 +39,7 @@ class Model:
         self.spec = corrector.spec
         self.kind: str = self.spec.model.kind
         self.target = self.spec.data.target
-        self.device = devices.choose_device(identify().local_rank)
+        self.device = hardware.choose_device(identify().local_rank)
         self._corrector = corrector.to(self.device)
         self._warned: set[str] = set()
         if isinstance(corrector, Transformer):

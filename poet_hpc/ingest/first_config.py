@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from poet_hpc.config.kinds import KINDS
+from poet_hpc.config.model import KINDS
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError

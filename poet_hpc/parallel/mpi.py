@@ -1,4 +1,4 @@
-"""The ranks of pack, predict and verify. One process needs no MPI library."""
+"""The ranks of pack, predict and verify, and how work is dealt out among them. One process needs no MPI library."""
 
 import os
 import socket
@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from poet_hpc.errors import UserError
 from poet_hpc.parallel.identity import identify
-from poet_hpc.parallel.shares import share
 
 if TYPE_CHECKING:
     import numpy as np
@@ -18,6 +17,13 @@ if TYPE_CHECKING:
 Value = TypeVar("Value")
 
 VALUES_IN_MESSAGE = 1 << 24
+
+
+def share(count: int, rank: int, size: int) -> range:
+    """A rank's contiguous part of `count` items. Parts differ by at most one, and the first ranks get the larger."""
+    each, extra = divmod(count, size)
+    first = rank * each + min(rank, extra)
+    return range(first, first + each + (rank < extra))
 
 
 def own_cores() -> set[int]:

@@ -10,7 +10,7 @@ from math import gcd
 
 import numpy as np
 
-from poet_hpc.parallel.shares import share
+from poet_hpc.parallel.mpi import share
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,8 @@ class Planner:
 
     def _by_member(self, starts: np.ndarray, members: np.ndarray) -> list[Round]:
         """The group's trajectories are dealt to its ranks in turn, like cards, and each round goes on from the last."""
-        layout, size = self.layout, len(members)
+        layout = self.layout
+        size = len(members)
         of_group = starts[share(len(starts), layout.groups.index(layout.group), len(layout.groups))]
         at_once = self._starts_in_round(size)
         return [
@@ -101,7 +102,8 @@ class Planner:
         def every_lead(count: int) -> np.ndarray:
             return np.tile(np.arange(self.leads), (count, 1))
 
-        holders, place = len(self.layout.group), self.layout.group.index(self.layout.rank)
+        holders = len(self.layout.group)
+        place = self.layout.group.index(self.layout.rank)
         first_mine = (place - first_holder) % holders
         mine = np.arange(first_mine, len(starts) * len(members), holders)
         start, member = np.divmod(mine, len(members))

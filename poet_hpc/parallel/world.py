@@ -1,6 +1,8 @@
 """The ranks of a training job, over torch.distributed: NCCL between GPUs, gloo between CPUs."""
 
+import atexit
 import copy
+import gc
 import math
 import os
 import socket
@@ -8,20 +10,98 @@ import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
+
+# Its functions take the group of all ranks as a default argument. Imported later, they would hold it for ever.
+import torch.distributed.nn.functional
 from torch import Tensor, distributed
 
 from poet_hpc.errors import UserError
-from poet_hpc.parallel import hardware
-from poet_hpc.parallel.connection import TIMEOUT, GlooCommunicator, advising_on_network, connect
-from poet_hpc.parallel.devices import choose_device
+from poet_hpc.parallel import rendezvous
+from poet_hpc.parallel.hardware import choose_device, describe_device, require_matching_devices, tune_process
 from poet_hpc.parallel.identity import Identity, identify
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.parallel.plan import Layout, Round
 
+TIMEOUT = timedelta(minutes=30)
+# A rank may wait for hours while others pack or write. One that dies closes its sockets, which ends the wait at once.
+TEAM_TIMEOUT = timedelta(days=7)
+
 Value = TypeVar("Value")
+
+
+@contextmanager
+def advising_on_network() -> Iterator[None]:
+    """Around all that makes a group, or is the first to use one: NCCL connects only then."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise UserError(
+            f"The ranks cannot connect at {os.environ.get('MASTER_ADDR')}:{os.environ.get('MASTER_PORT')} "
+            f"({str(error).partition(chr(10))[0]}). Unless another rank has failed, set MASTER_ADDR and MASTER_PORT, "
+            "or name the network between the nodes in GLOO_SOCKET_IFNAME and NCCL_SOCKET_IFNAME."
+        ) from None
+
+
+def connect(me: Identity, device: torch.device, timeout: timedelta) -> None:
+    """Make the group of all ranks, unless this process has it already."""
+    if distributed.is_initialized():
+        return
+    store, devices = rendezvous.meet(me, describe_device(device), timeout)
+    require_matching_devices(devices)
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    distributed.init_process_group(backend, store=store, rank=me.rank, world_size=me.size, timeout=timeout)
+    atexit.register(disconnect)
+
+
+def disconnect() -> None:
+    """End the groups' threads while Python is still whole.
+
+    A gloo thread needs the GIL to free the tensors of its last collective. If it asks once Python is shutting down,
+    Python ends it from within, and C++ aborts the process: "terminate called without an active exception".
+    The threads end only when the last reference to their group goes, which `destroy_process_group` does not ensure.
+    """
+    if distributed.is_initialized():
+        distributed.destroy_process_group()
+    rendezvous.forget_store()
+    gc.collect()
+
+
+class GlooCommunicator:
+    """What a `Team` asks of an MPI communicator, so that the ranks of any launcher can be one without MPI."""
+
+    def __init__(self) -> None:
+        self._group = distributed.new_group(backend="gloo", timeout=TEAM_TIMEOUT)
+
+    def gather(self, value: Any) -> list[Any] | None:
+        values = [None] * distributed.get_world_size() if distributed.get_rank() == 0 else None
+        distributed.gather_object(value, values, 0, self._group)
+        return values
+
+    def allgather(self, value: Any) -> list[Any]:
+        values = [None] * distributed.get_world_size()
+        distributed.all_gather_object(values, value, self._group)
+        return values
+
+    def scatter(self, values: list[Any] | None, root: int) -> Any:
+        mine = [None]
+        distributed.scatter_object_list(mine, values, root, self._group)
+        return mine[0]
+
+    def bcast(self, value: Any) -> Any:
+        values = [value]
+        distributed.broadcast_object_list(values, 0, self._group)
+        return values[0]
+
+    def Allreduce(self, mine: np.ndarray, total: np.ndarray) -> None:
+        total[...] = mine
+        distributed.all_reduce(torch.from_numpy(total), group=self._group)
+
+    def Barrier(self) -> None:
+        distributed.barrier(self._group)
 
 
 def _node_key() -> tuple[str | None, ...]:
@@ -44,7 +124,9 @@ class World:
     def __init__(
         self, me: Identity, device: torch.device, group_size: int | None = None, timeout: timedelta = TIMEOUT
     ) -> None:
-        self.rank, self.size, self.launcher, self.device = me.rank, me.size, me.launcher, device
+        self.rank, self.size = me.rank, me.size
+        self.launcher = me.launcher
+        self.device = device
         self.backend = "nccl" if device.type == "cuda" else "gloo"
         self.seconds_waited = 0.0
         with advising_on_network():
@@ -71,7 +153,10 @@ class World:
     def alone(self, device: torch.device) -> Self:
         """This rank as a world of one, which computes the whole of a batch on `device`."""
         one = copy.copy(self)
-        one.rank, one.size, one.nodes, one.device, one.team, one.layout = 0, 1, 1, device, ALONE, Layout()
+        one.rank, one.size, one.nodes = 0, 1, 1
+        one.device = device
+        one.team = ALONE
+        one.layout = Layout()
         return one
 
     @contextmanager
@@ -128,12 +213,12 @@ def join_world(group_size: int | None = None, timeout: timedelta = TIMEOUT) -> W
     """For a command: the ranks that its launcher started, if any, each on its device. They disconnect at exit."""
     me = identify()
     world = World(me, choose_device(me.local_rank), group_size, timeout)
-    hardware.tune_process(world.team.ranks_on_host())
+    tune_process(world.team.ranks_on_host())
     return world
 
 
 def join_hosts() -> World:
     """For ranks that exchange only Python values, as in prediction. Without NCCL, several can share a GPU."""
     world = World(identify(), torch.device("cpu"))
-    hardware.tune_process(world.team.ranks_on_host())
+    tune_process(world.team.ranks_on_host())
     return world

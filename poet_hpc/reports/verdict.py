@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from poet_hpc.config.kinds import BASELINES, KINDS, NETWORKS
+from poet_hpc.config.model import BASELINES, KINDS, NETWORKS
 from poet_hpc.config.years import format_years, parse_years
 from poet_hpc.fields.periods import in_years, to_seconds
 from poet_hpc.reports.reliability import dispersion_of, reliability_sentence

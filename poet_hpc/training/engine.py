@@ -58,7 +58,8 @@ def _import_deepspeed(device: torch.device) -> Any:
     os.environ.setdefault("DS_ACCELERATOR", "cuda" if device.type == "cuda" else "cpu")
     logging.getLogger("DeepSpeed").disabled = True  # it narrates its import on every rank
     # Its functions take the group of all ranks as a default argument. If they saw it, they would hold it for ever.
-    all_ranks, torch.distributed.group.WORLD = torch.distributed.group.WORLD, None
+    all_ranks = torch.distributed.group.WORLD
+    torch.distributed.group.WORLD = None
     try:
         import deepspeed
     finally:
@@ -83,7 +84,8 @@ class Engine:
 
     def __init__(self, model: nn.Module, section: Mapping[str, Any], world: World) -> None:
         deepspeed = _import_deepspeed(world.device)
-        self._world, self._weights = world, dict(model.named_parameters())
+        self._world = world
+        self._weights = dict(model.named_parameters())
         weights = list(self._weights.values())
         self.optimizer = torch.optim.Adam(weights, fused=True)
         settings = deepspeed_config(section)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from poet_hpc.models import Batch, Corrector
-from poet_hpc.parallel.devices import make_current
+from poet_hpc.parallel.hardware import make_current
 from poet_hpc.parallel.plan import Round, Samples
 from poet_hpc.parallel.prefetch import Prefetcher
 from poet_hpc.shards import MISSING, ShardSet

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from poet_hpc.models import LOSSES, Batch, Corrector, Loss, ModelSpec, masked_errors
+from poet_hpc.parallel.mpi import share
 from poet_hpc.parallel.plan import Planner, Round
-from poet_hpc.parallel.shares import share
 from poet_hpc.parallel.world import World
 from poet_hpc.shards import ShardSet
 from poet_hpc.training.feed import Feed

@@ -27,8 +27,8 @@ from poet_hpc.models import (
     year_of,
 )
 from poet_hpc.parallel import hardware
+from poet_hpc.parallel.mpi import share
 from poet_hpc.parallel.plan import Planner, Samples
-from poet_hpc.parallel.shares import share
 from poet_hpc.parallel.world import World
 from poet_hpc.progress import track
 from poet_hpc.shards import ShardSet, seen_dates

@@ -16,8 +16,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from poet_hpc.errors import UserError
-from poet_hpc.parallel.mpi import VALUES_IN_MESSAGE, Team
-from poet_hpc.parallel.shares import share
+from poet_hpc.parallel.mpi import VALUES_IN_MESSAGE, Team, share
 from poet_hpc.scores.patterns import box_shape
 from poet_hpc.scores.statistics import StartDay
 

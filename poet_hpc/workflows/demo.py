@@ -10,7 +10,7 @@ from poet_hpc.fields.periods import calendar_years
 from poet_hpc.files import write_text
 from poet_hpc.idealized import Planet, Size
 from poet_hpc.inference import predict
-from poet_hpc.parallel import devices, hardware
+from poet_hpc.parallel import hardware
 from poet_hpc.parallel.identity import identify
 from poet_hpc.parallel.world import World
 from poet_hpc.products import issue_outlook
@@ -70,9 +70,11 @@ def run_demo(config_file: Path, out: Path) -> None:
         kind: load_config(config_file, [*paths, f"run_dir={out / kind}", f"model.kind={kind}", *overrides])
         for kind, overrides in KINDS.items()
     }
-    data, small = configs["trajectory"].data, configs["trajectory"].train.members
+    data = configs["trajectory"].data
+    small = configs["trajectory"].train.members
     test_years = calendar_years(data.splits.test)
-    years, real_time = range(test_years[0], test_years[-1] + 1), out / "data" / REAL_TIME
+    years = range(test_years[0], test_years[-1] + 1)
+    real_time = out / "data" / REAL_TIME
 
     log.info("== Generating synthetic reforecasts in %s", out / "data")
     planet = Planet(SIZE)
@@ -80,7 +82,7 @@ def run_demo(config_file: Path, out: Path) -> None:
     log.info("== pack")
     pack(data)
     hardware.tune_process(ranks_on_node=1)
-    world = World(identify(), devices.choose_device(0))
+    world = World(identify(), hardware.choose_device(0))
     predictions = {}
     for kind, config in configs.items():
         log.info("== train: the %s transformer, on %d members", kind, small)

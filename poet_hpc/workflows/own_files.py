@@ -10,7 +10,8 @@ from poet_hpc.shards import MANIFEST, read_manifest
 
 
 def _data_lines(schema: Schema) -> list[str]:
-    (rows, columns), extent = schema.grid, "global" if schema.is_global else "regional"
+    rows, columns = schema.grid
+    extent = "global" if schema.is_global else "regional"
     grid = (
         f"  grid: {rows} x {columns}, {extent}; latitude {schema.latitude[0]:g} to {schema.latitude[-1]:g}, "
         f"longitude {schema.longitude[0]:g} to {schema.longitude[-1]:g}"
@@ -47,9 +48,11 @@ def _model_lines(path: Path) -> list[str]:
 
     if path.name.startswith("step-"):
         checkpoint = read_checkpoint(path)
-        spec, what = checkpoint.spec, f"a checkpoint at step {checkpoint.progress.steps} of a model"
+        spec = checkpoint.spec
+        what = f"a checkpoint at step {checkpoint.progress.steps} of a model"
     else:
-        spec, what = read_model(path).spec, "a model"
+        spec = read_model(path).spec
+        what = "a model"
     form = spec.model.model_dump(exclude={"kind"}) if spec.model.is_network else {"trend": spec.model.trend}
     return [
         f"{path}: {what} of kind {spec.model.kind} ({', '.join(f'{key}: {value}' for key, value in form.items())})",
@@ -59,7 +62,7 @@ def _model_lines(path: Path) -> list[str]:
     ]
 
 
-def describe_ours(path: Path) -> list[str]:
+def describe_own_file(path: Path) -> list[str]:
     """Lines about shards, a model, a run directory or a checkpoint; none for anything else."""
     folder = path if path.is_dir() else path.parent
     if (path == folder or path.suffix in (".h5", ".json")) and any(

@@ -2,7 +2,7 @@ import shlex
 
 import pytest
 
-from poet_hpc.cli.inspecting import inspect
+from poet_hpc.cli.starters import inspect
 from poet_hpc.config.run import load_config
 from poet_hpc.errors import UserError
 from poet_hpc.ingest import identify_files, open_forecasts, open_observations

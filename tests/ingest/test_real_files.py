@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from poet_hpc.cli.inspecting import inspect
+from poet_hpc.cli.starters import inspect
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import UserError
 from poet_hpc.ingest import open_forecasts, open_observations, open_static, report_repairs

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from poet_hpc import UserError
-from poet_hpc.parallel.devices import choose_device, describe_device, require_matching_devices
+from poet_hpc.parallel.hardware import choose_device, describe_device, require_matching_devices
 
 
 class UnreadableUuid:

@@ -8,7 +8,7 @@ import xarray as xr
 import xarray_regrid  # noqa: F401 (adds the accessor)
 
 import poet_hpc
-from poet_hpc.cli.inspecting import inspect
+from poet_hpc.cli.starters import inspect
 from poet_hpc.config.data import DataConfig
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.config.run import load_config

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from poet_hpc.cli.inspecting import inspect
+from poet_hpc.cli.starters import inspect
 from poet_hpc.config.data import DataConfig
 from poet_hpc.config.run import load_config
 from poet_hpc.errors import UserError

@@ -19,8 +19,8 @@ LOCAL_DISK = """
 import os
 if os.environ.get("SLURM_NODEID") == "1":
     os.chdir("second node")
-    from poet_hpc.workflows.selftest import folder
-    folder.SECONDS_TO_APPEAR = 0
+    from poet_hpc.workflows.selftest import cluster
+    cluster.SECONDS_TO_APPEAR = 0
 """
 
 
@@ -73,13 +73,13 @@ def predict_with_members_out_of_order(model, forecasts, out, team=ALONE, **optio
 
 def selftest_with_planted_faults():
     """Locks that are local to a node, and a network that delivers wrong numbers."""
-    mock.patch("poet_hpc.workflows.selftest.prediction.predict", predict_with_members_out_of_order).start()
-    mock.patch("poet_hpc.workflows.selftest.prediction.KINDS", ["trajectory"]).start()
+    mock.patch("poet_hpc.workflows.selftest.job.predict", predict_with_members_out_of_order).start()
+    mock.patch("poet_hpc.workflows.selftest.job.PREDICTED_KINDS", ["trajectory"]).start()
     gather = World.ensembles
     mock.patch.object(fcntl, "lockf").start()
     mock.patch.object(World, "ensembles", lambda self, *rest: gather(self, *rest).roll(self.size - 1, -1)).start()
-    quick = {"poet_hpc.workflows.selftest.model.KINDS": ["trajectory"], "poet_hpc.cli.messages.TURN_SECONDS": 0}
-    mock.patch("poet_hpc.workflows.selftest.model.SmallJob.check_training", return_value="left out").start()
+    quick = {"poet_hpc.workflows.selftest.job.TRAINED_KINDS": ["trajectory"], "poet_hpc.cli.messages.TURN_SECONDS": 0}
+    mock.patch("poet_hpc.workflows.selftest.job.SmallJob.check_training", return_value="left out").start()
     mock.patch("poet_hpc.workflows.selftest.command.describe_wandb", return_value="left out").start()
     poet("selftest", patches=quick)
 
@@ -103,6 +103,6 @@ def die(_):
 
 
 def test_a_crash_leaves_a_report_that_names_the_check_and_a_remedy(tmp_path):
-    crash = {"poet_hpc.workflows.selftest.ranks.check_collectives": die}
+    crash = {"poet_hpc.workflows.selftest.cluster.check_collectives": die}
     finish_all([Forked(poet, "selftest", cwd=tmp_path, patches=crash)], status=9)
     assert "NCCL_SOCKET_IFNAME" in failures(tmp_path / "poet-selftest.txt")["collectives"]

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from poet_hpc.config.kinds import KINDS
+from poet_hpc.config.model import KINDS
 from poet_hpc.idealized.synthetic import FIELDS, Size
 from poet_hpc.inference import correction
 from poet_hpc.ingest import open_forecasts

@@ -128,7 +128,7 @@ def test_a_group_size_that_does_not_divide_the_ranks_is_refused():
 def test_a_node_without_its_gpu_is_named_at_once(project, tmp_path):
     with_gpu = {"node": "n0", "type": "cuda", "name": "a stand-in", "gpu": None}
     quick = {"poet_hpc.cli.messages.TURN_SECONDS": 0}
-    patches = [quick | {"poet_hpc.parallel.connection.describe_device": partial(always, with_gpu)}, quick]
+    patches = [quick | {"poet_hpc.parallel.world.describe_device": partial(always, with_gpu)}, quick]
     ranks = [
         Forked(poet, *training(project, tmp_path), env=environment, patches=patch)
         for environment, patch in zip(as_ranks(2, per_node=1), patches, strict=True)
@@ -151,7 +151,7 @@ def test_a_network_that_fails_on_first_use_gets_the_advice_on_interfaces(project
 def test_ranks_may_share_a_gpu_to_predict_but_not_to_train(project, tmp_path):
     command = ["run", project.config, f"run_dir={tmp_path}", "model.kind=bias"]
     finish(Forked(poet, *command, "--step=train"))
-    patches = {"poet_hpc.cli.messages.TURN_SECONDS": 0, "poet_hpc.parallel.connection.describe_device": one_gpu}
+    patches = {"poet_hpc.cli.messages.TURN_SECONDS": 0, "poet_hpc.parallel.world.describe_device": one_gpu}
     patches["poet_hpc.parallel.world.choose_device"] = partial(always, torch.device("meta"))
     assert "on 2 rank(s)" in finish_all(start_ranks(2, poet, *command, "--step=predict", patches=patches))
     assert "2 ranks were started on 1 GPUs" in finish_all(start_ranks(2, poet, *command, patches=patches), status=2)

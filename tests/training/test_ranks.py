@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from poet_hpc.models import Loss
-from poet_hpc.parallel.connection import TIMEOUT
+from poet_hpc.parallel.world import TIMEOUT
 from poet_hpc.shards.reader import ShardSet
 from poet_hpc.training.feed import Feed
 from poet_hpc.training.passes import Passes

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from poet_hpc.config.kinds import NETWORKS
+from poet_hpc.config.model import NETWORKS
 from poet_hpc.reports.figures import style
 
 MOST_LINES = len(style.COLOURS)

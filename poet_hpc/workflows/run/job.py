@@ -7,8 +7,7 @@ import numpy as np
 
 from poet_hpc import ingest, shards
 from poet_hpc.config.data import Splits
-from poet_hpc.config.kinds import BASELINES, KINDS
-from poet_hpc.config.model import ModelConfig
+from poet_hpc.config.model import BASELINES, KINDS, ModelConfig
 from poet_hpc.config.run import Config, sweep_trial
 from poet_hpc.config.training import WandbConfig
 from poet_hpc.config.years import format_years

@@ -37,7 +37,8 @@ class Records:
     """
 
     def __init__(self, run_dir: Path, team: Team) -> None:
-        self._run_dir, self._team = run_dir, team
+        self._run_dir = run_dir
+        self._team = team
         self._earlier = run_dir / EARLIER / time.strftime("%Y-%m-%dT%H%M%S")
 
     def _file(self, output: Path) -> Path:
@@ -81,7 +82,8 @@ class Records:
             return {path.name: fingerprint([path]) for path in outputs}
 
         def begin() -> str | None:
-            key, before, now = digest(depends_on()), self.read(outputs[0]), states()
+            key = digest(depends_on())
+            before, now = self.read(outputs[0]), states()
             left = before.get("outputs", {})
             if before.get("key") == key and left == now:
                 return None

@@ -1,18 +1,31 @@
-"""The one list of steps. `run` does them in order, and slurm/submit.sh makes a job of each."""
+"""The one list of steps, and the few lines that a run ends with.
 
+`run` does the steps in order, and slurm/submit.sh makes a job of each.
+"""
+
+import json
 import logging
+import shlex
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from poet_hpc.config.deepspeed import working_keys
 from poet_hpc.config.run import Config
+from poet_hpc.config.years import format_years, parse_years
 from poet_hpc.errors import UserError, did_you_mean
-from poet_hpc.workflows.run.job import WholeJob
+from poet_hpc.reports import RAW
+from poet_hpc.workflows.run.job import VERIFICATION, WholeJob, folder_of
 from poet_hpc.workflows.run.tasks import Ranks
 
 log = logging.getLogger(__name__)
+
+
+BULLET = textwrap.TextWrapper(100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+FEW_YEARS = 10
 
 
 @dataclass(frozen=True)
@@ -87,3 +100,62 @@ def run_steps(config: Config, folds: int | None, past_only: bool, ranks: Ranks, 
             if only in (None, step.name):
                 log.info("== Step %d of %d: %s", number, len(steps), step.name)
                 step.action(job)
+
+
+def read_summary(config: Config) -> dict[str, Any]:
+    return json.loads((config.run_dir / VERIFICATION / "summary.json").read_bytes())
+
+
+def _table(summary: dict[str, Any]) -> list[str]:
+    forms = {"acrps": "#.4g", "acrps_skill": "+.1%", "spread_error": ".2f"}
+    rows = {"": [f"aCRPS ({summary['units']})", "skill (climate)", "spread/error"]} | {
+        label: ["-" if scores[name] is None else format(scores[name], form) for name, form in forms.items()]
+        for label, scores in summary["forecasts"].items()
+    }
+    return [f"{label:12}" + "".join(f"{cell:>17}" for cell in cells) for label, cells in rows.items()]
+
+
+def _findings(summary: dict[str, Any], kind: str) -> list[str]:
+    return [
+        *(sentence for sentence in summary["verdict"] if sentence.startswith(f"'{kind}'")),
+        *summary.get("audit", {}).get("verdict", [])[:1],
+        *(sentence for sentence in summary["warnings"] if f"'{kind}'" in sentence),
+    ]
+
+
+def _next_commands(config: Config) -> list[str]:
+    run_dir = str(config.run_dir)
+    observations = [word for path in config.data.observations for word in ("--obs", path)]
+    commands = (
+        ["predict", run_dir, "FORECAST", "--out", "corrected.nc"],
+        ["outlook", "corrected.nc", *observations, "--climate", "YEARS", "--scores", run_dir, "--out", "outlook"],
+    )
+    return [f"  poet-hpc {shlex.join(words)}" for words in commands]
+
+
+def conclude(config: Config, folds: int | None) -> list[str]:
+    summary = read_summary(config)
+    kind = config.model.kind
+    splits = config.data.splits
+    cases = summary["cases"]
+    scored = summary["forecasts"]
+    findings = _findings(summary, kind)
+    if not folds and splits.are_dates:
+        findings.append(f"This rests on {cases['starts']} starts. To score every start, run again with --folds 5.")
+    elif not folds and (years := len(parse_years(cases["years"]))) < FEW_YEARS:
+        findings.append(f"This rests on {years} test year(s). To score every year, run again with --folds 5.")
+    test = f"days {format_years(splits.test)}" if splits.are_dates else f"years {cases['years']}"
+    how = f"Cross-validated in {folds} fold(s) over {cases['years']}" if folds else f"On the test {test}"
+    rivals = [label for label in scored if label not in (kind, RAW)]
+    return [
+        f"{how}, with {cases['starts']} starts and {scored[kind]['members']} members:",
+        *_table(summary),
+        "",
+        *(BULLET.fill(finding) for finding in findings),
+        "",
+        f"The report is {config.run_dir / VERIFICATION / 'report.html'}",
+        f"The model{', fitted on all years,' * bool(folds)} is in {config.run_dir}, and the baselines "
+        f"({', '.join(rivals)}) are in {folder_of(config, rivals[0]).parent}.",
+        "To correct a forecast, and issue it against the observed climate of some years:",
+        *_next_commands(config),
+    ]

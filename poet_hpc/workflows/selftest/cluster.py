@@ -1,17 +1,28 @@
-"""Checks of the work folder: all nodes must see it, and its renames and locks must hold between them."""
+"""Checks of the allocation: where the ranks run, whether they can talk, and whether they can share a folder."""
 
 import errno
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
 
-from poet_hpc.errors import some_of
+import torch
+from torch import distributed
+
+from poet_hpc.errors import UserError, some_of
 from poet_hpc.files import atomic, try_lock
-from poet_hpc.parallel.devices import node_name
-from poet_hpc.parallel.mpi import Team
-from poet_hpc.workflows.selftest.report import Fault
+from poet_hpc.parallel.hardware import cores_of_job, describe_device, node_name, was_given_gpus
+from poet_hpc.parallel.mpi import Team, join_team
+from poet_hpc.parallel.world import World
+
+NETWORK_REMEDY = (
+    "Name the network between the nodes in NCCL_SOCKET_IFNAME and GLOO_SOCKET_IFNAME (`ip address` lists them), "
+    "in slurm/site.sh. NCCL_DEBUG=INFO shows what NCCL tries."
+)
+MPI_REMEDY = "Load the cluster's MPI in slurm/site.sh, and set POET_SRUN_MPI there to its type (`srun --mpi=list`)."
+TIMED_VALUES = 1 << 21  # a few times the size of a network's gradient
 
 FOLDER_REMEDY = "Work in a folder that every node can write, such as the cluster's scratch space; --work tries one."
 LOCK_REMEDY = (
@@ -21,6 +32,75 @@ LOCK_REMEDY = (
 SECONDS_TO_APPEAR = 65  # NFS may remember for a minute that a name was absent
 RENAMES = 20
 FILE_BYTES = 1 << 20
+
+
+class Fault(Exception):
+    """What a check found wrong, and the remedy. Every rank raises it together, so the other checks can go on."""
+
+
+def check_devices(world: World) -> str:
+    device = describe_device(world.device)
+    cores = f"{cores_of_job()} CPU core(s), with {torch.get_num_threads()} thread(s)"
+    by_node = defaultdict(list)
+    idle = set()
+    gpu = f"{world.device} ({device['name']}) and " if world.device.type == "cuda" else ""
+    mine = node_name(), f"rank {world.rank} has {gpu}{cores}", was_given_gpus()
+    for node, place, was_given in world.allgather(mine):
+        by_node[node].append(place)
+        if was_given and world.device.type != "cuda":
+            idle.add(node)
+    table = "\n".join(f"{node}: {'; '.join(places)}" for node, places in by_node.items())
+    runtime = torch.version.cuda or torch.version.hip
+    if idle:
+        cause = f"is built for runtime {runtime}, and finds none" if runtime else "is a build for CPUs only"
+        raise Fault(
+            f"Slurm gave GPUs on {some_of(sorted(idle))}, but torch {torch.__version__} {cause}. Install the build "
+            f"of torch that suits the driver (see nvidia-smi or rocm-smi), or load it in slurm/site.sh.\n{table}"
+        )
+    return f"{world.device.type}{f', runtime {runtime}' if runtime else ''}\n{table}"
+
+
+def check_collectives(world: World) -> str:
+    """Each collective that training uses, on numbers whose result is known."""
+    size = world.size
+    number = torch.full((8,), world.rank + 1.0, device=world.device)
+    gathered = [torch.empty_like(number) for _ in range(size)]
+    broadcast = number.clone()
+    distributed.all_gather(gathered, number)
+    distributed.broadcast(broadcast, size - 1)
+    results = {
+        "sum": world.total(number.clone()).tolist() == [size * (size + 1) / 2] * 8,
+        "gather": [part[0].item() for part in gathered] == list(range(1, size + 1)),
+        "broadcast": broadcast.tolist() == [size] * 8,
+        "maximum": world.largest(world.rank) == [size - 1],
+    }
+    if wrong := sorted({name for passed in world.allgather(results) for name in passed if not passed[name]}):
+        raise Fault(f"{world.backend} gives a wrong {', '.join(wrong)}. {NETWORK_REMEDY}")
+    values = torch.zeros(TIMED_VALUES, device=world.device)
+    seconds = []
+    for _ in range(3):
+        started = time.perf_counter()
+        world.total(values)[0].item()  # which waits for the device
+        seconds.append(time.perf_counter() - started)
+    speed = f"; a sum of {values.nbytes >> 20} MB takes {1000 * min(seconds):.1f} ms" if size > 1 else ""
+    return f"sum, gather, broadcast and maximum are right with {world.backend}{speed}"
+
+
+def check_mpi(world: World) -> str:
+    if world.size == 1:
+        return "one rank needs none. Start several to try it."
+    if world.launcher == "torchrun or deepspeed":
+        return "not tried, since this launcher makes no MPI world. `train` and `run` need none."
+    try:
+        team = join_team()
+        problem = None if team.allgather(world.rank) == list(range(world.size)) else "MPI numbers the ranks otherwise."
+    except UserError as error:
+        problem = str(error)
+    if first_problem := next(filter(None, world.allgather(problem)), None):
+        raise Fault(f"{first_problem} On several ranks, pack, predict, verify and audit need it.")
+    from mpi4py import MPI
+
+    return f"{team.size} ranks, with {' '.join(MPI.Get_library_version().splitlines()[0].split())}"
 
 
 def _agree(team: Team, problem: str | None, remedy: str) -> None:
@@ -91,7 +171,8 @@ def _is_locked_for_another_process(path: Path) -> bool:
 
 def check_locks(team: Team, scratch: Path) -> str:
     """The first rank holds a lock, and every other must be refused it."""
-    path, problem = scratch / "lock", None
+    path = scratch / "lock"
+    problem = None
     with ExitStack() as stack:
         for is_my_turn in (team.rank == 0, team.rank != 0):
             try:
