@@ -1,5 +1,12 @@
 # The trajectory transformer of Roberts (2026), arXiv:2602.15830, tables 2 and 3.
-# docs/your-data.md says which fields to retrieve. For more skill, delete the two lines marked "as in the paper".
+# For more skill, delete the two lines marked "as in the paper".
+#
+# Retrieve ECMWF's sub-seasonal reforecasts, control and perturbed, at 2.5 degrees and to at least 1008 h:
+#   surface                     2t, msl, tp, 10u, 10v (parameters 167, 151, 228, 165, 166)
+#   850, 500, 200 and 50 hPa    t, u, v (130, 131, 132)
+#   500 hPa                     gh (156) or z (129)
+#   surface, once               lsm (172), and z or orog
+# The observations are ERA5's 2 m temperature.
 data:
   forecasts: [data/reforecasts] # GRIB, NetCDF or Zarr, split in any way
   observations: [data/era5] # hourly, daily or weekly 2 m temperature

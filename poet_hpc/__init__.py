@@ -1,6 +1,6 @@
 """Ensemble forecast post-processing with trajectory and ensemble transformers.
 
-The public Python API is named in `__init__.pyi`, and docs/python.md describes it. Every submodule is private.
+The public Python API is named in `__init__.pyi`, and docs/reference.md describes it. Every submodule is private.
 """
 
 import lazy_loader

@@ -1,4 +1,4 @@
-"""Speed and memory on synthetic data, as ratios of interleaved runs. docs/performance.md explains each figure.
+"""Speed and memory on synthetic data, as ratios of interleaved runs. docs/results.md explains each figure.
 
     python -m tools.benchmark --out DIR [--only PART] [--peer FILE.py] [--baseline FOLDER] [--region CONFIG]
 

@@ -1,4 +1,4 @@
-"""Do two-rank jobs always end cleanly, and does a run survive being killed? docs/clusters.md has the figures.
+"""Do two-rank jobs always end cleanly, and does a run survive being killed?
 
     python -m tools.endurance --jobs 100 --kills 100
 

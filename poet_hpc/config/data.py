@@ -54,7 +54,7 @@ class DataConfig(ReadOptions):
     forecasts: OneOrMany[str] = Field(min_length=1, description="Reforecast files, folders or patterns.")
     observations: OneOrMany[str] = Field(min_length=1, description="Observation files, folders or patterns.")
     target: str = Field(description="The field to correct, such as `t2m`.")
-    inputs: OneOrMany[str] = Field([], description="Forecast fields that the network sees; the target always is one.")
+    inputs: OneOrMany[str] = Field([], description="Forecast fields that the model sees; the target always is one.")
     places: Literal["forecasts", "observations"] = Field(
         "forecasts",
         description="Whose grid results are given on. `observations` downscales to their grid; stations imply it.",

@@ -19,7 +19,7 @@ class ReadOptions(Settings):
 
     period: str | None = Field(
         default=None,
-        description="What each lead is the mean of: such as `7d`, `24h`, `month`, or `instant` for no averaging. "
+        description="What each lead covers, such as `7d`, `24h`, `month`, or `instant` for no averaging. "
         "Default: as the files have it.",
     )
     leads: OneOrMany[Hours] | None = Field(

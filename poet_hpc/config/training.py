@@ -39,7 +39,7 @@ class TrainConfig(Settings):
     trajectories_in_memory: int | None = Field(
         None,
         ge=1,
-        description="Trajectories whose activations a rank holds at once; more are recomputed. By default, what fits.",
+        description="Members whose activations a rank holds at once; more are recomputed. By default, what fits.",
     )
     compile: bool = Field(False, description="Run the network through `torch.compile`; meant for GPUs.")
     checkpoint_steps: int | None = Field(None, ge=1, description="Also save a checkpoint every so many steps.")

@@ -79,7 +79,7 @@ def make_outlook(
     target: str | None = None,
     overrides: Sequence[str] = (),
 ) -> Outlook:
-    """The chance of each category against the observations of the `climate` years. docs/outlook.md has the method."""
+    """The chance of each category against the observations of the `climate` years."""
     made_by = provenance(forecast)
     options = read_options([made_by], overrides)
     forecasts = open_ensemble(forecast, made_by, target, options, None, years=years)

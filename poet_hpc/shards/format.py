@@ -1,4 +1,4 @@
-"""The manifest, and how values are stored. docs/formats.md describes both."""
+"""The manifest, and how values are stored."""
 
 import json
 from pathlib import Path

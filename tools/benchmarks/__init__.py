@@ -1,1 +1,1 @@
-"""Measurements of speed and memory. docs/performance.md gives their commands and figures."""
+"""Measurements of speed and memory. docs/results.md gives their commands and figures."""
