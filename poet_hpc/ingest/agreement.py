@@ -18,7 +18,7 @@ from poet_hpc.fields.periods import Period, Years, date_text
 from poet_hpc.fields.regridding import GridMap, conserving, covered_part, picking, reached_part
 from poet_hpc.fields.wording import hours_in_words, steps_in_words
 from poet_hpc.ingest.assembly.describing import describe
-from poet_hpc.ingest.assembly.gaps import has_steps, mark_empty_fields, may_have_empty_fields, numbers, what_it_holds
+from poet_hpc.ingest.assembly.gaps import mark_empty_fields, may_have_empty_fields, numbers, what_it_holds
 from poet_hpc.ingest.assembly.grid_maps import Maps, at_stations, one_on_each_grid, refuse_regions, resampling
 from poet_hpc.ingest.assembly.plan import Plan, make_plan, without_gaps
 from poet_hpc.ingest.assembly.station_maps import station_map, warn_of_unknown_stations
@@ -131,9 +131,13 @@ def _usable(plan: Plan, needs: Needs, is_real_time: bool) -> tuple[np.ndarray, n
     """Whether to use each lead, and each member. A real-time member that lacks some of the leads is left out."""
     has = np.ones((len(plan.leads), len(plan.members)), bool)
     for series in plan.fields.values():
-        bounds = zip(plan.starts.tolist(), *plan.period.bounds(plan.starts, plan.leads), strict=True)
-        by_start = (has_steps(series.steps(start), begin, end, plan.members) for start, begin, end in bounds)
-        has &= np.all(list(by_start), axis=0) if is_real_time else np.any(list(by_start), axis=0)
+        in_any_start = np.zeros_like(has)
+        for steps in series.steps(plan.starts, *plan.period.bounds(plan.starts, plan.leads)):
+            is_complete = steps.completeness(plan.members)
+            in_any_start |= is_complete.any(axis=0)
+            if is_real_time:
+                has &= is_complete.all(axis=0)
+        has &= in_any_start
     counts = has.sum(axis=1)
     leads = counts >= (1 if needs.all_leads or not is_real_time else max(1, counts.max() / 2))
     members = has[leads].all(axis=0)

@@ -54,7 +54,7 @@ class OtherYears:
         """The lazy observations of the same leads, for those of these starts that the record covers."""
         starts = to_seconds(dates)
         begin, end = Period.parse(self.reader.wanted.period).bounds(starts, self.leads)
-        keep = _covered(self.reader.series, starts, begin, end).all(axis=1)
+        keep = self.reader.series.covers(starts, begin, end).all(axis=1)
         starts = starts[keep]
         begin = begin[keep]
         end = end[keep]
@@ -74,22 +74,13 @@ class Match:
     other_years: OtherYears
 
 
-def _covered(series: Series, starts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """Whether the observations make up each (start, lead)."""
-    covered = np.zeros(begin.shape, bool)
-    for index, start in enumerate(starts.tolist()):
-        steps = series.steps(start, begin[index], end[index])
-        covered[index] = [weights is not None for weights in steps.weights(begin[index], end[index])]
-    return covered
-
-
 def _series(blocks: Sequence[Block], hints: Hints, starts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> Series:
     period = Period.spanned(begin, end) or Period(int((end - begin).min()))
     try:
         return Series(blocks, period, hints)
     except AmbiguousStampsError:
         readings = {stamp: Series(blocks, period, replace(hints, stamp=stamp)) for stamp in ("start", "middle", "end")}
-        fitting = [stamp for stamp, series in readings.items() if _covered(series, starts, begin, end).all()]
+        fitting = [stamp for stamp, series in readings.items() if series.covers(starts, begin, end).all()]
         if len(fitting) != 1:
             raise
         readings[fitting[0]].guesses.append(
@@ -220,7 +211,7 @@ def match_observations(blocks: Sequence[Block], forecast: xr.DataArray, hints: H
     maps = {block.grid: map_onto(block, grid, blocks) for block in one_on_each_grid(blocks)}
     reader = FieldReader(series, wanted.model_copy(update={"storage": (), "sample_hours": ()}), maps, hints)
 
-    covered = _covered(series, starts, begin, end)
+    covered = series.covers(starts, begin, end)
     keep = np.asarray(covered.all(axis=1))
     gap = "" if keep.all() else _uncovered_text(series, begin[~covered], end[~covered])
     if not keep.any():

@@ -83,9 +83,9 @@ def _at_bounds(field: Description) -> list[Event]:
 
 
 class Outcomes:
-    """Whether an event happened in each year of one start day, and the statistics of forecasts of it.
+    """Whether an event happened in each year of some start days, and the statistics of forecasts of it.
 
-    `seconds` is the length of each period, as (year of the climate, lead). A year's quantile is that of the other
+    `seconds` is the length of each period, as (year of the climate, day, lead). A year's quantile is that of the other
     years. A value equal to it, as 0 mm is in a dry climate, is in the event in part.
     """
 
@@ -97,7 +97,7 @@ class Outcomes:
         self.valid = climate.valid[scored] & (years >= event.fewest_years)
         self.in_climate = self.valid & climate.cases
         if isinstance(event.limit, Threshold):
-            limits = np.vectorize(event.limit.over, "f")(seconds)[..., None]
+            limits = np.full(seconds.shape, event.limit.over(seconds), np.float32)[..., None]
             happened = ((climate.observed > limits) == event.is_above) & climate.valid
             self.limit = limits[scored]
             self.tie = np.full(limits[scored].shape, not event.is_above, np.float32)
@@ -114,9 +114,9 @@ class Outcomes:
         self.climatology_brier = miss**2 * (years / (years + 1)) * is_counted
 
     def statistics(self, members: np.ndarray, errors: np.ndarray, pairing: Pairing) -> dict[str, np.ndarray]:
-        """EVENT_STATISTICS as (year, lead, point), zero where the case does not count.
+        """EVENT_STATISTICS as (year, day, lead, point), zero where the case does not count.
 
-        `members` are (year, member, lead, point), and `errors` are `StartDay.errors` of them. With p the share of N
+        `members` are (year, member, ...), and `errors` are `StartDays.errors` of them. With p the share of N
         members in the event and o the observation's, the fair Brier score is (p - o)^2 - s (Ferro 2014), where s
         estimates the sampling variance of p. For independent members without ties, s = p (1 - p) / (N - 1).
         """

@@ -4,6 +4,7 @@ import math
 import re
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description
@@ -20,8 +21,8 @@ class Threshold:
     value: float  # in the field's units; for a total, the rate that would give it in one second
     is_total: bool
 
-    def over(self, seconds: float) -> float:
-        """In the field's units, for a period of this length."""
+    def over(self, seconds: Any) -> Any:
+        """In the field's units, for periods of these lengths."""
         return self.value / seconds if self.is_total else self.value
 
 

@@ -36,7 +36,7 @@ def error_statistics(errors: np.ndarray, valid: np.ndarray, pairing: Pairing) ->
 
 
 def _fair_brier_of_members(hits: np.ndarray, happened: np.ndarray, pairing: Pairing) -> np.ndarray:
-    """`hits` tell whether each member is in the event, as (year, member, lead, point)."""
+    """`hits` tell whether each member is in the event, as (year, member, ...)."""
 
     def chance_and_scatter(hits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chance = hits.sum(axis=1, dtype=np.int32) / hits.shape[1]
@@ -59,8 +59,8 @@ class Climatology:
         self.rps = sum(climatology_brier(event, climate) for event in events) * climate.varies
 
 
-class StartDay:
-    """The observations of one start day, as (year, lead, point), and the statistics against them.
+class StartDays:
+    """The observations of some start days, as (year, day, lead, point), and the statistics against them.
 
     The first years are scored, where they are `valid`. Any further ones only add to the climate of the values.
     Anomalies need the forecast's climate too, so theirs is that of the scored years.
@@ -80,7 +80,7 @@ class StartDay:
             self.climatology["anomalies"] = Climatology(of_scored)
 
     def errors(self, members: np.ndarray) -> np.ndarray:
-        """Members (year, member, lead, point) minus observations, with the members first; zero where not valid."""
+        """Members (year, member, ...) minus observations, with the members first; zero where not valid."""
         valid = self.valid["values"]
         errors = np.subtract(members.swapaxes(0, 1), self.observed["values"], order="C")
         if not valid.all():
@@ -94,15 +94,14 @@ class StartDay:
     def statistics(
         self, members: np.ndarray, errors: np.ndarray, pairing: Pairing, of_values: dict[str, np.ndarray] | None = None
     ) -> dict[str, np.ndarray]:
-        """STATISTICS as (year, lead, point). For anomalies, give their errors, and the statistics `of_values`."""
+        """STATISTICS of each case. For anomalies, give their errors, and the statistics `of_values`."""
         basis = "values" if of_values is None else "anomalies"
         climatology = self.climatology[basis]
         in_climate = climatology.cases
         years = climatology.years
         statistics = error_statistics(errors, self.valid[basis], pairing)
-        distance = (
-            statistics["crps"] - statistics["acrps"]
-        ) * in_climate  # in proportion to the distance between members
+        # In proportion to the distance between members.
+        distance = (statistics["crps"] - statistics["acrps"]) * in_climate
         # Climatology's scores become those of a reliable forecast with no signal.
         climate_acrps = climatology.acrps
         climate_rps = climatology.rps * (years - 1) / years

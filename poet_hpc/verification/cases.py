@@ -10,7 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from poet_hpc.errors import UserError, some_of
+from poet_hpc.fields.durations import DAY
 from poet_hpc.fields.forecast_arrays import draws_of
+from poet_hpc.fields.periods import month_of, month_start, to_dates, to_seconds, year_of
 from poet_hpc.ingest import OtherYears
 from poet_hpc.scores.pairs import Pairing
 
@@ -70,18 +72,21 @@ class Cases:
         """
         starts = pd.DatetimeIndex(self.starts)
         dates = pd.to_datetime(starts.strftime("2000-%m-%d %H:%M:%S"))  # a leap year has them all
+        years = starts.year.to_numpy()
         is_monthly = self.observations["lead"].attrs.get("units") == "months"
-        days: list[list[int]] = []
-        for date in sorted(set(dates), key=lambda date: (date.time(), date)):
-            positions = np.flatnonzero(dates == date).tolist()
-            first = dates[days[-1][0]] if days else date
+        on_date: dict[pd.Timestamp, list[int]] = {}
+        for position, date in enumerate(dates):
+            on_date.setdefault(date, []).append(position)
+        days: dict[pd.Timestamp, list[int]] = {}  # by their first date
+        for date in sorted(on_date, key=lambda date: (date.time(), date)):
+            first = next(reversed(days), date)
             is_near = date.time() == first.time() and 0 < (date - first).days < WEEK
             is_near &= not is_monthly or date.month == first.month
-            if is_near and set(starts.year[positions]).isdisjoint(starts.year[days[-1]]):
-                days[-1] += positions
+            if is_near and set(years[on_date[date]]).isdisjoint(years[days[first]]):
+                days[first] += on_date[date]
             else:
-                days.append(positions)
-        return [np.sort(day) for day in sorted(days, key=lambda day: dates[day[0]])]
+                days[date] = on_date[date]
+        return [np.sort(days[first]) for first in sorted(days)]
 
 
 def pairing_of(forecast: xr.DataArray) -> Pairing:
@@ -151,6 +156,14 @@ def nearby_years(scored: Sequence[int]) -> list[int]:
     return sorted(range(first - reach, last + reach + 1), key=lambda year: max(first - year, year - last, 0))
 
 
+def _moved(start: np.datetime64, years: np.ndarray) -> np.ndarray:
+    """By so many years, in seconds. 29 February becomes the 28th in a year that lacks it."""
+    seconds = to_seconds(start)
+    months = month_of(seconds) + 12 * years
+    moved = month_start(months) + seconds - month_start(month_of(seconds))
+    return np.where(month_of(moved) == months, moved, moved - DAY)
+
+
 @dataclass(frozen=True)
 class UnscoredYears:
     observed: xr.DataArray  # lazy, as (init_time, lead, latitude, longitude)
@@ -159,20 +172,20 @@ class UnscoredYears:
     @classmethod
     def of(cls, cases: Cases, record: OtherYears) -> Self:
         """Each start day is moved by whole years, until it has CLIMATE_YEARS or the record has no more."""
-        starts = pd.DatetimeIndex(cases.starts)
-        years = [year for year in nearby_years(starts.year.tolist()) if year in record.years]
+        start_years = year_of(to_seconds(cases.starts))
+        years = np.array(nearby_years(start_years.tolist()))
+        years = years[np.isin(years, record.years)]
         wanted = []
         for day in cases.start_days:
-            start = starts[day[0]]
-            scored = set(starts.year[day])
-            moved = [start + pd.DateOffset(years=year - start.year) for year in years if year not in scored]
             # Two more, since the record's first and last years may not reach this day.
-            wanted.append(pd.DatetimeIndex(moved[: max(0, CLIMATE_YEARS - len(day) + 2)]).to_numpy("datetime64[ns]"))
-        observed = record.at(np.unique(np.concatenate(wanted)))
+            others = years[~np.isin(years, start_years[day])][: max(0, CLIMATE_YEARS - len(day) + 2)]
+            wanted.append(_moved(cases.starts[day[0]], others - start_years[day[0]]))
+        observed = record.at(to_dates(np.unique(np.concatenate(wanted))))
+        covered = {start: position for position, start in enumerate(to_seconds(observed["init_time"].values).tolist())}
         of_day = []
-        for day, moved_starts in zip(cases.start_days, wanted, strict=True):
-            positions = observed.indexes["init_time"].get_indexer(moved_starts)
-            of_day.append(np.sort(positions[positions >= 0][: max(0, CLIMATE_YEARS - len(day))]))
+        for day, moved in zip(cases.start_days, wanted, strict=True):
+            positions = np.array([covered[start] for start in moved.tolist() if start in covered], int)
+            of_day.append(np.sort(positions[: max(0, CLIMATE_YEARS - len(day))]))
         return cls(observed, of_day)
 
     @property

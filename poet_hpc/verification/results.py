@@ -1,6 +1,6 @@
 """From summed statistics to the labelled scores that scores.nc holds."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -154,6 +154,12 @@ class Results:
 def with_all_leads(sums: np.ndarray) -> np.ndarray:
     """The sum over all leads, on the last axis, goes through the same arithmetic as one more lead."""
     return np.concatenate([sums, sums.sum(axis=-1, keepdims=True)], axis=-1)
+
+
+def summed_days(statistics: Iterable[np.ndarray]) -> np.ndarray:
+    """From each statistic's (year, day, lead, point) to (year, statistic, lead, point)."""
+    by_day = np.stack(list(statistics), axis=2, dtype=float)
+    return by_day[:, 0] if by_day.shape[1] == 1 else by_day.sum(axis=1)  # a large tile has one day, and is not copied
 
 
 def by_name(names: Collection[str], sums: np.ndarray, axis: int) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """Score ensembles side by side."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -21,7 +22,7 @@ from poet_hpc.verification.sums.events import EventSums
 from poet_hpc.verification.sums.example import Example
 from poet_hpc.verification.sums.patterns import PatternSums
 from poet_hpc.verification.sums.points import PointSums
-from poet_hpc.verification.tiles import Band, joined
+from poet_hpc.verification.tiles import Band, days_together, joined
 
 
 def score(
@@ -84,24 +85,27 @@ def _sum_days(plan: ScoringPlan, unscored: UnscoredYears | None) -> list[PointSu
     events = EventSums(plan)
     patterns = PatternSums(plan)
     example = Example(plan)
-
     seconds = cases.seconds
+    blocks = [plan.bootstrap.block_of_start[starts] for starts in cases.start_days]
+    other_years = [len(others) for others in unscored.of_day] if unscored else [0] * len(blocks)
 
-    def add_day(day: int) -> None:
-        starts = cases.start_days[day]
+    def add_days(days: list[int]) -> None:
+        starts = np.column_stack([cases.start_days[day] for day in days])
         observed = band.read(cases.observations.variable, starts)[:, 0]
         lengths = seconds[starts]
-        if unscored and len(others := unscored.of_day[day]):
+        if unscored and other_years[days[0]]:
+            others = np.column_stack([unscored.of_day[day] for day in days])
             observed = joined(observed, band.read(unscored.observed.variable, others)[:, 0])
             lengths = np.concatenate([lengths, unscored.observed["seconds"].values[others]])
         ensembles = [band.read(forecast.variable, starts) for forecast in cases.forecasts.values()]
         example.consider(starts, observed, ensembles)
-        patterns.begin_day(starts)
-        for tile in band.tiles(starts, observed, lengths, ensembles):
+        patterns.begin_days(starts)
+        for tile in band.tiles(starts, blocks[days[0]], observed, lengths, ensembles):
             for family in (points, events, patterns):
                 family.add(tile)
-        patterns.end_day()
+        patterns.end_days(blocks[days[0]])
 
-    for day in track(range(len(cases.start_days)), "Scoring", len(cases.start_days)):
-        add_day(day)
+    groups = days_together(blocks, other_years, cases.sizes, cases.leads, math.prod(band.grid))
+    for days in track(groups, "Scoring", len(groups)):
+        add_days(days)
     return [points, events, patterns, example]

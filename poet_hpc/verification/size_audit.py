@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
-from itertools import count, takewhile
+from itertools import count, groupby, product, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -77,17 +77,18 @@ def audit(
     start_dates = forecasts["init_time"].values
     bootstrap = Bootstrap.of(start_dates, seed)
     step = max(1, VALUES_PER_CALL // (per_member * members))
-    calls = [
-        (position, slice(first, first + step))
-        for position in range(len(sizes))
-        for first in range(0, len(start_dates), step)
-    ][team.rank :: team.size]
+    calls = list(product(range(0, len(start_dates), step), range(len(sizes))))
+    mine = [calls[number] for number in team.share(len(calls))]
     sums = np.zeros((bootstrap.blocks, len(ERROR_STATISTICS), len(sizes)))
-    for position, starts in track(calls, "Auditing", len(calls)):
+    for first, of_starts in groupby(track(mine, "Auditing", len(mine)), key=lambda call: call[0]):
+        starts = slice(first, first + step)
         some = forecasts.isel(init_time=starts)
-        # Read once for all the subsets, unless a single start is too large to hold.
-        part = _subset_sums(apply, some.compute() if step > 1 else some, observations[starts], sizes[position])
-        np.add.at(sums[..., position], bootstrap.block_of_start[starts], part)
+        if step > 1:  # read once for all sizes, unless a single start is too large to hold
+            some = some.compute()
+        observed = observations[starts].compute()
+        for _, position in of_starts:
+            part = _subset_sums(apply, some, observed, sizes[position])
+            np.add.at(sums[..., position], bootstrap.block_of_start[starts], part)
     sums = team.total(sums)
 
     def conclude() -> dict[str, Any]:
@@ -99,7 +100,7 @@ def audit(
         effects = member_effects(apply, some_starts) if members > 1 else {}
         by_size = _scores_by_size(sums, sizes, bootstrap)
         units = str(observations.attrs.get("units", ""))
-        tests = {name: {**asdict(effect), "passed": not effect.found} for name, effect in effects.items()}
+        tests = {name: {**asdict(effect), "passed": not effect.is_measurable} for name, effect in effects.items()}
         outcome, verdict = judge_audit(
             tests,
             by_size,
@@ -206,7 +207,7 @@ class Effect:
     tolerance: float
 
     @property
-    def found(self) -> bool:
+    def is_measurable(self) -> bool:
         return self.difference > self.tolerance
 
 

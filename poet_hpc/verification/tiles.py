@@ -1,4 +1,4 @@
-"""How the work is cut. Each rank owns a band of latitudes, and scores it in tiles, one start day at a time.
+"""How the work is cut. Each rank owns a band of latitudes, and scores it in tiles, a few start days at a time.
 
 Files store and compress whole fields. So the ranks share out the reading by start and member, and then hand each other
 their bands: no field is read twice, however many ranks and tiles there are.
@@ -7,7 +7,7 @@ their bands: no field is read twice, however many ranks and tiles there are.
 import math
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike
 from poet_hpc.errors import UserError
 from poet_hpc.parallel.mpi import VALUES_IN_MESSAGE, Team, share
 from poet_hpc.scores.patterns import box_shape
-from poet_hpc.scores.statistics import StartDay
+from poet_hpc.scores.statistics import StartDays
 
 # One read or tile holds about this many float32 values; a tile's temporaries take a few times as much.
 TILE_VALUES = 1 << 23
@@ -30,15 +30,16 @@ LARGEST_IN_MEMORY = 1 << 30  # bytes of one array
 
 @dataclass(frozen=True)
 class Tile:
-    """Some leads and whole rows of a band, in all years of one start day. Its grid is one axis of points."""
+    """Some leads and whole rows of a band, in all years of some start days. Its grid is one axis of points."""
 
-    starts: np.ndarray  # the position of each year's start
+    starts: np.ndarray  # their positions, as (year, day)
+    blocks: np.ndarray  # of the bootstrap, for each year; its days all lie in the same one
     leads: slice
     points: slice  # of the band
-    day: StartDay  # the observations
-    seconds: np.ndarray  # the length of each period, as (year of the climate, lead)
-    members: list[np.ndarray]  # of each forecast, (year, member, lead, point)
-    errors: list[np.ndarray]  # the same minus the observations, (member, year, lead, point); zero where not valid
+    days: StartDays  # the observations
+    seconds: np.ndarray  # the length of each period, as (year of the climate, day, lead)
+    members: list[np.ndarray]  # of each forecast, (year, member, day, lead, point)
+    errors: list[np.ndarray]  # the same minus the observations, (member, year, day, lead, point); zero where not valid
 
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
@@ -56,6 +57,25 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
             f"Scoring needs a temporary file of {size / 1e9:.1f} GB in {tempfile.gettempdir()}: {error.strerror}. "
             "Set TMPDIR to a larger disk, or use more ranks."
         ) from None
+
+
+def days_together(
+    blocks: Sequence[np.ndarray], unscored: Sequence[int], sizes: np.ndarray, leads: int, points: int
+) -> list[list[int]]:
+    """Groups of start days that fit in a tile, and have the same `blocks` and as many `unscored` years."""
+    alike: dict[tuple[tuple[int, ...], int], list[int]] = {}
+    for day, (of_day, count) in enumerate(zip(blocks, unscored, strict=True)):
+        alike.setdefault((tuple(of_day.tolist()), count), []).append(day)
+    distances = 2 * int(np.sum((sizes + 1) ** 2))  # the energy score keeps them for each case, in float64
+    groups = []
+    for (of_day, count), days in alike.items():
+        values = leads * (points * _values_at_point(len(of_day), count, sizes.sum()) + len(of_day) * distances)
+        groups += [days[part] for part in _cut(len(days), max(1, TILE_VALUES // values))]
+    return groups
+
+
+def _values_at_point(years: int, unscored: int, members: int) -> int:
+    return years * (members + STATISTICS_AS_MEMBERS) + unscored * CLIMATE_AS_MEMBERS
 
 
 def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -83,13 +103,17 @@ class Band:
         return part.reshape(*part.shape[:-2], math.prod(part.shape[-2:]))
 
     def read(self, source: xr.Variable, starts: np.ndarray) -> np.ndarray:
-        """These starts as (year, member, lead, point), observations being one member. All ranks call it together."""
+        """Starts (year, day) as (year, member, day, lead, point), observations being one member. All ranks call it."""
+        values = self._read_starts(source, starts.ravel())
+        return np.ascontiguousarray(values.reshape(*starts.shape, *values.shape[1:]).swapaxes(1, 2))
+
+    def _read_starts(self, source: xr.Variable, starts: np.ndarray) -> np.ndarray:
         size = source.sizes.get("member", 1)
         leads = source.sizes["lead"]
         pieces = _pieces(len(starts), size, leads * math.prod(self.grid), self.team.size)
 
-        def fetch(years: slice, members: slice) -> np.ndarray:
-            fields = source.isel({"init_time": starts[years], "member": members}, missing_dims="ignore").values
+        def fetch(some: slice, members: slice) -> np.ndarray:
+            fields = source.isel({"init_time": starts[some], "member": members}, missing_dims="ignore").values
             return fields.astype(np.float32, copy=False).reshape(len(fields), -1, leads, *self.grid)
 
         if len(pieces) == self.team.size == 1:
@@ -106,26 +130,30 @@ class Band:
         return values
 
     def tiles(
-        self, starts: np.ndarray, observed: np.ndarray, seconds: np.ndarray, ensembles: list[np.ndarray]
+        self,
+        starts: np.ndarray,
+        blocks: np.ndarray,
+        observed: np.ndarray,
+        seconds: np.ndarray,
+        ensembles: list[np.ndarray],
     ) -> Iterator[Tile]:
         """Cut what `read` gave. The leads of the same rows follow each other, in order.
 
-        `observed` (year, lead, point) and `seconds` have the years of the `starts`, and then the rest of the climate.
+        `observed` (year, day, lead, point) and `seconds` have the years of the `starts`, then the rest of the climate.
         """
-        years = len(starts)
-        leads = observed.shape[1]
+        years, days = starts.shape
+        leads = observed.shape[2]
         strip = self.box[0] * self.grid[1]
-        per_point = years * (sum(members.shape[1] for members in ensembles) + STATISTICS_AS_MEMBERS)
-        per_point += (len(observed) - years) * CLIMATE_AS_MEMBERS
+        per_point = days * _values_at_point(years, len(observed) - years, sum(one.shape[1] for one in ensembles))
         fitting = max(1, TILE_VALUES // (strip * per_point))  # strips of one lead
         for points, some_leads in product(_cut(self.points, strip * max(1, fitting // leads)), _cut(leads, fitting)):
-            part = [members[:, :, some_leads, points] for members in ensembles]
-            valid = np.isfinite(observed[:years, some_leads, points])
+            part = [members[..., some_leads, points] for members in ensembles]
+            valid = np.isfinite(observed[:years, :, some_leads, points])
             for members in part:
                 valid &= np.isfinite(members).all(axis=1)
-            day = StartDay(observed[:, some_leads, points], valid)
-            errors = [day.errors(members) for members in part]
-            yield Tile(starts, some_leads, points, day, seconds[:, some_leads], part, errors)
+            start_days = StartDays(observed[..., some_leads, points], valid)
+            errors = [start_days.errors(members) for members in part]
+            yield Tile(starts, blocks, some_leads, points, start_days, seconds[..., some_leads], part, errors)
 
     def join(self, values: np.ndarray, everywhere: bool) -> np.ndarray | None:
         """Each band's (..., point) as (..., latitude, longitude), on the first rank or on all."""
@@ -146,8 +174,8 @@ def _cut(count: int, step: int) -> list[slice]:
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]
 
 
-def _pieces(years: int, members: int, values_of_member: int, ranks: int) -> list[tuple[slice, slice]]:
-    """The years and members of each read: whole starts where those fit, and are enough to go round."""
-    at_once = max(1, min(TILE_VALUES // values_of_member, math.ceil(years * members / ranks)))
+def _pieces(starts: int, members: int, values_of_member: int, ranks: int) -> list[tuple[slice, slice]]:
+    """The starts and members of each read: whole starts where those fit, and are enough to go round."""
+    at_once = max(1, min(TILE_VALUES // values_of_member, math.ceil(starts * members / ranks)))
     even_part = math.ceil(members / math.ceil(members / at_once))
-    return list(product(_cut(years, max(1, at_once // members)), _cut(members, even_part)))
+    return list(product(_cut(starts, max(1, at_once // members)), _cut(members, even_part)))

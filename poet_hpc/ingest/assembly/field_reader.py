@@ -1,6 +1,7 @@
 """Reading one field: fetch its steps, screen and regrid them, and combine them into periods."""
 
 from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,15 +15,71 @@ from poet_hpc.fields.regridding import GridMap, Window, regridded
 from poet_hpc.fields.wording import reading_in_words
 from poet_hpc.ingest.assembly.repairs import Repairs
 from poet_hpc.ingest.assembly.screening import Screen
-from poet_hpc.ingest.assembly.series import Series, Steps
+from poet_hpc.ingest.assembly.series import Series, Steps, are_distinct
 from poet_hpc.ingest.blocks import Block, sources_of
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.members import clash_advice
 from poet_hpc.ingest.meaning.totals import Evidence, judge_totals
 
 VALUES_AT_ONCE = 1 << 24
+# Starts are read together up to this size. Beyond it the cost of a call is nothing, and that of leaving the cache is.
+VALUES_OF_STARTS = 1 << 19
 
-Windows = dict[Grid, tuple[Window, Window]]
+
+@dataclass(frozen=True)
+class _Selection:
+    """The members and points of one read."""
+
+    members: np.ndarray
+    shape: tuple[int, int]
+    windows: dict[Grid, tuple[Window, Window]]
+
+    @property
+    def values_of_step(self) -> int:
+        """As stored or as wanted, whichever is more."""
+        stored = ((y.span.stop - y.span.start) * (x.span.stop - x.span.start) for y, x in self.windows.values())
+        return len(self.members) * max(self.shape[0] * self.shape[1], *stored)
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """The fields of one block that a read needs. Each row has its start, and its span from there."""
+
+    block: Block
+    rows: np.ndarray
+    members: np.ndarray
+    starts: np.ndarray
+    spans: np.ndarray
+    name: str
+    is_observed: bool
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return self.block.columns(self.members)
+
+    @cached_property
+    def held(self) -> np.ndarray:
+        """Whether each (member, row) exists."""
+        return self.block.holds(self.rows, self.columns).T
+
+    def describe(self, member: int, row: int) -> str:
+        field = f"{self.block.source}: {self.name}"
+        if self.is_observed:
+            return f"{field} at {' to '.join(dict.fromkeys(map(date_text, self.starts[row] + self.spans[row])))}"
+        hours = self.spans[row, 1] / HOUR
+        return f"{field} of start {date_text(self.starts[row])}, member {self.members[member]}, step {hours:g} h"
+
+    def refuse_empty_fields(self, stored: np.ndarray) -> None:
+        """Those that are NaN all over the grid, and not just where they were read."""
+        for member, row in np.argwhere(np.isnan(stored[:, :, 0, 0]) & self.held).tolist():
+            if not np.isnan(stored[member, row]).all():
+                continue
+            if np.isnan(self.block.field_at(self.rows[row], self.columns[member])).all():
+                raise UserError(
+                    f"{self.describe(member, row)} is missing (NaN) at every point. Replace the file, or set "
+                    "data.skip_incomplete: true. If the ensemble grows over the record, take the members that all "
+                    "starts have, with data.members or --members. A lagged ensemble needs a nominal start."
+                )
 
 
 class FieldReader:
@@ -30,7 +87,11 @@ class FieldReader:
         self, series: Series, wanted: Description, maps: dict[Grid, GridMap], hints: Hints, is_real_time: bool = False
     ) -> None:
         """In real time a refusal costs a forecast, so nonsense and empty fields are passed on as missing."""
-        self.series, self.wanted, self.maps, self.hints, self.is_real_time = series, wanted, maps, hints, is_real_time
+        self.series = series
+        self.wanted = wanted
+        self.maps = maps
+        self.hints = hints
+        self.is_real_time = is_real_time
         self.name = wanted.name
         self.repairs = Repairs(f"observed {self.name}" if hints.observed else self.name, wanted.units)
         series.require_quantity(wanted, hints, self.repairs)
@@ -45,130 +106,122 @@ class FieldReader:
         return other
 
     def read(
-        self, start: int, begin: np.ndarray, end: np.ndarray, members: np.ndarray, rows: np.ndarray, columns: np.ndarray
-    ) -> np.ndarray:
-        """The wanted statistic of each period from `begin` to `end`, as (member, period, latitude, longitude)."""
-        steps = self.series.steps(start, begin, end)
-        statistic = self.wanted.statistic
-        windows = {grid: grid_map.windows(rows, columns) for grid, grid_map in self.maps.items()}
-        shape = len(rows), len(columns)
-        if not statistic.startswith("mean_daily") or statistic == self.series.statistic:
-            return self._combined(steps, begin, end, statistic, members, windows, shape)
-        extreme: Statistic = "maximum" if statistic == "mean_daily_maximum" else "minimum"
-        means = np.empty((len(members), len(begin), *shape), np.float32)
-        for period, (first, last) in enumerate(zip(begin, end, strict=True)):
-            days = np.arange(first, last, DAY)
-            daily = self._combined(steps, days, np.minimum(days + DAY, last), extreme, members, windows, shape)
-            means[:, period] = daily.mean(axis=1, dtype=float)
-        return means
-
-    def _combined(
         self,
-        steps: Steps,
+        starts: np.ndarray,
         begin: np.ndarray,
         end: np.ndarray,
-        statistic: Statistic,
         members: np.ndarray,
-        windows: Windows,
-        shape: tuple[int, int],
+        rows: np.ndarray,
+        columns: np.ndarray,
     ) -> np.ndarray:
+        """The wanted statistic of the periods (start, period), as (start, member, period, latitude, longitude)."""
+        windows = {grid: grid_map.windows(rows, columns) for grid, grid_map in self.maps.items()}
+        selection = _Selection(members, (len(rows), len(columns)), windows)
+        values = np.empty((len(starts), len(members), begin.shape[1], *selection.shape), np.float32)
+        for alike in self.series.steps(starts, begin, end):
+            at_once = max(1, VALUES_OF_STARTS // (selection.values_of_step * max(1, len(alike.spans))))
+            for first in range(0, len(alike.starts), at_once):
+                steps = alike.of_starts(slice(first, first + at_once))
+                part = self._statistic(steps, selection).swapaxes(0, 1)
+                if len(part) == len(values):
+                    return np.ascontiguousarray(part)
+                values[steps.positions] = part
+        return values
+
+    def _statistic(self, steps: Steps, selection: _Selection) -> np.ndarray:
+        """As (member, start, period, latitude, longitude)."""
+        statistic = self.wanted.statistic
+        if not statistic.startswith("mean_daily") or statistic == self.series.statistic:
+            return self._combined(steps, statistic, selection)
+        extreme: Statistic = "maximum" if statistic == "mean_daily_maximum" else "minimum"
+        means = []
+        for begin, end in steps.periods:
+            days = np.arange(begin, end, DAY)
+            by_day = replace(steps, periods=np.column_stack([days, np.minimum(days + DAY, end)]))
+            means.append(self._combined(by_day, extreme, selection).mean(axis=2, dtype=float).astype(np.float32))
+        return np.stack(means, axis=2)
+
+    def _combined(self, steps: Steps, statistic: Statistic, selection: _Selection) -> np.ndarray:
         """A mean is the sum of its steps times their weights; an extreme is that of its steps. NaN in one is NaN."""
-        terms: dict[int, list[tuple[int, float]]] = {}
-        for period, weights in enumerate(steps.weights(begin, end)):
+        uses: dict[int, list[tuple[int, float]]] = {}  # of each step: the period, and its weight there
+        for period, weights in enumerate(steps.weights()):
             if weights is None:  # gaps in whole periods are refused when the sources are opened
                 raise UserError(
                     f"{sources_of(steps.blocks)}: the steps of {self.name} make no whole days, so they have no daily "
                     f"{statistic}. Set data.statistic: {{{self.name}: {statistic}}}."
                 )
             for step, weight in weights:
-                terms.setdefault(step, []).append((period, weight))
-        needed = np.array(sorted(terms))
-        points = max((y.span.stop - y.span.start) * (x.span.stop - x.span.start) for y, x in windows.values())
-        batch = max(1, VALUES_AT_ONCE // (points * len(members)))
-        if len(needed) <= batch and [terms[step] for step in needed] == [[(p, 1.0)] for p in range(len(begin))]:
-            return self._never_negative(self._gather(steps, needed, members, windows, shape), is_difference=False)
+                uses.setdefault(step, []).append((period, weight))
+        needed = np.array(sorted(uses))
+        periods = len(steps.periods)
+        batch = max(1, VALUES_AT_ONCE // (selection.values_of_step * len(steps.starts)))
+        if len(needed) <= batch and [uses[step] for step in needed] == [[(p, 1.0)] for p in range(periods)]:
+            return self._never_negative(self._gather(steps, needed, selection), is_difference=False)
         extreme, first_value = {"maximum": (np.maximum, -np.inf), "minimum": (np.minimum, np.inf)}.get(
             statistic, (None, 0)
         )
-        combined = np.full((len(members), len(begin), *shape), first_value, float)
+        combined = np.full((len(selection.members), len(steps.starts), periods, *selection.shape), first_value, float)
         for first in range(0, len(needed), batch):
-            values = self._gather(steps, needed[first : first + batch], members, windows, shape)
+            values = self._gather(steps, needed[first : first + batch], selection)
             for place, step in enumerate(needed[first : first + batch]):
-                for period, weight in terms[step]:
+                for period, weight in uses[step]:
                     if extreme:
-                        extreme(combined[:, period], values[:, place], out=combined[:, period])
+                        extreme(combined[:, :, period], values[:, :, place], out=combined[:, :, period])
                     else:
-                        combined[:, period] += values[:, place] * np.float64(weight)
-        is_difference = any(weight < 0 for step_terms in terms.values() for _, weight in step_terms)
+                        combined[:, :, period] += values[:, :, place] * np.float64(weight)
+        is_difference = any(weight < 0 for of_step in uses.values() for _, weight in of_step)
         return self._never_negative(combined.astype(np.float32), is_difference)
 
-    def _gather(
-        self, steps: Steps, wanted: np.ndarray, members: np.ndarray, windows: Windows, shape: tuple[int, int]
-    ) -> np.ndarray:
-        """These steps, as (member, step, latitude, longitude). What several sources hold must agree."""
-        gathered = np.empty((len(members), len(wanted), *shape), np.float32)
-        origin = np.full(gathered.shape[:2], None)
-        for block, rows, places in steps.pieces(wanted):
-            columns = block.columns(members)
-            if not len(member_places := np.flatnonzero(columns >= 0)):
+    def _gather(self, steps: Steps, wanted: np.ndarray, selection: _Selection) -> np.ndarray:
+        """These steps, as (member, start, step, latitude, longitude). What several sources hold must agree."""
+        members = selection.members
+        starts = steps.starts.repeat(len(wanted))
+        spans = np.tile(steps.spans[wanted], (len(steps.starts), 1))
+        shape = (len(members), len(steps.starts), len(wanted), *selection.shape)
+        gathered = np.empty((len(members), len(starts), *selection.shape), np.float32)
+        origin = np.full(gathered.shape[:2], -1, np.int32)  # the number of the block that each field came from
+        for number, rows, places in steps.pieces(wanted):
+            block = steps.blocks[number]
+            if not len(member_places := np.flatnonzero(block.columns(members) >= 0)):
                 continue
-            held = block.holds(rows, columns[member_places]).T
-            spans = steps.spans[wanted[places]]
-
-            def describe(
-                member: int, step: int, b: Block = block, m: np.ndarray = member_places, s: np.ndarray = spans
-            ) -> str:
-                return self._describe(b.source, steps.origin, members[m[member]], s[step])
-
-            y, x = windows[block.grid]
-            stored = block.read(rows, columns[member_places], y.span, x.span)[:, :, y.within][..., x.within]
-            if empty := self._empty_field(
-                block, rows, columns[member_places], np.isnan(stored[:, :, 0, 0]) & held, stored
-            ):
-                raise UserError(
-                    f"{describe(*empty)} is missing (NaN) at every point. Replace the file, or set "
-                    "data.skip_incomplete: true. If the ensemble grows over the record, take the members that all "
-                    "starts have, with data.members or --members. A lagged ensemble needs a nominal start."
-                )
-            values = regridded(self.screen(block, stored, spans[:, 1] - spans[:, 0], (y, x), held, describe), y, x)
-            is_first = not origin[np.ix_(member_places, places)].any() and len(set(places.tolist())) == len(places)
-            if is_first and held.all():
-                if held.shape == origin.shape and len(steps.entries) == len(steps.spans):
-                    return values
-                gathered[np.ix_(member_places, places)] = values
-                origin[np.ix_(member_places, places)] = block
+            piece = _Piece(
+                block, rows, members[member_places], starts[places], spans[places], self.name, self.hints.observed
+            )
+            values = self._screened(piece, selection.windows[block.grid])
+            held = piece.held
+            if held.shape == origin.shape and len(steps.step_of_entry) == len(steps.spans) and held.all():
+                return values.reshape(shape)
+            cells = np.ix_(member_places, places)
+            if held.all() and are_distinct(places) and (origin[cells] < 0).all():
+                gathered[cells] = values
+                origin[cells] = number
                 continue
             for member, step in np.argwhere(held):
                 at = member_places[member], places[step]
-                if origin[at] is None or np.isnan(gathered[at]).all():
+                if origin[at] < 0 or np.isnan(gathered[at]).all():
                     gathered[at] = values[member, step]
-                    origin[at] = block
+                    origin[at] = number
                     continue
                 other = values[member, step]
                 if block.grid.has_holes:  # each source may have some of the stations
                     gathered[at] = np.where(np.isnan(gathered[at]), other, gathered[at])
                     other = np.where(np.isnan(other), gathered[at], other)
                 if not _agree(gathered[at], other):
+                    earlier = steps.blocks[origin[at]]
                     raise UserError(
-                        f"{describe(member, step)} is also in {origin[at].source}, with other values. "
-                        + clash_advice(origin[at], block, self.hints.observed)
+                        f"{piece.describe(member, step)} is also in {earlier.source}, with other values. "
+                        + clash_advice(earlier, block, self.hints.observed)
                     )
-        return gathered
+        return gathered.reshape(shape)
 
-    def _empty_field(
-        self, block: Block, rows: np.ndarray, columns: np.ndarray, suspects: np.ndarray, stored: np.ndarray
-    ) -> tuple[int, int] | None:
-        """The (member, step) of a forecast field that is NaN all over the grid, and not just where it was read."""
-        may_be_empty = self.hints.observed or self.is_real_time or block.grid.has_holes
-        for member, step in () if may_be_empty else np.argwhere(suspects).tolist():
-            if np.isnan(stored[member, step]).all() and np.isnan(block.field_at(rows[step], columns[member])).all():
-                return member, step
-        return None
-
-    def _describe(self, source: str, start: int, member: int, span: np.ndarray) -> str:
-        if self.hints.observed:
-            return f"{source}: {self.name} at {' to '.join(dict.fromkeys(date_text(start + s) for s in span))}"
-        return f"{source}: {self.name} of start {date_text(start)}, member {member}, step {span[1] / HOUR:g} h"
+    def _screened(self, piece: _Piece, windows: tuple[Window, Window]) -> np.ndarray:
+        """In the wanted units and on the wanted grid, as (member, row, latitude, longitude)."""
+        y, x = windows
+        stored = piece.block.read(piece.rows, piece.columns, y.span, x.span)[:, :, y.within][..., x.within]
+        if not (self.hints.observed or self.is_real_time or piece.block.grid.has_holes):
+            piece.refuse_empty_fields(stored)
+        seconds = piece.spans[:, 1] - piece.spans[:, 0]
+        return regridded(self.screen(piece.block, stored, seconds, windows, piece.held, piece.describe), y, x)
 
     @cached_property
     def _evidence(self) -> Evidence:
@@ -180,7 +233,7 @@ class FieldReader:
         if not (is_flux and self.wanted.bounds[0] == 0 and (negative := means < 0).any()):
             return means
         assumed = self.series.accumulation
-        is_common = negative.mean() > 0.05  # far more than interpolation explains
+        is_common = negative.mean(axis=(0, 2, 3, 4)).max() > 0.05  # of a start: far more than interpolation explains
         if is_difference and is_common and assumed and self._evidence.is_strong:
             seen = self._evidence.accumulation
             if seen not in (None, "since_start", assumed):

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,17 @@ from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.periods import Period, Years, date_text, in_years
 from poet_hpc.ingest.assembly.field_reader import VALUES_AT_ONCE
 from poet_hpc.ingest.assembly.schedules import missing_dates
-from poet_hpc.ingest.assembly.series import Series, Steps
+from poet_hpc.ingest.assembly.series import Series
 from poet_hpc.ingest.blocks import Block, sources_of
 from poet_hpc.ingest.meaning.fills import always_missing, is_no_value
 
 log = logging.getLogger(__name__)
+
+
+class _Gap(NamedTuple):
+    position: int  # of its start
+    kind: str  # in words
+    blocks: list[Block]
 
 
 def numbers(values: np.ndarray) -> str:
@@ -47,8 +54,8 @@ def _servable(series: Series, period: Period, starts: np.ndarray, leads: np.ndar
     """Whether any start has the steps for each lead."""
     require_within_limit("pairs of start and lead", len(starts) * len(leads), sources_of(series.blocks))
     servable = np.zeros(len(leads), bool)
-    for start, begin, end in zip(starts.tolist(), *period.bounds(starts, leads), strict=True):
-        servable |= [weights is not None for weights in series.steps(start).weights(begin, end)]
+    for steps in series.steps(starts, *period.bounds(starts, leads)):
+        servable |= steps.covers()
         if servable.all():
             break
     return servable
@@ -96,24 +103,37 @@ def require_leads(fields: Mapping[str, Series], period: Period, starts: np.ndarr
         raise UserError("\n".join([*faults, advice]))
 
 
-def has_steps(steps: Steps, begin: np.ndarray, end: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """Whether each (period, member) has all the steps that it is made from."""
-    present = steps.presence(members)
-    weights = steps.weights(begin, end)
-    if present.all() and None not in weights:
-        return np.ones((len(weights), len(members)), bool)
-    return np.array([present[[step for step, _ in r]].all(0) if r else np.zeros(len(members), bool) for r in weights])
-
-
 def leading_members(
     fields: Mapping[str, Series], period: Period, starts: np.ndarray, members: np.ndarray, leads: np.ndarray
 ) -> np.ndarray:
     """For each start, how many of the first members are complete."""
     is_complete = np.ones((len(starts), len(members)), bool)
     for series in fields.values():
-        for index, (start, begin, end) in enumerate(zip(starts.tolist(), *period.bounds(starts, leads), strict=True)):
-            is_complete[index] &= has_steps(series.steps(start), begin, end, members).all(axis=0)
+        for steps in series.steps(starts, *period.bounds(starts, leads)):
+            is_complete[steps.positions] &= steps.completeness(members).all(axis=1)
     return is_complete.cumprod(axis=1).sum(axis=1)
+
+
+def _gaps_of(series: Series, period: Period, starts: np.ndarray, members: np.ndarray, leads: np.ndarray) -> list[_Gap]:
+    """In the order of their starts."""
+    gaps = []
+    for steps in series.steps(starts, *period.bounds(starts, leads)):
+        is_complete = steps.completeness(members)
+        if is_complete.all():
+            continue
+        is_absent = ~steps.presence(members).any(axis=1)
+        blocks = [series.blocks[number] for number in np.unique(steps.block_of_entry)] or series.blocks[:4]
+        for index in np.flatnonzero(~is_complete.all(axis=(1, 2))):
+            absent = is_absent[index]
+            partial = ~is_complete[index] & ~absent
+            kinds = []
+            if absent.any():
+                kinds.append("is missing" if absent.all() else f"lacks member {numbers(members[absent])}")
+            if partial.any():
+                whose = "" if partial.any(axis=0).all() else f" of member {numbers(members[partial.any(axis=0)])}"
+                kinds.append(f"lacks steps for lead {numbers(leads[partial.any(axis=1)])} {period.lead_units}{whose}")
+            gaps += [_Gap(steps.positions[index], kind, blocks) for kind in kinds]
+    return sorted(gaps, key=lambda gap: gap.position)
 
 
 def find_gaps(
@@ -123,27 +143,11 @@ def find_gaps(
     is_complete = np.ones(len(starts), bool)
     starts_by_gap: dict[str, dict[str, list[int]]] = {}
     files: dict[str, list[Block]] = {}
-    bounds = period.bounds(starts, leads)
     for name, series in fields.items():
-        for index, (start, begin, end) in enumerate(zip(starts.tolist(), *bounds, strict=True)):
-            steps = series.steps(start)
-            has = has_steps(steps, begin, end, members)
-            if has.all():
-                continue
-            is_complete[index] = False
-            absent = ~steps.presence(members).any(axis=0)
-            partial = ~has & ~absent
-            kinds = (
-                ["is missing"] if absent.all() else [f"lacks member {numbers(members[absent])}"] * bool(absent.any())
-            )
-            if partial.any():
-                whose = "" if partial.any(axis=0).all() else f" of member {numbers(members[partial.any(axis=0)])}"
-                kinds.append(f"lacks steps for lead {numbers(leads[partial.any(axis=1)])} {period.lead_units}{whose}")
-            for kind in kinds:
-                starts_by_gap.setdefault(kind, {}).setdefault(name, []).append(start)
-                files.setdefault(kind, []).extend(
-                    [series.blocks[i] for i in set(steps.entries["block"])] or series.blocks[:4]
-                )
+        for gap in _gaps_of(series, period, starts, members, leads):
+            is_complete[gap.position] = False
+            starts_by_gap.setdefault(gap.kind, {}).setdefault(name, []).append(starts[gap.position])
+            files.setdefault(gap.kind, []).extend(gap.blocks)
     gaps = []
     for kind, by_field in starts_by_gap.items():
         alike: dict[tuple[int, ...], list[str]] = {}

@@ -39,17 +39,11 @@ class _LazyField(BackendArray):
         starts, members, leads, rows, columns = indices = [np.atleast_1d(index) for index in chosen]
         shape = [len(index) for index in indices]
         require_within_limit("values in one read", math.prod(shape), self.reader.name, "Read a few starts at a time.")
-
-        def read(start: int) -> np.ndarray:
-            begin, end = self.begin[start, leads], self.end[start, leads]
-            return self.reader.read(int(self.starts[start]), begin, end, self.members[members], rows, columns)
-
-        if len(starts) == 1 and all(shape):
-            values = np.ascontiguousarray(read(starts[0]))
+        if all(shape):
+            begin, end = (times[np.ix_(starts, leads)] for times in (self.begin, self.end))
+            values = self.reader.read(self.starts[starts], begin, end, self.members[members], rows, columns)
         else:
             values = np.empty(shape, np.float32)
-            for place, start in enumerate(starts if all(shape) else []):
-                values[place] = read(start)
         return values.reshape([len(index) for index in chosen if index.ndim])
 
 

@@ -41,7 +41,7 @@ FEWEST_BLANK_POINTS = 6  # that do not all come to exactly 0 by chance
 
 Describe = Callable[[int, int], str]  # the member and the step of a read, in words
 Windows = tuple[Window, Window]
-Found = TypeVar("Found")
+Finding = TypeVar("Finding")
 
 
 def _cut(field: np.ndarray, windows: Windows) -> np.ndarray:
@@ -49,18 +49,26 @@ def _cut(field: np.ndarray, windows: Windows) -> np.ndarray:
     return field[y.span, x.span][y.within][:, x.within]
 
 
-def _ends(values: np.ndarray) -> np.ndarray:
-    """The least and the greatest, NaN aside."""
-    return np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
+def _ends(values: np.ndarray, least: np.ufunc = np.fmin, greatest: np.ufunc = np.fmax) -> np.ndarray:
+    """The least and the greatest of each step, as two members on a grid of one point. By default, NaN aside."""
+    return np.concatenate([end.reduce(values, axis=(0, 2, 3), keepdims=True) for end in (least, greatest)])
+
+
+def _all_between(values: np.ndarray, low: float, high: float) -> bool:
+    return bool(((low <= values) & (values <= high)).all())
 
 
 class Screen:
     def __init__(self, series: Series, wanted: Description, hints: Hints, repairs: Repairs, is_real_time: bool) -> None:
-        self.series, self.wanted, self.hints, self.repairs = series, wanted, hints, repairs
+        self.series = series
+        self.wanted = wanted
+        self.hints = hints
+        self.repairs = repairs
         self.is_real_time = is_real_time
         self.quantity = series.quantity
         self.scale = Scale(series, wanted, hints)
-        self._found: dict[object, object] = {}
+        self._shown_by_samples: dict[object, object] = {}
+        self._checked: set[str] = set()  # the checks that are made only once
         for block in series.blocks:
             if remark := self.scale.remark_on_sign(block):
                 repairs.warn_once(remark, f"{block.source}: {block.name}: {remark}.")
@@ -69,12 +77,13 @@ class Screen:
         self, block: Block, stored: np.ndarray, seconds: np.ndarray, windows: Windows, held: np.ndarray, say: Describe
     ) -> np.ndarray:
         """The values in the wanted units, with NaN for those that are none. `held` marks the fields that exist."""
-        ends = np.array([stored.min(), stored.max()])
-        has_missing = np.isnan(ends[0])
+        ends = _ends(stored, np.minimum, np.maximum)
+        step_has_missing = np.isnan(ends[0])
+        has_missing = step_has_missing.any()
         if has_missing and not (self.hints.observed or self.wanted.may_be_missing or block.grid.has_holes):
             self._note_missing(block, np.isnan(stored) & held[:, :, None, None], windows, say)
         if self.quantity.is_water and self.hints.observed and block.variant == "values":
-            self._check_zeros(block, stored, seconds, has_missing)
+            self._check_zeros(block, stored, seconds, step_has_missing)
         as_read = stored
         if self.hints.fills:
             stored = np.where(is_among(stored, self.hints.fills), np.nan, stored)
@@ -82,9 +91,9 @@ class Screen:
         stored = self._without_blank_fields(block, stored, ends, say)
         ends = _ends(stored) if has_missing or stored is not as_read else ends
         values = self.scale.converted(block, stored, seconds)
-        lowest, highest = ends if values is stored else _ends(values)
+        lowest, highest = np.sort(self.scale.converted(block, ends, seconds), axis=0)  # a sign may be turned
         low, high = self._usual(block, seconds, ends)
-        if lowest < low.max() or highest > high.min():
+        if (lowest < low).any() or (highest > high).any():
             cleaned = self._without_fills(values, stored, (values < low) | (values > high), say)
             values = self._without_nonsense(block, cleaned, stored, seconds, say)
         if block.variant != "values":
@@ -95,11 +104,11 @@ class Screen:
             self._check_size(block, highest)
         return values
 
-    def _once(self, find: Callable[[list[Block]], Found], block: Block) -> Found:
+    def _once(self, find: Callable[[list[Block]], Finding], block: Block) -> Finding:
         """What a sample shows of the blocks that are stored as this one is."""
-        if (key := (find, block.grid, block.units)) not in self._found:
-            self._found[key] = find([b for b in self.series.blocks if (b.grid, b.units) == key[1:]])
-        return self._found[key]  # type: ignore[return-value]
+        if (key := (find, block.grid, block.units)) not in self._shown_by_samples:
+            self._shown_by_samples[key] = find([b for b in self.series.blocks if (b.grid, b.units) == key[1:]])
+        return self._shown_by_samples[key]  # type: ignore[return-value]
 
     def _sampled(self, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For so many fields from all over the record: their values, fills aside, and whether each is absurd."""
@@ -156,7 +165,8 @@ class Screen:
     def _without_blank_fields(self, block: Block, stored: np.ndarray, ends: np.ndarray, say: Describe) -> np.ndarray:
         """A field of nothing but 0 was never written, if the quantity varies from point to point and has no bound."""
         is_unbounded = bool(self.quantity.name) and self.quantity.bounds[0] is None and not self.quantity.total_units
-        if not is_unbounded or ends[0] > 0 or ends[1] < 0 or stored[0, 0].size < FEWEST_BLANK_POINTS:
+        may_have_zeros = not ((ends[0] > 0) | (ends[1] < 0)).all()
+        if not (is_unbounded and may_have_zeros) or stored[0, 0].size < FEWEST_BLANK_POINTS:
             return stored
         is_blank = stored[:, :, 0, 0] == 0
         is_blank[is_blank] = ~stored[is_blank].any(axis=(1, 2))
@@ -167,12 +177,14 @@ class Screen:
         self.repairs.counts["fill"] += int(is_blank.sum()) * stored[0, 0].size
         return np.where(is_blank[:, :, None, None], np.nan, stored)
 
-    def _check_zeros(self, block: Block, stored: np.ndarray, seconds: np.ndarray, has_missing: bool) -> None:
+    def _check_zeros(self, block: Block, stored: np.ndarray, seconds: np.ndarray, step_has_missing: np.ndarray) -> None:
         """Of observed rain: whether dry days are stored as missing, or missing ones as dry."""
-        if "zeros" in self._found or 0 in self.hints.fills or block.from_grib:
+        if "zeros" in self._checked or 0 in self.hints.fills or block.from_grib:
             return
         has_zeros = 0 in stored
-        if has_zeros and not (has_missing or block.grid.has_holes) and (points := self._once(dry_beside_wet, block)):
+        has_missing = step_has_missing.any()
+        may_have_mask = step_has_missing.all() or block.grid.has_holes
+        if has_zeros and not may_have_mask and (points := self._once(dry_beside_wet, block)):
             text = f"{block.source}: {block.name} is always 0 at {points} points, beside others where it often rains."
             self.repairs.warn_once("never wet", f"{text} They count as dry. If they are not observed, make them NaN.")
         if has_missing and not has_zeros and seconds.max() <= DAY and self._once(lacks_dry_days, block):
@@ -182,7 +194,7 @@ class Screen:
                 "are missing indeed, say so with data.observation_fill_values: [0]."
             )
         if has_zeros or has_missing:
-            self._found["zeros"] = "checked"
+            self._checked.add("zeros")
 
     def _without_fills(self, values: np.ndarray, stored: np.ndarray, is_odd: np.ndarray, say: Describe) -> np.ndarray:
         is_fill = np.zeros(values.shape, bool)
@@ -233,11 +245,15 @@ class Screen:
         self.repairs.counts["nonsense"] += int(is_absurd.sum())
         return np.where(is_absurd, np.float32(np.nan), values)
 
-    def _check_rain_climate(self, block: Block, highest: float, stored: np.ndarray, seconds: np.ndarray) -> None:
+    def _check_rain_climate(self, block: Block, highest: np.ndarray, stored: np.ndarray, seconds: np.ndarray) -> None:
         """Wrong units can leave each value possible, and still make a whole area wetter or drier than any on earth."""
         to_rate = conversion(self.wanted.units, RAIN_RATE, self.quantity.name)
         wettest = WETTEST_AREA * heaviest_rain(seconds.max(keepdims=True) * (not self.series.sample_hours))[0]
-        if to_rate is None or LIGHTEST_PEAK <= float(highest) * to_rate[0] <= wettest or "climate" in self._found:
+        if (
+            to_rate is None
+            or "climate" in self._checked
+            or _all_between(highest * np.float64(to_rate[0]), LIGHTEST_PEAK, wettest)
+        ):
             return
         rates = np.concatenate([values for values, _ in self._sample]) * to_rate[0]
         if rates.size >= FAIR_SAMPLE and rates.mean() > wettest:
@@ -245,18 +261,18 @@ class Screen:
             misfit = self.scale.misfit(block, finding, np.where(is_large_fill(stored), np.nan, stored), seconds)
             setting = f"{self.hints.key('units')}: {{{block.name}: {block.units}}}"
             raise UnitsMisfitError(f"{misfit} If they are right after all, say so with {setting}.", misfit.candidates)
-        self._found["climate"] = "possible"
+        self._checked.add("climate")
         if len(np.unique(rates)) >= FAIR_SAMPLE and self._is_never_above(LIGHTEST_PEAK / to_rate[0]):
             text = f"{block.source}: {block.name} is under {LIGHTEST_PEAK} mm/day in all the fields that were sampled."
             self.repairs.warn_once("dry", f"{text} If it is not in '{block.units}', set {self.hints.key('units')}.")
 
-    def _check_size(self, block: Block, highest: float) -> None:
+    def _check_size(self, block: Block, highest: np.ndarray) -> None:
         """Wrong units can also leave each value possible, and all of them too small or too large."""
         peaks = typical_peak(block.name, self.quantity)
         factors = peaks and conversion(self.wanted.units, self.quantity.units, self.quantity.name)
-        if not (peaks and factors) or peaks[0] < highest * factors[0] < peaks[1] or "size" in self._found:
+        if not (peaks and factors) or "size" in self._checked or _all_between(highest * np.float64(factors[0]), *peaks):
             return
-        self._found["size"] = "checked"
+        self._checked.add("size")
         sample = np.concatenate([values for values, _ in self._sample]) * factors[0]
         trained = self.hints.storage_of(block.name)
         is_vouched = any(s.label == block.label and s.sources.get("units") != "file" for s in trained)

@@ -1,7 +1,7 @@
 """One field across all its sources: a sorted table of where each step lies."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,42 +17,84 @@ from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.observed_stamps import observed_spans
 from poet_hpc.ingest.meaning.stamps import Reading, forecast_spans, total_begins
 
+ENTRIES_AT_ONCE = 1 << 16
 _EXTREMES = ("maximum", "minimum")
 _ENTRY = np.dtype([("start", "i8"), ("end", "i8"), ("begin", "i8"), ("block", "i4"), ("row", "i4")])
 
 
 @dataclass(frozen=True)
 class Steps:
-    """The steps that could serve one start."""
+    """The steps of starts that are stored alike: at the same times from their start, and in the same blocks.
+
+    An entry is a row of a block. Several entries are of one step if its members lie in several blocks.
+    """
 
     blocks: Sequence[Block]
-    entries: np.ndarray
+    positions: np.ndarray  # of these starts, among those that were asked for
+    starts: np.ndarray
+    rows: np.ndarray  # (start, entry)
+    block_of_entry: np.ndarray
     step_of_entry: np.ndarray
-    spans: np.ndarray  # (step, 2), in seconds from `origin`
-    origin: int
+    spans: np.ndarray  # (step, 2), in seconds from the start
+    periods: np.ndarray  # (period, 2), the same of what is wanted
     can_subtract: bool  # as means and totals can, and extremes cannot
 
-    def weights(self, begin: np.ndarray, end: np.ndarray) -> tuple[StepWeights | None, ...]:
-        periods = zip((begin - self.origin).tolist(), (end - self.origin).tolist(), strict=True)
-        return step_weights(tuple(map(tuple, self.spans.tolist())), tuple(periods), self.can_subtract)
+    def of_starts(self, part: slice) -> "Steps":
+        return replace(self, positions=self.positions[part], starts=self.starts[part], rows=self.rows[part])
 
-    def pieces(self, steps: np.ndarray) -> Iterator[tuple[Block, np.ndarray, np.ndarray]]:
-        """Each block that has some of these ascending steps, with its rows and their places among the steps."""
-        place = np.full(len(self.spans), -1)
-        place[steps] = np.arange(len(steps))
-        places = place[self.step_of_entry]
-        entries = self.entries[places >= 0]
-        places = places[places >= 0]
-        for index in np.unique(entries["block"]):
-            in_block = entries["block"] == index
-            yield self.blocks[index], entries["row"][in_block], places[in_block]
+    def weights(self) -> tuple[StepWeights | None, ...]:
+        """The steps and weights that make up each period; None if they leave a hole."""
+        spans, periods = (tuple(map(tuple, times.tolist())) for times in (self.spans, self.periods))
+        return step_weights(spans, periods, self.can_subtract)
+
+    def covers(self) -> np.ndarray:
+        """Whether the steps make up each period."""
+        return np.array([weights is not None for weights in self.weights()], bool)
+
+    def pieces(self, steps: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """The number of each block that has some of these steps, its rows, and their places in a flat (start, step)."""
+        place_of_step = np.full(len(self.spans), -1)
+        place_of_step[steps] = np.arange(len(steps))
+        places = place_of_step[self.step_of_entry]
+        first_places = len(steps) * np.arange(len(self.starts))[:, None]
+        for number in np.unique(self.block_of_entry[places >= 0]).tolist():
+            in_block = (self.block_of_entry == number) & (places >= 0)
+            yield number, self.rows[:, in_block].ravel(), (first_places + places[in_block]).ravel()
 
     def presence(self, members: np.ndarray) -> np.ndarray:
-        """Whether each (step, member) exists."""
-        present = np.zeros((len(self.spans), len(members)), bool)
-        for block, rows, places in self.pieces(np.arange(len(self.spans))):
-            np.logical_or.at(present, places, block.holds(rows, block.columns(members)))
-        return present
+        """Whether each (start, step, member) exists."""
+        present = np.zeros((len(self.starts) * len(self.spans), len(members)), bool)
+        for number, rows, places in self.pieces(np.arange(len(self.spans))):
+            block = self.blocks[number]
+            held = block.holds(rows, block.columns(members))
+            if are_distinct(places):
+                present[places] |= held
+            else:
+                np.logical_or.at(present, places, held)
+        return present.reshape(len(self.starts), len(self.spans), len(members))
+
+    def completeness(self, members: np.ndarray) -> np.ndarray:
+        """Whether each (start, period, member) has all the steps that it is made from."""
+        present = self.presence(members)
+        is_complete = np.zeros((len(self.starts), len(self.periods), len(members)), bool)
+        if present.all():
+            return is_complete | self.covers()[:, None]
+        for period, weights in enumerate(self.weights()):
+            if weights:
+                is_complete[:, period] = present[:, [step for step, _ in weights]].all(axis=1)
+        return is_complete
+
+
+def are_distinct(ascending: np.ndarray) -> bool:
+    return bool((ascending[1:] != ascending[:-1]).all())
+
+
+def _equal_rows(table: np.ndarray) -> Iterable[list[int]]:
+    """The positions of each set of equal rows, in the order of their first."""
+    positions: dict[bytes, list[int]] = {}
+    for position, row in enumerate(table):
+        positions.setdefault(row.tobytes(), []).append(position)
+    return positions.values()
 
 
 class Series:
@@ -191,16 +233,49 @@ class Series:
         entries = self.table[(self.table["block"] == self.blocks.index(block)) & (self.table["row"] == row)]
         return entries["end"] - entries["begin"] if len(entries) else np.array([DAY])
 
-    def steps(self, start: int, begin: np.ndarray | None = None, end: np.ndarray | None = None) -> Steps:
-        """The steps of a forecast, or the observations that end within the given periods."""
-        low, high = (
-            (begin.min(), end.max()) if self.observed and begin is not None and end is not None else (start,) * 2
-        )
-        entries = self.table[np.searchsorted(self._keys, low) : np.searchsorted(self._keys, high, "right")]
-        spans = np.column_stack([entries["begin"], entries["end"]]) - start
+    def steps(self, starts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> Iterator[Steps]:
+        """The steps for periods (start, period), for each group of starts that are stored alike.
+
+        They are all those of a forecast, or the observations that end within the periods.
+        """
+        if not begin.size:
+            return
+        first = np.searchsorted(self._keys, begin.min(axis=1) if self.observed else starts)
+        counts = np.searchsorted(self._keys, end.max(axis=1) if self.observed else starts, "right") - first
+        for count in np.unique(counts).tolist():
+            with_count = np.flatnonzero(counts == count)
+            at_once = max(1, ENTRIES_AT_ONCE // max(count, begin.shape[1]))
+            for some in np.split(with_count, range(at_once, len(with_count), at_once)):
+                entries = self.table[first[some, None] + np.arange(count)]
+                times = np.hstack([entries["begin"], entries["end"], begin[some], end[some]]) - starts[some, None]
+                for alike in _equal_rows(np.hstack([times, entries["block"]])):
+                    yield self._alike(some[alike], entries[alike], starts, begin, end)
+
+    def _alike(
+        self, positions: np.ndarray, entries: np.ndarray, starts: np.ndarray, begin: np.ndarray, end: np.ndarray
+    ) -> Steps:
+        first = positions[0]
+        spans = np.column_stack([entries["begin"][0], entries["end"][0]]) - starts[first]
         is_new = np.ones(len(spans), bool)
         is_new[1:] = (spans[1:] != spans[:-1]).any(axis=1)
-        return Steps(self.blocks, entries, np.cumsum(is_new) - 1, spans[is_new], start, self.statistic not in _EXTREMES)
+        return Steps(
+            blocks=self.blocks,
+            positions=positions,
+            starts=starts[positions],
+            rows=entries["row"],
+            block_of_entry=entries["block"][0],
+            step_of_entry=np.cumsum(is_new) - 1,
+            spans=spans[is_new],
+            periods=np.column_stack([begin[first], end[first]]) - starts[first],
+            can_subtract=self.statistic not in _EXTREMES,
+        )
+
+    def covers(self, starts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Whether the steps make up each (start, period)."""
+        is_covered = np.zeros(begin.shape, bool)
+        for steps in self.steps(starts, begin, end):
+            is_covered[steps.positions] = steps.covers()
+        return is_covered
 
     def own_spans(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(start, begin, end) of the steps, with running totals cut into their increments."""

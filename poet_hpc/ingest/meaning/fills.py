@@ -44,7 +44,8 @@ def is_no_value(block: Block, stored: np.ndarray) -> np.ndarray:
     low, high = range_in(block.units, block.quantity, block.quantity.plausible)
     if np.isinf(high):
         low, high = (-98.5, 9998.5) if block.quantity.is_water else (-998.5, 1e15)
-    is_fill = ((stored < low) | (stored > high)) & looks_like_fill(stored)
+    is_fill = (stored < low) | (stored > high)
+    is_fill[is_fill] = looks_like_fill(stored[is_fill])
     return np.isnan(stored) | is_fill | is_among(stored, block.fills)
 
 

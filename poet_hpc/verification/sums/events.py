@@ -6,7 +6,7 @@ import pandas as pd
 from poet_hpc.scores.bootstrap import interval
 from poet_hpc.scores.events import EVENT_STATISTICS, OUTER_TERCILES, Outcomes, event_metrics, roc_area, roc_curve
 from poet_hpc.scores.metrics import ratio, skill
-from poet_hpc.verification.results import Arrays, Results, ScoringPlan, by_name
+from poet_hpc.verification.results import Arrays, Results, ScoringPlan, by_name, summed_days
 from poet_hpc.verification.tiles import Tile, zeros
 
 # A chance of 0 has a bin of its own, and the others reach up to 0.05, 0.1, ... A reliability diagram joins pairs.
@@ -24,25 +24,25 @@ class EventSums:
         self.rps = zeros((len(plan.cases.sizes) + 1, len(self.months), plan.cases.leads, plan.band.points))
 
     def add(self, tile: Tile) -> None:
-        blocks = self.plan.bootstrap.block_of_start[tile.starts]
+        blocks = tile.blocks
         weights = self.plan.weights(tile.points)
-        rps = np.zeros((len(self.rps), *tile.day.valid["values"].shape), np.float32)
+        rps = np.zeros((len(self.rps), *tile.days.valid["values"].shape), np.float32)
         for e, event in enumerate(self.plan.events):
             if len(tile.seconds) < event.fewest_years:
                 continue
-            outcomes = Outcomes(event, tile.day.climate, tile.seconds)
+            outcomes = Outcomes(event, tile.days.climate, tile.seconds)
             for f, (members, errors) in enumerate(zip(tile.members, tile.errors, strict=True)):
                 statistics = outcomes.statistics(members, errors, self.plan.cases.pairings[f])
-                stacked = np.stack([*statistics.values()], axis=1, dtype=float)
+                stacked = summed_days(statistics.values())
                 self.blocks[:, f, :, e][blocks, ..., tile.leads] += (stacked @ weights).swapaxes(-1, -2)
                 self.binned[:, f, :, e][blocks, ..., tile.leads] += _binned(statistics, weights[:, 0])
                 if event in OUTER_TERCILES:
                     rps[f] += statistics["brier"]
             if event in OUTER_TERCILES:
                 rps[-1] += outcomes.climatology_brier
-        months = self.month_of_start[tile.starts]
+        months = self.month_of_start[tile.starts[:, 0]]
         for month in np.unique(months):
-            self.rps[:, month, tile.leads, tile.points] += rps[:, months == month].sum(axis=1, dtype=float)
+            self.rps[:, month, tile.leads, tile.points] += rps[:, months == month].sum(axis=(1, 2), dtype=float)
 
     def finish(self, results: Results) -> None:
         team = self.plan.band.team
@@ -92,10 +92,10 @@ class EventSums:
 
 
 def _binned(statistics: Arrays, weights: np.ndarray) -> np.ndarray:
-    """Statistics (year, lead, point), summed by the bin of their chance: (year, statistic, bin, lead)."""
-    years, leads, _ = statistics["chance"].shape
+    """Statistics (year, day, lead, point), summed by the bin of their chance: (year, statistic, bin, lead)."""
+    years, _, leads, _ = statistics["chance"].shape
     bins = np.ceil(statistics["chance"] * CHANCE_STEPS - 1e-4).astype(int)
-    cells = (np.arange(years * leads).reshape(years, leads, 1) * (CHANCE_STEPS + 1) + bins).ravel()
+    cells = (np.arange(years * leads).reshape(years, 1, leads, 1) * (CHANCE_STEPS + 1) + bins).ravel()
     sums = [
         np.bincount(cells, (statistics[name] * weights).ravel(), years * leads * (CHANCE_STEPS + 1)) for name in BINNED
     ]

@@ -17,17 +17,20 @@ class Example:
         self.observed, self.climate = np.full((2, plan.band.points), np.nan, np.float32)
 
     def consider(self, starts: np.ndarray, observed: np.ndarray, ensembles: list[np.ndarray]) -> None:
-        """Look at one start day: the band's observations and members, as `Band.tiles` takes them."""
-        observed, known = observed[:, 0], np.isfinite(observed[:, 0])
-        complete = known[: len(starts)] & np.all([np.isfinite(members[:, 0, 0]) for members in ensembles], axis=0)
-        later = np.flatnonzero((self.plan.band.team.total(complete.sum(axis=1)) > 0) & (starts > self.start))
-        if not later.size:
+        """Look at some start days: the band's observations and members, as `Band.tiles` takes them."""
+        observed = observed[:, :, 0]
+        has_members = np.all([np.isfinite(members[:, 0, :, 0]) for members in ensembles], axis=0)
+        complete_points = self.plan.band.team.total((np.isfinite(observed[: len(starts)]) & has_members).sum(axis=-1))
+        candidates = np.where(complete_points > 0, starts, -1)
+        if candidates.max() <= self.start:
             return
-        year = later[-1]
-        self.start = starts[year]
+        year, day = np.unravel_index(candidates.argmax(), starts.shape)
+        self.start = starts[year, day]
+        observed = observed[:, day]
         self.observed[:] = observed[year]
         for shown, members in zip(self.members, ensembles, strict=True):
-            shown[: members.shape[1]] = members[year, :MEMBERS_SHOWN, 0]
+            shown[: members.shape[1]] = members[year, :MEMBERS_SHOWN, day, 0]
+        known = np.isfinite(observed)
         known[year] = False  # or its observation would look nearer to the climate than its members
         others = known.sum(axis=0)
         self.climate[:] = ratio(np.sum(observed, axis=0, dtype=float, where=known), others * (others >= MIN_YEARS - 1))

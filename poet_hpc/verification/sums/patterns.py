@@ -11,6 +11,11 @@ from poet_hpc.verification.tiles import Tile
 SCALES = ("step", "box", "area", "total")
 
 
+def _by_year(sums: np.ndarray) -> np.ndarray:
+    """From (statistic, year, day, ...) to (year, statistic, ...)."""
+    return sums.sum(axis=2).swapaxes(0, 1)
+
+
 class PatternSums:
     def __init__(self, plan: ScoringPlan) -> None:
         self.plan = plan
@@ -18,11 +23,10 @@ class PatternSums:
         self.spreads = {scale: plan.zeros(len(SPREAD_STATISTICS)) for scale in SCALES}
         self.means = {score: plan.zeros(2) for score in ("energy", "variogram")}  # the weight, and the score's sum
 
-    def begin_day(self, starts: np.ndarray) -> None:
-        """The area's mean and the energy score are not sums over points, so their parts wait for the day's end."""
-        cases = (len(starts), self.plan.cases.leads)
+    def begin_days(self, starts: np.ndarray) -> None:
+        """The area's mean and the energy score are not sums over points, so their parts wait for the last tile."""
+        cases = (*starts.shape, self.plan.cases.leads)
         sizes = self.plan.cases.sizes
-        self.blocks = self.plan.bootstrap.block_of_start[starts]
         self.area_weights = np.zeros(cases)
         self.area_errors = [np.zeros((size, *cases)) for size in sizes]
         self.distances = [np.zeros((*cases, size + 1, size + 1)) for size in sizes]
@@ -33,25 +37,26 @@ class PatternSums:
         def as_grid(values: np.ndarray) -> np.ndarray:
             return values.reshape(*values.shape[:-1], -1, band.grid[1])
 
-        weights = as_grid(tile.day.valid["values"] * self.plan.regions["global"][tile.points])
-        observed = as_grid(tile.day.observed["values"])
+        weights = as_grid(tile.days.valid["values"] * self.plan.regions["global"][tile.points])
+        observed = as_grid(tile.days.observed["values"])
         all_errors = [as_grid(errors) for errors in tile.errors]
-        self.area_weights[:, tile.leads] += weights.sum(axis=patterns.GRID)
+        self.area_weights[..., tile.leads] += weights.sum(axis=patterns.GRID)
         for f, (errors, pairing) in enumerate(zip(all_errors, self.pairings, strict=True)):
             for sums, scale_sums in (
                 (self.spreads["step"], patterns.spread_sums(*patterns.steps(errors, weights), pairing)),
                 (self.spreads["box"], patterns.spread_sums(*patterns.box_means(errors, weights, band.box), pairing)),
                 (self.means["variogram"], patterns.variogram_sums(errors, observed, weights, pairing)),
             ):
-                sums[:, f][self.blocks, :, tile.leads] += scale_sums.swapaxes(0, 1)
-            self.area_errors[f][..., tile.leads] += np.einsum("mylij,ylij->myl", errors, weights)
-            self.distances[f][:, tile.leads] += patterns.squared_distances(errors, weights)
-        self._add_to_lead_means(tile.leads, all_errors, weights)
+                sums[:, f][tile.blocks, :, tile.leads] += _by_year(scale_sums)
+            self.area_errors[f][..., tile.leads] += np.einsum("mydlij,ydlij->mydl", errors, weights)
+            self.distances[f][:, :, tile.leads] += patterns.squared_distances(errors, weights)
+        self._add_to_lead_means(tile, all_errors, weights)
 
-    def _add_to_lead_means(self, leads: slice, all_errors: list[np.ndarray], weights: np.ndarray) -> None:
+    def _add_to_lead_means(self, tile: Tile, all_errors: list[np.ndarray], weights: np.ndarray) -> None:
         """The mean over leads counts where every lead is valid. Its sums are kept under the first lead."""
-        totals = [errors.sum(axis=2) for errors in all_errors]
-        weights = weights.min(axis=1)
+        leads = tile.leads
+        totals = [errors.sum(axis=3) for errors in all_errors]
+        weights = weights.min(axis=2)
         if leads.start:
             totals = [total + earlier for total, earlier in zip(totals, self.lead_totals, strict=True)]
             weights = np.minimum(weights, self.lead_weights)
@@ -60,9 +65,9 @@ class PatternSums:
         if leads.stop == self.plan.cases.leads:
             for f, total in enumerate(totals):
                 sums = patterns.spread_sums(total / leads.stop, weights, self.pairings[f])
-                self.spreads["total"][self.blocks, f, :, 0] += sums.T
+                self.spreads["total"][tile.blocks, f, :, 0] += _by_year(sums)
 
-    def end_day(self) -> None:
+    def end_days(self, blocks: np.ndarray) -> None:
         team = self.plan.band.team
         weights = team.total(self.area_weights)
         divisor = np.where(weights > 0, weights, 1)
@@ -71,10 +76,8 @@ class PatternSums:
             if team.rank == 0:
                 as_one_point = (errors / divisor)[..., None, None], weights[..., None, None]
                 energy = patterns.fair_energy(distances / divisor[..., None, None], self.pairings[f])
-                self.spreads["area"][self.blocks, f] += patterns.spread_sums(*as_one_point, self.pairings[f]).swapaxes(
-                    0, 1
-                )
-                self.means["energy"][self.blocks, f] += np.stack([weights, weights * energy], axis=1)
+                self.spreads["area"][blocks, f] += _by_year(patterns.spread_sums(*as_one_point, self.pairings[f]))
+                self.means["energy"][blocks, f] += _by_year(np.stack([weights, weights * energy]))
 
     def finish(self, results: Results) -> None:
         team = self.plan.band.team

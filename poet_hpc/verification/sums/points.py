@@ -7,11 +7,12 @@ from poet_hpc.scores.anomalies import MIN_YEARS
 from poet_hpc.scores.bootstrap import MIN_BLOCKS, interval
 from poet_hpc.scores.metrics import DESCRIPTIONS, metrics, ratio, root_ratio
 from poet_hpc.scores.statistics import BASES, STATISTICS
-from poet_hpc.verification.results import Results, ScoringPlan, by_name, with_all_leads
+from poet_hpc.verification.results import Results, ScoringPlan, by_name, summed_days, with_all_leads
 from poet_hpc.verification.tiles import Tile, zeros
 
 POINTS_PER_RESAMPLING = 256
 POINT_STATISTICS = (*STATISTICS, "forecast_activity", "observed_activity")
+STARTS = (0, 1)  # the axes of years and days
 MAP_DIMS = ("forecast", "basis", "lead")
 
 
@@ -32,36 +33,37 @@ class PointSums:
         self.block_counts = zeros(by_block if compared else (), np.uint16)
 
     def add(self, tile: Tile) -> None:
-        day = tile.day
+        days = tile.days
         cells = (tile.leads, tile.points)
-        blocks = self.plan.bootstrap.block_of_start[tile.starts]
         weights = self.plan.weights(tile.points)
-        self.observed_total[cells] += day.observed["values"].sum(axis=0, dtype=float)
+        tie_breaks = self.ranks.tie_breaks(tile)
+        self.observed_total[cells] += days.observed["values"].sum(axis=STARTS, dtype=float)
         of_values: dict[int, dict[str, np.ndarray]] = {}
-        for b, basis in enumerate(day.bases):
-            truth = day.observed[basis].astype(float)
+        for b, basis in enumerate(days.bases):
+            truth = days.observed[basis].astype(float)
             acrps = []
-            observed_squares = (truth**2).sum(axis=0)
+            observed_squares = (truth**2).sum(axis=STARTS)
             for f, (members, errors) in enumerate(zip(tile.members, tile.errors, strict=True)):
                 if basis == "values":
-                    self.error_totals[f][:, *cells] += errors.sum(axis=1, dtype=float)
+                    self.error_totals[f][:, *cells] += errors.sum(axis=(1, 2), dtype=float)
                 else:
-                    errors = day.anomalies(errors)
-                statistics = day.statistics(members, errors, self.plan.cases.pairings[f], of_values.get(f))
+                    errors = days.anomalies(errors)
+                statistics = days.statistics(members, errors, self.plan.cases.pairings[f], of_values.get(f))
                 of_values.setdefault(f, statistics)
-                stacked = np.stack([statistics[name] for name in STATISTICS], axis=1, dtype=float)
-                self.blocks[:, f, :, b][blocks, ..., tile.leads] += (stacked @ weights).swapaxes(-1, -2)
+                stacked = summed_days(statistics[name] for name in STATISTICS)
+                self.blocks[:, f, :, b][tile.blocks, ..., tile.leads] += (stacked @ weights).swapaxes(-1, -2)
                 scatter = np.nan_to_num(statistics["variance"]) - statistics["sampling_variance"]
+                forecast_squares = ((truth + statistics["error"]) ** 2 + scatter).sum(axis=STARTS)
                 points = self.points[f][:, b, *cells]
-                points[:-2] += stacked.sum(axis=0)
-                points[-2] += ((truth + statistics["error"]) ** 2 + scatter).sum(axis=0)
-                points[-1] += observed_squares
+                points[: len(STATISTICS)] += stacked.sum(axis=0)
+                points[POINT_STATISTICS.index("forecast_activity")] += forecast_squares
+                points[POINT_STATISTICS.index("observed_activity")] += observed_squares
                 acrps.append(statistics["acrps"])
-                self.ranks.add(tile, f, b, errors)
+                self.ranks.add(tile, f, b, errors, tie_breaks)
             if self.block_changes and self.plan.reference is not None:
-                self.block_counts[b][blocks, *cells] += day.valid[basis]
+                self.block_counts[b][tile.blocks, *cells] += days.valid[basis].sum(axis=1, dtype=np.uint16)
                 for f, changes in self.block_changes.items():
-                    changes[b][blocks, *cells] += acrps[f] - acrps[self.plan.reference]
+                    changes[b][tile.blocks, *cells] += (acrps[f] - acrps[self.plan.reference]).sum(axis=1)
 
     def finish(self, results: Results) -> None:
         plan = self.plan
@@ -152,8 +154,8 @@ class RankSums:
         self.counts = np.zeros((forecasts, len(BASES), len(plan.regions), plan.cases.leads, self.bins))
         self.blocks = np.zeros((plan.bootstrap.blocks, forecasts, self.bins))  # of the values on the whole grid
 
-    def add(self, tile: Tile, f: int, b: int, errors: np.ndarray) -> None:
-        valid = tile.day.valid[BASES[b]]
+    def add(self, tile: Tile, f: int, b: int, errors: np.ndarray, tie_breaks: np.ndarray) -> None:
+        valid = tile.days.valid[BASES[b]]
         members = tile.members[f]
         independent = self.plan.cases.pairings[f].one_of_each
         if len(independent) < len(errors):
@@ -161,17 +163,17 @@ class RankSums:
             errors = errors[independent]
         ranks, tied = (is_so.sum(axis=0, dtype=np.int16) for is_so in (errors < 0, errors == 0))
         if BASES[b] == "values":
-            self._tie_at_bounds(ranks, tied, members, tile.day.observed["values"])
-        for year, lead in np.argwhere(((tied > 0) & valid).any(axis=-1)):
-            ranks[year, lead] += (self._chance(tile, year, lead) * (tied[year, lead] + 1)).astype(np.int16)
-        years, leads, _ = ranks.shape
-        cells = (np.arange(years * leads).reshape(years, leads, 1) * self.bins + ranks).ravel()
+            self._tie_at_bounds(ranks, tied, members, tile.days.observed["values"])
+        if tied.any():
+            ranks += (tie_breaks * (tied + 1)).astype(np.int16)
+        years, _, leads, _ = ranks.shape
+        cells = (np.arange(years * leads).reshape(years, 1, leads, 1) * self.bins + ranks).ravel()
         for region, weights in enumerate(self.plan.regions.values()):
             counts = np.bincount(cells, (valid * weights[tile.points]).ravel(), years * leads * self.bins)
             counts = counts.reshape(years, leads, self.bins)
             self.counts[f, b, region, tile.leads] += counts.sum(axis=0)
             if b == region == 0:
-                self.blocks[self.plan.bootstrap.block_of_start[tile.starts], f] += counts.sum(axis=1)
+                self.blocks[tile.blocks, f] += counts.sum(axis=1)
 
     def _tie_at_bounds(self, ranks: np.ndarray, tied: np.ndarray, members: np.ndarray, observed: np.ndarray) -> None:
         """All values at a bound count as equal. Or else 0.001 mm of drizzle would always rank above a dry gauge."""
@@ -184,11 +186,14 @@ class RankSums:
                 np.copyto(tied, members_there, where=observed_there)
                 np.copyto(ranks, (members.shape[1] - members_there) * event.is_above, where=observed_there)
 
-    def _chance(self, tile: Tile, year: int, lead: int) -> np.ndarray:
-        """Uniform numbers for breaking ties, which depend on the case and not on how the work was cut."""
-        stream = np.random.PCG64([self.plan.seed, int(tile.starts[year]), tile.leads.start + int(lead)])
-        stream.advance(self.plan.band.first_point + tile.points.start)
-        return np.random.Generator(stream).random(tile.points.stop - tile.points.start)
+    def tie_breaks(self, tile: Tile) -> np.ndarray:
+        """A uniform number for each case, which does not depend on how the work was cut."""
+        numbers = np.empty(tile.days.valid["values"].shape)
+        for year, day, lead in np.ndindex(numbers.shape[:-1]):
+            stream = np.random.PCG64([self.plan.seed, int(tile.starts[year, day]), tile.leads.start + lead])
+            stream.advance(self.plan.band.first_point + tile.points.start)
+            np.random.Generator(stream).random(out=numbers[year, day, lead])
+        return numbers
 
     def finish(self, results: Results) -> None:
         team = self.plan.band.team
