@@ -29,12 +29,13 @@ def draws_of(attributes: Mapping[Any, Any]) -> int:
     return int(written)
 
 
-def stacked_fields(forecasts: xr.Dataset, names: Sequence[str]) -> np.ndarray:
-    """Read the fields as (init_time, member, lead, field, latitude, longitude)."""
-    shape = forecasts[names[0]].shape
+def stacked_fields(forecasts: xr.Dataset, names: Sequence[str], part: tuple[slice, ...] = ()) -> np.ndarray:
+    """Read the fields, or a `part` of their first axes, as (init_time, member, lead, field, latitude, longitude)."""
+    fields = [forecasts.variables[name][part] for name in names]
+    shape = fields[0].shape
     values = np.empty((*shape[:3], len(names), *shape[3:]), np.float32)
-    for position, name in enumerate(names):
-        values[:, :, :, position] = forecasts[name].values
+    for position, field in enumerate(fields):
+        values[:, :, :, position] = field.values
     return values
 
 

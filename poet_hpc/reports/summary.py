@@ -12,7 +12,9 @@ from poet_hpc.reports.verdict import Verdict, direction, whole_grid
 from poet_hpc.reports.wording import RAW
 from poet_hpc.scores.metrics import DESCRIPTIONS, EVENT_DESCRIPTIONS, FURTHER_DESCRIPTIONS
 
-CSV_COLUMNS = {"": ["value"], "_interval": ["lower", "upper"]} | {
+CSV_COLUMNS = {
+    "": ["value"],
+    "_interval": ["lower", "upper"],
     "_change": ["change"],
     "_change_interval": ["change_lower", "change_upper"],
 }
@@ -106,14 +108,14 @@ def _csv(scores: xr.Dataset, metrics: Iterable[str], second: str) -> str:
         levels = [[*map(as_text, scores[dim].values[: None if dim in overall.dims else 1])] for dim in dims]
         leads = [f"{lead:g}" for lead in scores["lead"].values] if metric in scores else []
         index = pd.MultiIndex.from_product([*levels, [*leads, "all"]], names=[*dims, "lead"])
-        table = pd.DataFrame({"metric": metric, "units": as_text(overall.attrs["units"])}, index)
+        table: dict[str, Any] = {"metric": metric, "units": as_text(overall.attrs["units"])}
         for suffix, columns in CSV_COLUMNS.items():
-            table[columns] = np.nan
+            table |= dict.fromkeys(columns, np.nan)
             if names := [name for name in (metric + suffix, f"{metric}_overall{suffix}") if name in scores]:
-                parts = [scores[name].values.reshape(overall.size, -1, len(columns)) for name in names]
-                table[columns] = np.concatenate(parts, axis=1).reshape(len(index), -1)
-        tables.append(table.dropna(subset="value"))
-    return pd.concat(tables).to_csv(float_format="%.7g", lineterminator="\n")
+                parts = [scores.variables[name].values.reshape(overall.size, -1, len(columns)) for name in names]
+                table |= zip(columns, np.concatenate(parts, axis=1).reshape(len(index), -1).T, strict=True)
+        tables.append(pd.DataFrame(table, index))
+    return pd.concat(tables).dropna(subset="value").to_csv(float_format="%.7g", lineterminator="\n")
 
 
 def as_text(text: str) -> str:

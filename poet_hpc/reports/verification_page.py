@@ -51,13 +51,15 @@ def write_report(
     reached = (means["forecast_share_overall"] + means["observed_share_overall"]).max("forecast")
     events = [str(name) for name in means["event"].values[(reached > 0) | (reached.notnull() & ~means["is_bound"])]]
     first = str(scores["forecast"].values[0])
-    has_skill = bool(scores["rpss_map"].sel(forecast=first).notnull().any())
+    has_maps = scores.sizes["latitude"] * scores.sizes["longitude"] > 1  # of one place, the charts say it all
+    has_example = has_maps and bool(scores["example_observation"].notnull().any())
+    has_skill = has_maps and bool(scores["rpss_map"].sel(forecast=first).notnull().any())
     drawings: dict[str, Callable[[], Figure] | None] = {
         "overview": partial(charts.draw_overview, means),
         "acrps_by_lead": partial(charts.draw_acrps_by_lead, means, bases),
         "reliability_by_lead": partial(charts.draw_reliability_by_lead, means, bases),
         "rank_histograms": partial(charts.draw_rank_histograms, means, bases),
-        "example_members": partial(draw_members, scores) if scores["example_observation"].notnull().any() else None,
+        "example_members": partial(draw_members, scores) if has_example else None,
         "events": partial(charts.draw_events, means, events) if events else None,
         "tercile_skill": partial(draw_tercile_skill, scores, first) if has_skill else None,
     }
@@ -72,7 +74,8 @@ def write_report(
         plot_training_curves(histories, figures["training_curves"].path, scores.attrs["target_units"])
 
     labels = [str(label) for label in scores["forecast"].values]
-    mapped = [label for label in labels if label != scores.attrs.get("reference")] or labels
+    compared = [label for label in labels if label != scores.attrs.get("reference")]
+    mapped = (compared or labels) if has_maps else []
     maps = {
         label: Picture(save(draw_maps(scores, label), folder / f"map_{number:02d}_{wording.file_stem(label)}.png"))
         for number, label in track(enumerate(mapped, 1), "Drawing maps", len(mapped))

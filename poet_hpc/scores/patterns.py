@@ -75,7 +75,9 @@ def squared_distances(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     vectors = np.moveaxis(fields.reshape(size + 1, *cases, -1), 0, -2)
     products = (vectors @ vectors.swapaxes(-1, -2)).astype(float)
     squares = products.diagonal(0, -2, -1)
-    return squares[..., :, None] + squares[..., None, :] - 2 * products
+    distances = squares[..., :, None] + squares[..., None, :]
+    products *= 2
+    return np.subtract(distances, products, out=distances)
 
 
 def fair_energy(mean_squared_distances: np.ndarray, pairing: Pairing) -> np.ndarray:
@@ -84,7 +86,8 @@ def fair_energy(mean_squared_distances: np.ndarray, pairing: Pairing) -> np.ndar
     Give it the `squared_distances` of the whole grid over their weight. The norm is then a root mean square, so the
     score is in the field's units, and on a grid of one point it is aCRPS.
     """
-    distances = np.sqrt(np.maximum(mean_squared_distances, 0))
+    distances = np.maximum(mean_squared_distances, 0)
+    np.sqrt(distances, out=distances)
     of_all = distances[..., :-1, :-1].mean(axis=GRID)
     shortfall = pairing.shortfall(of_all, lambda family: distances[..., family[:, None], family].mean(axis=GRID))
     return distances[..., -1, :-1].mean(axis=-1) - (of_all + shortfall) / 2

@@ -91,7 +91,7 @@ def image_checksums(images: np.ndarray, leading_axes: int) -> np.ndarray:
     """One checksum for each index of the leading axes of a contiguous array."""
     shape = images.shape[:leading_axes]
     rows = images.reshape(int(np.prod(shape)), -1)
-    return np.array([xxhash.xxh3_64_intdigest(row) for row in rows], "<u8").reshape(shape)
+    return np.fromiter(map(xxhash.xxh3_64_intdigest, rows), "<u8", len(rows)).reshape(shape)
 
 
 def encode(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,12 +17,15 @@ VALUES_AT_ONCE = 1 << 22
 
 
 def _sums(values: np.ndarray) -> np.ndarray:
-    """Count, sum and sum of squares of each field."""
-    sums = []
-    for field in np.moveaxis(values, -3, 0):
-        present = field[~np.isnan(field)].astype(np.float64)
-        sums.append([present.size, present.sum(), np.square(present).sum()])
-    return np.array(sums)
+    """The count, sum and sum of squares of the values that are not NaN, as (start, field, 3)."""
+    sums = np.empty((len(values), values.shape[3], 3))
+    for field in range(values.shape[3]):
+        of_field = values[:, :, :, field].astype(np.float64).reshape(len(values), -1)
+        is_missing = np.isnan(of_field)
+        of_field[is_missing] = 0
+        count = of_field.shape[1] - np.count_nonzero(is_missing, axis=1)
+        sums[:, field] = np.column_stack([count, of_field.sum(axis=1), np.square(of_field).sum(axis=1)])
+    return sums
 
 
 def write_shard(path: Path, split: str, forecasts: xr.Dataset, observations: xr.DataArray, schema: Schema) -> None:
@@ -50,14 +53,14 @@ def write_shard(path: Path, split: str, forecasts: xr.Dataset, observations: xr.
         stored_observations = file.create_dataset("observations", (starts, leads, *places.shape), "<f4")
         for first_start in range(0, starts, starts_at_once):
             dates = slice(first_start, first_start + starts_at_once)
-            observed = np.array(observations.isel(init_time=dates).values, "<f4", order="C")
+            observed = np.array(observations.variable[dates].values, "<f4", order="C")
             for first_member in range(0, members, members_at_once):
                 block = dates, slice(first_member, first_member + members_at_once)
-                values = stacked_fields(forecasts.isel(init_time=dates, member=block[1]), schema.names)
+                values = stacked_fields(forecasts, schema.names, block)
                 codes, packing[block] = encode(values)
                 stored[block] = codes
                 field_checksums[block] = image_checksums(codes, 3)
-                sums[dates] += [_sums(of_start) for of_start in values]
+                sums[dates] += _sums(values)
                 lacks_a_member = np.isnan(values[:, :, :, schema.target_index]).any(axis=1)
                 if gathering:
                     at_corners = lacks_a_member.reshape(*observed.shape[:2], -1)[..., gathering.points]

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from poet_hpc.fields.stations import StationRow, is_row
 from poet_hpc.reports.figures.map_panels import MapPanels, thinned
-from poet_hpc.reports.figures.style import lead_axis, leading_forecasts, plain, with_units
+from poet_hpc.reports.figures.style import lead_axis, leading_forecasts, with_units
 
 MOST_LEADS = 6
 MOST_DOTS_ACROSS = 48
@@ -20,8 +20,7 @@ MOST_FORECASTS = 4
 
 def mapped_field(scores: xr.Dataset, label: str) -> str:
     """The change from the reference where there is one; else aCRPS itself."""
-    one = scores.sel(forecast=label)
-    if scores.attrs.get("reference", label) != label and one["acrps_map_change"].notnull().any():
+    if scores.attrs.get("reference", label) != label and scores["acrps_map_change"].sel(forecast=label).notnull().any():
         return "acrps_map_change"
     return "acrps_map"
 
@@ -35,30 +34,27 @@ def draw_maps(scores: xr.Dataset, label: str) -> Figure:
     sizes = np.abs(shown[name].isel(lead=list(titles)).values)
     limits = [np.quantile(size[size > 0], 0.98) for size in sizes if (size > 0).any()]
     limit = float(np.median(limits)) if limits else 1.0
-    maps = MapPanels(shown, len(titles))
+    maps = MapPanels(shown, f"'{label}' minus '{scores.attrs['reference']}'" if is_change else label, len(titles))
     scale = Normalize(-limit * is_change, limit)
     for axis, (lead, title) in zip(maps.axes, titles.items(), strict=True):
         field = shown.sel(forecast=label).isel(lead=lead)
         mesh = maps.draw(axis, field[name].values, title, colormaps["RdBu_r" if is_change else "viridis"], scale)
         if is_change:
             _stipple(axis, field[name], field[f"{name}_interval"], limit)
-    what = "Change in aCRPS" if is_change else "aCRPS"
-    bar = maps.figure.colorbar(mesh, ax=maps.axes, extend="both" if is_change else "max", shrink=0.8, aspect=30)
-    bar.set_label(with_units(what, scores.attrs["target_units"]) + ": blue is better" * is_change)
-    title = f"'{label}' minus '{scores.attrs['reference']}'" if is_change else label
-    maps.figure.suptitle(plain(title, int(9 * maps.figure.get_figwidth())), fontsize=12)
+    if is_change:
+        maps.add_colour_bar(mesh, with_units("Change in aCRPS", scores.attrs["target_units"]) + ": blue is better")
+    else:
+        maps.add_colour_bar(mesh, with_units("aCRPS", scores.attrs["target_units"]), extend="max")
     return maps.figure
 
 
 def draw_tercile_skill(scores: xr.Dataset, label: str) -> Figure:
     shown = thinned(scores[["rpss_map"]].sel(forecast=label))
     titles = _lead_titles(scores)
-    maps = MapPanels(shown, len(titles))
+    maps = MapPanels(shown, label, len(titles))
     for axis, (lead, title) in zip(maps.axes, titles.items(), strict=True):
         mesh = maps.draw(axis, shown["rpss_map"].values[lead], title, colormaps["RdBu"], Normalize(-0.6, 0.6))
-    bar = maps.figure.colorbar(mesh, ax=maps.axes, extend="both", shrink=0.8, aspect=30)
-    bar.set_label("RPSS: blue beats climatology")
-    maps.figure.suptitle(plain(label, int(9 * maps.figure.get_figwidth())), fontsize=12)
+    maps.add_colour_bar(mesh, "RPSS: blue beats climatology")
     return maps.figure
 
 
@@ -105,28 +101,22 @@ def draw_members(scores: xr.Dataset) -> Figure:
     if is_anomaly:
         colours = colormaps["RdBu_r"]
         scale = Normalize(-max(-low, high), max(-low, high))
-        extend = "both"
     elif "dry" in scores["event"].values:  # the square root shows light rain, and white shows none
         colours = colormaps["YlGnBu"].with_extremes(under="white")
-        extend = "both"
         trace = float(scores["threshold"].sel(event="dry"))
         scale = PowerNorm(0.5, trace, max(high, 10 * trace))
     else:
         colours = colormaps["viridis"]
         scale = Normalize(low, high)
-        extend = "both"
 
-    maps = MapPanels(shown, len(labels) * (count + 1), count + 1)
+    leads, lead_name = lead_axis(scores)
+    title = f"Start: {shown['example_members'].attrs['start']}. {lead_name}: {leads[0]:g}"
+    maps = MapPanels(shown, title, len(labels) * (count + 1), labels)
     axes = iter(maps.axes)
     for label, fields in zip(labels, members, strict=True):
         titles = ["Observed", *(f"Member {number}" for number in range(1, count + 1))]
         for position, (field, axis) in enumerate(zip([observed, *fields], axes, strict=False)):
             mesh = maps.draw(axis, field, titles[position], colours, scale)
             axis.set_visible(position <= int(scores["members"].sel(forecast=label)))
-            if position == 0:
-                axis.set_ylabel(plain(label, 16), fontsize=10)
-    bar = maps.figure.colorbar(mesh, ax=maps.axes, extend=extend, shrink=0.8, aspect=30)
-    bar.set_label(with_units("Anomaly" if is_anomaly else "Value", scores.attrs["target_units"]))
-    leads, lead_name = lead_axis(scores)
-    maps.figure.suptitle(f"Start: {shown['example_members'].attrs['start']}. {lead_name}: {leads[0]:g}", fontsize=12)
+    maps.add_colour_bar(mesh, with_units("Anomaly" if is_anomaly else "Value", scores.attrs["target_units"]))
     return maps.figure

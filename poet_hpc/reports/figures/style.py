@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator
 
@@ -82,11 +83,11 @@ def line_style(position: int) -> dict[str, Any]:
     }
 
 
-def panels(count: int, columns: int, height: float, extra: float = 0, **shared: Any) -> tuple[Figure, list[Axes]]:
-    """A figure of `count` panels, each `height` inches high, with `extra` inches for a legend or colour bar."""
+def panels(count: int, columns: int, height: float, sharey: bool = False) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` panels, each `height` inches high."""
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(WIDTH, rows * height + extra), layout="constrained")
-    axes = list(np.ravel(figure.subplots(rows, columns, squeeze=False, **shared)))
+    figure = Figure(figsize=(WIDTH, rows * height), layout="constrained")
+    axes = list(np.ravel(figure.subplots(rows, columns, squeeze=False, sharey=sharey)))
     for unused in axes[count:]:
         unused.remove()
     for axis in axes[:count]:
@@ -114,5 +115,6 @@ def legend_on(parent: Figure | Axes, handles: dict[str, Any], width: int, **plac
 
 def save(figure: Figure, path: Path) -> Path:
     with atomic(path) as draft:
-        figure.savefig(draft, dpi=DPI)
+        figure.set_dpi(DPI)
+        FigureCanvasAgg(figure).print_png(draft)  # savefig would draw it twice
     return path
