@@ -90,7 +90,7 @@ def checksum(*arrays: np.ndarray) -> str:
 def image_checksums(images: np.ndarray, leading_axes: int) -> np.ndarray:
     """One checksum for each index of the leading axes of a contiguous array."""
     shape = images.shape[:leading_axes]
-    rows = images.reshape(int(np.prod(shape)), -1)
+    rows: Any = images.reshape(int(np.prod(shape)), -1)
     return np.fromiter(map(xxhash.xxh3_64_intdigest, rows), "<u8", len(rows)).reshape(shape)
 
 

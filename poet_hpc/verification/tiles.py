@@ -68,8 +68,9 @@ def days_together(
         alike.setdefault((tuple(of_day.tolist()), count), []).append(day)
     distances = 2 * int(np.sum((sizes + 1) ** 2))  # the energy score keeps them for each case, in float64
     groups = []
-    for (of_day, count), days in alike.items():
-        values = leads * (points * _values_at_point(len(of_day), count, sizes.sum()) + len(of_day) * distances)
+    for (shared, count), days in alike.items():
+        years = len(shared)
+        values = leads * (points * _values_at_point(years, count, sizes.sum()) + years * distances)
         groups += [days[part] for part in _cut(len(days), max(1, TILE_VALUES // values))]
     return groups
 

@@ -121,10 +121,10 @@ def _gaps_of(series: Series, period: Period, starts: np.ndarray, members: np.nda
         is_complete = steps.completeness(members)
         if is_complete.all():
             continue
-        is_absent = ~steps.presence(members).any(axis=1)
+        present = steps.presence(members)
         blocks = [series.blocks[number] for number in np.unique(steps.block_of_entry)] or series.blocks[:4]
         for index in np.flatnonzero(~is_complete.all(axis=(1, 2))):
-            absent = is_absent[index]
+            absent = ~present[index].any(axis=0)
             partial = ~is_complete[index] & ~absent
             kinds = []
             if absent.any():

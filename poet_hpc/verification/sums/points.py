@@ -36,7 +36,7 @@ class PointSums:
         days = tile.days
         cells = (tile.leads, tile.points)
         weights = self.plan.weights(tile.points)
-        tie_breaks = self.ranks.tie_breaks(tile)
+        tie_breaks = TieBreaks(self.plan, tile)
         self.observed_total[cells] += days.observed["values"].sum(axis=STARTS, dtype=float)
         of_values: dict[int, dict[str, np.ndarray]] = {}
         for b, basis in enumerate(days.bases):
@@ -144,6 +144,25 @@ class PointSums:
         return bounds
 
 
+class TieBreaks:
+    """A uniform number for each case of a tile. It is drawn on demand, and does not depend on how the work was cut."""
+
+    def __init__(self, plan: ScoringPlan, tile: Tile) -> None:
+        self._plan = plan
+        self._tile = tile
+        self._numbers = np.zeros(tile.days.valid["values"].shape)
+        self._is_drawn = np.zeros(self._numbers.shape[:-1], bool)
+
+    def at(self, is_needed: np.ndarray) -> np.ndarray:
+        tile = self._tile
+        for year, day, lead in np.argwhere(is_needed.any(axis=-1) & ~self._is_drawn).tolist():
+            stream = np.random.PCG64([self._plan.seed, int(tile.starts[year, day]), tile.leads.start + lead])
+            stream.advance(self._plan.band.first_point + tile.points.start)
+            np.random.Generator(stream).random(out=self._numbers[year, day, lead])
+            self._is_drawn[year, day, lead] = True
+        return self._numbers
+
+
 class RankSums:
     """Rank histograms. Only ranks among independent members are flat for a reliable forecast."""
 
@@ -154,7 +173,7 @@ class RankSums:
         self.counts = np.zeros((forecasts, len(BASES), len(plan.regions), plan.cases.leads, self.bins))
         self.blocks = np.zeros((plan.bootstrap.blocks, forecasts, self.bins))  # of the values on the whole grid
 
-    def add(self, tile: Tile, f: int, b: int, errors: np.ndarray, tie_breaks: np.ndarray) -> None:
+    def add(self, tile: Tile, f: int, b: int, errors: np.ndarray, tie_breaks: TieBreaks) -> None:
         valid = tile.days.valid[BASES[b]]
         members = tile.members[f]
         independent = self.plan.cases.pairings[f].one_of_each
@@ -164,8 +183,8 @@ class RankSums:
         ranks, tied = (is_so.sum(axis=0, dtype=np.int16) for is_so in (errors < 0, errors == 0))
         if BASES[b] == "values":
             self._tie_at_bounds(ranks, tied, members, tile.days.observed["values"])
-        if tied.any():
-            ranks += (tie_breaks * (tied + 1)).astype(np.int16)
+        if (is_tied := (tied > 0) & valid).any():
+            ranks += (tie_breaks.at(is_tied) * (tied + 1)).astype(np.int16)
         years, _, leads, _ = ranks.shape
         cells = (np.arange(years * leads).reshape(years, 1, leads, 1) * self.bins + ranks).ravel()
         for region, weights in enumerate(self.plan.regions.values()):
@@ -185,15 +204,6 @@ class RankSums:
                 observed_there = is_there(observed, limit)
                 np.copyto(tied, members_there, where=observed_there)
                 np.copyto(ranks, (members.shape[1] - members_there) * event.is_above, where=observed_there)
-
-    def tie_breaks(self, tile: Tile) -> np.ndarray:
-        """A uniform number for each case, which does not depend on how the work was cut."""
-        numbers = np.empty(tile.days.valid["values"].shape)
-        for year, day, lead in np.ndindex(numbers.shape[:-1]):
-            stream = np.random.PCG64([self.plan.seed, int(tile.starts[year, day]), tile.leads.start + lead])
-            stream.advance(self.plan.band.first_point + tile.points.start)
-            np.random.Generator(stream).random(out=numbers[year, day, lead])
-        return numbers
 
     def finish(self, results: Results) -> None:
         team = self.plan.band.team
