@@ -38,7 +38,7 @@ PATIENCE_SECONDS = 600
 # Not wandb: it makes a temporary folder as it is imported, which the first rank to exit would remove.
 PRELOADED = (
     *("deepspeed", "deepspeed.runtime.zero.muon.muon_optimizer", "torch._dynamo"),
-    *("matplotlib.backends.backend_agg", "poet_hpc.reports.figures.charts"),
+    *("matplotlib.backends.backend_agg", "poet_hpc.reports.charts"),
     *("poet_hpc.training.trainer", "poet_hpc.shards.packer", "poet_hpc.workflows.run.packing"),
 )
 

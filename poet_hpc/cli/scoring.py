@@ -133,11 +133,11 @@ def idealized(
 ) -> None:
     """The paper's Gaussian example: how a calibration games aCRPS (table 1 and figure 2)."""
     from poet_hpc.files import make_output_folder
-    from poet_hpc.idealized import table
+    from poet_hpc.idealized import gaussian
 
-    optima = table.with_sampled_optima(table.closed_forms(members or table.PAPER_SIZES), seed)
-    print(table.as_text(optima))
+    optima = gaussian.with_sampled_optima(gaussian.closed_forms(members or gaussian.PAPER_SIZES), seed)
+    print(gaussian.as_text(optima))
     if out:
         make_output_folder(out)
-        table.write_table_and_figure(optima, out)
+        gaussian.write_table_and_figure(optima, out)
         print(f"\nWrote {out / 'table1.csv'} and figure2.png")

@@ -9,7 +9,7 @@ import xarray as xr
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import CELL_METHODS, Description, declared_bounds, declared_statistic
 from poet_hpc.fields.grids import Grid
-from poet_hpc.fields.quantities import Bounds, quantity_of
+from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.fields.stations import StationRow, coords_of_places, is_row
 from poet_hpc.fields.units import bounds_in
 
@@ -109,11 +109,6 @@ def description_of(field: xr.DataArray) -> Description:
         statistic="instant" if is_instant else "mean" if statistic in (None, "total") else statistic,
         bounds=declared_bounds(field.attrs) or usual_bounds,
     )
-
-
-def bounds_of(field: xr.DataArray) -> Bounds:
-    """The least and the greatest value that an opened field can take, in its units; None where there is no limit."""
-    return description_of(field).bounds
 
 
 def field_attributes(field: xr.DataArray, time: str = "valid_time") -> dict[str, Any]:

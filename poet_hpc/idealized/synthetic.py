@@ -56,7 +56,8 @@ class Planet:
     def __init__(self, size: Size, seed: int = 0) -> None:
         if not (1 <= size.starts_per_year <= 48 and 1 <= size.fields <= len(FIELDS)):
             raise UserError(f"Synthetic data has 1 to 48 starts a year and 1 to {len(FIELDS)} fields.")
-        self.size, self.seed = size, seed
+        self.size = size
+        self.seed = seed
         self.latitude = np.linspace(90, -90, size.grid[0])
         self.longitude = np.arange(size.grid[1]) * 360 / size.grid[1]
         self._rows = self._smoother(self.latitude[:, None] - np.arange(-90, 91, 20))
@@ -67,7 +68,8 @@ class Planet:
         self.height = self.land * 800 * np.abs(relief)
         self._weather_size = (0.8 + 1.5 * self._sine**2) * (1 + 0.6 * self.land)
 
-        memory, days = math.exp(-1 / MEMORY_DAYS), np.arange(1, 7 * size.leads + 1)
+        memory = math.exp(-1 / MEMORY_DAYS)
+        days = np.arange(1, 7 * size.leads + 1)
         weekly = np.kron(np.eye(size.leads), np.full(7, 1 / 7))
         covariance = memory ** np.abs(days[:, None] - days) - memory ** (days[:, None] + days)
         self._persistence = (weekly @ memory**days)[:, None, None]
@@ -125,7 +127,8 @@ class Planet:
 
     def best_acrps(self, years: range) -> float:
         """The area-weighted score that the true distribution gets on these years' starts."""
-        area, scores = np.cos(np.deg2rad(self.latitude))[:, None], []
+        area = np.cos(np.deg2rad(self.latitude))[:, None]
+        scores = []
         for start in (start for year in years for start in self.starts(year)):
             mean, deviation, truth = self._best(start)
             z = (truth - mean) / deviation
@@ -133,14 +136,15 @@ class Planet:
             scores.append((crps * area).mean() / area.mean())
         return float(np.mean(scores))
 
-    def _departures(self, start: pd.Timestamp, field: int, members: int) -> tuple[np.ndarray, np.ndarray]:
+    def _perturbations(self, start: pd.Timestamp, field: int, members: int) -> tuple[np.ndarray, np.ndarray]:
         """A state that all members share, and each one's own weather. A larger ensemble extends a smaller one."""
         random = np.random.default_rng([self.seed, 2, start.toordinal(), field])
-        shared, own = self._smooth(random), self._smooth(random, members, self.size.leads)
+        shared = self._smooth(random)
+        own = self._smooth(random, members, self.size.leads)
         return shared, np.einsum("ab,mb...->ma...", self._unknown.astype(np.float32), own, optimize=True)
 
     def _standard(self, start: pd.Timestamp, field: int, members: int) -> np.ndarray:
-        shared, own = self._departures(start, field, members)
+        shared, own = self._perturbations(start, field, members)
         return shared + 0.3 * own
 
     def _field(self, start: pd.Timestamp, name: str, members: int) -> np.ndarray:
@@ -156,11 +160,12 @@ class Planet:
         return (
             self._best(start)[0]
             + bias
-            + self._weather_size * (DISPERSION * self._departures(start, 0, members)[1] + by_wind)
+            + self._weather_size * (DISPERSION * self._perturbations(start, 0, members)[1] + by_wind)
         )
 
     def _frame(self, starts: list[pd.Timestamp], members: int) -> xr.Dataset:
-        times, hours = np.array(starts, "datetime64[ns]"), 168 * np.arange(1, self.size.leads + 1)
+        times = np.array(starts, "datetime64[ns]")
+        hours = 168 * np.arange(1, self.size.leads + 1)
         ends = times[:, None] + hours.astype("timedelta64[h]")
         periods = {"period_start": ends - np.timedelta64(7, "D"), "period_end": ends}
         return xr.Dataset(

@@ -22,7 +22,7 @@ from poet_hpc.ingest.assembly.gaps import mark_empty_fields, may_have_empty_fiel
 from poet_hpc.ingest.assembly.grid_maps import Maps, at_stations, one_on_each_grid, refuse_regions, resampling
 from poet_hpc.ingest.assembly.plan import Plan, make_plan, without_gaps
 from poet_hpc.ingest.assembly.station_maps import station_map, warn_of_unknown_stations
-from poet_hpc.ingest.blocks import Block, Contents, Team, sources_of
+from poet_hpc.ingest.blocks import Block, Contents, TeamLike, sources_of
 from poet_hpc.ingest.catalogue import lines, scan, select
 from poet_hpc.ingest.forecasts import log_doubts, one_form
 from poet_hpc.ingest.formats.sources import Sources
@@ -299,7 +299,7 @@ def open_for_model(
     *,
     years: Years | None = None,
     members: int | None = None,
-    team: Team | None = None,
+    team: TeamLike | None = None,
 ) -> xr.Dataset:
     """As `open_forecasts`, in the model's fields, units and period, and on as many of its leads and points as fit.
 

@@ -1,4 +1,4 @@
-"""The unit of the index: what one source holds of one field."""
+"""An entry of the index: what one source holds of one field."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +13,8 @@ from poet_hpc.fields.quantities import UNKNOWN, Bounds, Quantity
 from poet_hpc.fields.units import is_total
 
 EVERYWHERE = slice(None), slice(None)
-ENSEMBLE_MEAN, ENSEMBLE_SPREAD = "the ensemble's mean", "the ensemble's spread"
+ENSEMBLE_MEAN = "the ensemble's mean"
+ENSEMBLE_SPREAD = "the ensemble's spread"
 
 
 @dataclass(eq=False)
@@ -165,7 +166,7 @@ def sources_of(blocks: Iterable[Block]) -> str:
     return some_of(list(dict.fromkeys(block.source for block in blocks)), 3)
 
 
-class Team(Protocol):
+class TeamLike(Protocol):
     """Processes that open the same files together."""
 
     @property

@@ -13,7 +13,7 @@ from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.names import canonical, field_name, identity, kind_of, without_level
 from poet_hpc.fields.periods import Years, calendar_years, in_years
 from poet_hpc.fields.stations import with_station_axis
-from poet_hpc.ingest.blocks import Block, Contents, Team
+from poet_hpc.ingest.blocks import Block, Contents, TeamLike
 from poet_hpc.ingest.formats.arrays import dataset_arrays, zarr_arrays
 from poet_hpc.ingest.formats.grib import grib_contents
 from poet_hpc.ingest.formats.grib_index import index_grib
@@ -104,7 +104,7 @@ def _each_file(
 
 
 def _index_files(
-    files: list[Path], hints: Hints, years: Sequence[int] | None, team: Team | None
+    files: list[Path], hints: Hints, years: Sequence[int] | None, team: TeamLike | None
 ) -> dict[str, Contents | str]:
     mine = files[team.rank :: team.size] if team else files
     parts = dict(track(_each_file(mine, hints, years, team.size if team else 1), "Indexing files", len(mine)))
@@ -119,7 +119,7 @@ def scan(
     hints: Hints,
     unnamed: str = "value",
     years: Years | None = None,
-    team: Team | None = None,
+    team: TeamLike | None = None,
     keep_faults: bool = False,
 ) -> Contents:
     """Index the sources from their headers. All unreadable files are reported together, or left to the caller.

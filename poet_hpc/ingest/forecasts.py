@@ -14,12 +14,11 @@ from poet_hpc.fields.forecast_arrays import DRAWS, PERIOD_START, description_of,
 from poet_hpc.fields.grids import Grid
 from poet_hpc.fields.periods import Period, Years, to_dates
 from poet_hpc.ingest.assembly.describing import describe
-from poet_hpc.ingest.assembly.field_reader import FieldReader
+from poet_hpc.ingest.assembly.field_reader import FieldReader, lazy_variable
 from poet_hpc.ingest.assembly.gaps import absent_starts, leading_members, mark_empty_fields, may_have_empty_fields
 from poet_hpc.ingest.assembly.grid_maps import Maps, at_stations, forecast_maps, has_points_of
-from poet_hpc.ingest.assembly.lazy_variable import lazy_variable
 from poet_hpc.ingest.assembly.plan import Plan, guesses_about, make_plan, without_gaps
-from poet_hpc.ingest.blocks import Block, Team, sources_of
+from poet_hpc.ingest.blocks import Block, TeamLike, sources_of
 from poet_hpc.ingest.catalogue import scan, select
 from poet_hpc.ingest.formats.netcdf import close_files
 from poet_hpc.ingest.formats.sources import Sources
@@ -110,7 +109,7 @@ def common_members(
     options: ReadOptions,
     years: Years | None,
     fewest: int | None,
-    team: Team | None = None,
+    team: TeamLike | None = None,
 ) -> int:
     """How many of the first members to take, so that the starts of these years make one ensemble.
 
@@ -139,7 +138,7 @@ def open_forecasts(
     years: Iterable[int | str] | None = None,
     members: int | None = None,
     like: xr.Dataset | None = None,
-    team: Team | None = None,
+    team: TeamLike | None = None,
 ) -> xr.Dataset:
     """Open files, patterns, folders or xarray objects as one lazy Dataset. `description_of` tells what a field is.
 

@@ -19,13 +19,12 @@ from poet_hpc.fields.places import Places
 from poet_hpc.fields.regridding import reached_part
 from poet_hpc.fields.units import conversion, per_second
 from poet_hpc.fields.wording import hours_in_words
-from poet_hpc.ingest.assembly.field_reader import FieldReader
+from poet_hpc.ingest.assembly.field_reader import FieldReader, lazy_variable
 from poet_hpc.ingest.assembly.grid_maps import at_stations, map_onto, one_on_each_grid
-from poet_hpc.ingest.assembly.lazy_variable import lazy_variable
 from poet_hpc.ingest.assembly.plan import guesses_about
-from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.assembly.series import StepSeries
 from poet_hpc.ingest.assembly.station_maps import require_coordinates, served_stations
-from poet_hpc.ingest.blocks import Block, Team, sources_of
+from poet_hpc.ingest.blocks import Block, TeamLike, sources_of
 from poet_hpc.ingest.catalogue import NoSuchYearsError, scan, select
 from poet_hpc.ingest.formats.sources import Sources
 from poet_hpc.ingest.hints import Hints
@@ -74,12 +73,16 @@ class Match:
     other_years: OtherYears
 
 
-def _series(blocks: Sequence[Block], hints: Hints, starts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> Series:
+def _series(
+    blocks: Sequence[Block], hints: Hints, starts: np.ndarray, begin: np.ndarray, end: np.ndarray
+) -> StepSeries:
     period = Period.spanned(begin, end) or Period(int((end - begin).min()))
     try:
-        return Series(blocks, period, hints)
+        return StepSeries(blocks, period, hints)
     except AmbiguousStampsError:
-        readings = {stamp: Series(blocks, period, replace(hints, stamp=stamp)) for stamp in ("start", "middle", "end")}
+        readings = {
+            stamp: StepSeries(blocks, period, replace(hints, stamp=stamp)) for stamp in ("start", "middle", "end")
+        }
         fitting = [stamp for stamp, series in readings.items() if series.covers(starts, begin, end).all()]
         if len(fitting) != 1:
             raise
@@ -90,7 +93,7 @@ def _series(blocks: Sequence[Block], hints: Hints, starts: np.ndarray, begin: np
         return readings[fitting[0]]
 
 
-def _uncovered_text(series: Series, begin: np.ndarray, end: np.ndarray) -> str:
+def _uncovered_text(series: StepSeries, begin: np.ndarray, end: np.ndarray) -> str:
     periods = np.unique(np.column_stack([begin, end]), axis=0)
     listed = some_of([" to ".join(dict.fromkeys(map(date_text, period))) for period in periods], 12)
     held = ""
@@ -106,7 +109,7 @@ def _uncovered_text(series: Series, begin: np.ndarray, end: np.ndarray) -> str:
     )
 
 
-def _clash_of_hours(series: Series, starts: np.ndarray, end: np.ndarray) -> str:
+def _clash_of_hours(series: StepSeries, starts: np.ndarray, end: np.ndarray) -> str:
     """For daily observations, and periods that end at another time of day."""
     observed_hours, forecast_hours = (tuple(np.unique(times % DAY) / HOUR) for times in (series.table["end"], end))
     if len(observed_hours) != 1 or observed_hours == forecast_hours:
@@ -132,7 +135,7 @@ def _clash_of_hours(series: Series, starts: np.ndarray, end: np.ndarray) -> str:
     )
 
 
-def _remedy(series: Series, starts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> str:
+def _remedy(series: StepSeries, starts: np.ndarray, begin: np.ndarray, end: np.ndarray) -> str:
     """For observations that cover no start: their periods may be cut differently, rather than missing."""
     own = series.own_period()
     wanted = Period.spanned(begin, end)
@@ -233,7 +236,7 @@ def open_observations(
     options: ReadOptions = DEFAULTS,
     *,
     places: Places | Literal["own", "usual"] | None = None,
-    team: Team | None = None,
+    team: TeamLike | None = None,
 ) -> xr.DataArray:
     """The lazy observations that verify a field of `open_forecasts`: its statistic, on its periods.
 
@@ -247,7 +250,7 @@ def open_observations(
 
 
 def open_with_other_years(
-    sources: Sources, forecast: xr.DataArray, options: ReadOptions, years: Iterable[int], team: Team | None = None
+    sources: Sources, forecast: xr.DataArray, options: ReadOptions, years: Iterable[int], team: TeamLike | None = None
 ) -> tuple[xr.DataArray, OtherYears]:
     """`open_observations`, and the means to ask for the same leads of starts in other `years`."""
     grid = grid_of(forecast)
@@ -262,7 +265,7 @@ def _open(
     options: ReadOptions,
     places: Places | Literal["own", "usual"] | None,
     more_years: Sequence[int],
-    team: Team | None,
+    team: TeamLike | None,
 ) -> Match:
     hints = Hints.for_observations(options)
     name = str(forecast.name)

@@ -17,12 +17,11 @@ from poet_hpc.fields.periods import Period, date_text, month_of, month_start
 from poet_hpc.fields.regridding import covered_part
 from poet_hpc.fields.wording import in_words
 from poet_hpc.ingest.assembly.describing import default_units, describe
-from poet_hpc.ingest.assembly.gaps import absent_starts, mark_empty_fields, what_it_holds
+from poet_hpc.ingest.assembly.gaps import absent_starts, mark_empty_fields, missing_dates, what_it_holds
 from poet_hpc.ingest.assembly.grid_maps import at_stations, forecast_maps
 from poet_hpc.ingest.assembly.plan import Plan, guesses_about, make_plan
 from poet_hpc.ingest.assembly.scaling import UnitsMisfitError
-from poet_hpc.ingest.assembly.schedules import missing_dates
-from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.assembly.series import StepSeries
 from poet_hpc.ingest.blocks import Block, Contents, sources_of
 from poet_hpc.ingest.catalogue import scan, select
 from poet_hpc.ingest.forecasts import member_counts, one_form
@@ -118,7 +117,7 @@ def _plan(survey: Survey, chosen: dict[str, list[Block]], options: ReadOptions) 
     except UserError:
         if options.period:
             raise
-        fields = {name: Series(field_blocks, None, hints) for name, field_blocks in chosen.items()}
+        fields = {name: StepSeries(field_blocks, None, hints) for name, field_blocks in chosen.items()}
         periods = [series.own_period() for series in fields.values()]
         if len(set(periods)) == 1 and periods[0]:
             raise

@@ -20,10 +20,9 @@ from poet_hpc.fields.periods import Period, Years, calendar_years, date_text, to
 from poet_hpc.fields.stations import with_station_axis
 from poet_hpc.files import atomic, make_output_folder
 from poet_hpc.ingest import Sources, as_list
-from poet_hpc.products.categories import choose_categories
 from poet_hpc.products.climate import needs_nearest_days, open_climate, open_nearest_days
 from poet_hpc.products.places import box, point, whole_area
-from poet_hpc.products.probabilities import cases_of
+from poet_hpc.products.probabilities import cases_of, choose_categories
 from poet_hpc.products.results import empty_outlook, plume_of, raw_members_at
 from poet_hpc.products.skill import Scores, open_skill
 from poet_hpc.progress import track

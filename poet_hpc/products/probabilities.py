@@ -1,25 +1,75 @@
-"""From members and observed years to the chance of each category, at every grid point and for each place."""
+"""The categories of an outlook, and the chance of each at every grid point and for each place."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 
+from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.forecast_arrays import description_of, grid_of
 from poet_hpc.fields.units import conversion
-from poet_hpc.products.categories import Categories
 from poet_hpc.products.climate import Season
 from poet_hpc.products.places import Place
-from poet_hpc.scores.limits import TRACE_MM_A_DAY
-from poet_hpc.scores.quantiles import climate_quantiles, shares_below
+from poet_hpc.scores.climate import climate_quantiles, shares_below
+from poet_hpc.scores.events import MOST_LIMITS, TERCILES, TRACE_MM_A_DAY, Threshold, read_quantile, read_threshold
+
+FEWEST_YEARS = 10
 
 VALUES_AT_ONCE = 1 << 23
 
 
 @dataclass(frozen=True)
-class Climate:
+class Categories:
+    """N rising limits, either `quantiles` or `thresholds`, make N + 1 categories."""
+
+    quantiles: tuple[float, ...] = ()
+    thresholds: tuple[Threshold, ...] = ()
+
+    @property
+    def are_terciles(self) -> bool:
+        return self.quantiles == TERCILES
+
+    @property
+    def names(self) -> list[str]:
+        if self.are_terciles:
+            return ["below normal", "near normal", "above normal"]
+        if self.thresholds:
+            limits = [threshold.text for threshold in self.thresholds]
+            return [f"at most {limits[0]}", *(f"{a} to {b}" for a, b in pairwise(limits)), f"above {limits[-1]}"]
+        shares = [100 * level for level in self.quantiles]
+        middle = (f"between {a:.3g}% and {b:.3g}% of the climate" for a, b in pairwise(shares))
+        return [f"in the lowest {shares[0]:.3g}%", *middle, f"in the highest {100 - shares[-1]:.3g}%"]
+
+    @property
+    def fewest_years(self) -> int:
+        """The shortest climate that will do. Even the narrowest category must have happened once."""
+        return max(FEWEST_YEARS, math.ceil(1 / np.diff([0, *self.quantiles, 1]).min() - 1e-6))
+
+
+def choose_categories(quantiles: Sequence[float | str], thresholds: Sequence[str], field: Description) -> Categories:
+    """Terciles, unless the user gives quantiles (0.1, "1/3") or thresholds with their units ("25 degC")."""
+    if quantiles and thresholds:
+        raise UserError("Give --quantiles or --threshold, not both. Make an outlook for each.")
+    if max(len(quantiles), len(thresholds)) > MOST_LIMITS:
+        raise UserError(f"An outlook has at most {MOST_LIMITS} quantiles or thresholds. Give fewer.")
+    if not thresholds:
+        levels = tuple(sorted(set(map(read_quantile, quantiles))))
+        return Categories(levels or TERCILES)
+    limits = sorted((read_threshold(str(text), field) for text in thresholds), key=lambda limit: limit.value)
+    if len({limit.is_total for limit in limits}) > 1:
+        raise UserError("--threshold: give all as totals or all as rates, since the order of a mixture is in doubt.")
+    for lower, upper in pairwise(limits):
+        if math.isclose(lower.value, upper.value):
+            raise UserError(f"--threshold '{lower.text}' and '{upper.text}' are the same. Leave one out.")
+    return Categories(thresholds=tuple(limits))
+
+
+@dataclass(frozen=True)
+class CategoryClimate:
     """What observed years, on the first axis, say of the categories. The other axes are those of the places."""
 
     categories: Categories
@@ -28,7 +78,7 @@ class Climate:
     is_known: np.ndarray  # whether enough of the years have a value
 
     @classmethod
-    def of(cls, observed: np.ndarray, categories: Categories, seconds: float) -> "Climate":
+    def of(cls, observed: np.ndarray, categories: Categories, seconds: float) -> "CategoryClimate":
         """`seconds` is the length of the period, over which a threshold may be a total."""
         if categories.quantiles:
             limits = climate_quantiles(observed, categories.quantiles)
@@ -101,7 +151,7 @@ def cases_of(
     seconds = (field["period_end"] - field["period_start"]).values / np.timedelta64(1, "s")
     for season in seasons:
         for start, lead in season.cases:
-            climate = Climate.of(season.observed, categories, seconds[start, lead])
+            climate = CategoryClimate.of(season.observed, categories, seconds[start, lead])
             has_members = np.ones_like(climate.is_known)
             usual = climate.mean
             probability = np.zeros(())

@@ -10,9 +10,8 @@ from poet_hpc.errors import UserError
 from poet_hpc.fields.forecast_arrays import TIME_ENCODING, cf_coordinates, description_of, grid_of
 from poet_hpc.fields.periods import Years
 from poet_hpc.fields.stations import coords_of_places
-from poet_hpc.products.categories import Categories
 from poet_hpc.products.places import Place
-from poet_hpc.products.probabilities import Case, Climate, member_blocks, members_of
+from poet_hpc.products.probabilities import Case, Categories, CategoryClimate, member_blocks, members_of
 from poet_hpc.version import __version__
 
 CASE = ("init_time", "lead")
@@ -75,7 +74,7 @@ def plume_of(
     for _, case in sorted(cases.items()):
         members = case.members_at[number][:, None]
         observed = case.observed_at[number][:, None]
-        climate = Climate.of(observed, categories, seconds[case.lead])
+        climate = CategoryClimate.of(observed, categories, seconds[case.lead])
         if not (has_holes or (climate.is_known.all() and np.isfinite(members).all())):
             raise UserError(
                 f"'{place.name}' ({place.where}) has no forecast there, or under {categories.fewest_years} observed "

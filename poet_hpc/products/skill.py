@@ -19,7 +19,8 @@ from poet_hpc.reports import RAW, listed
 log = logging.getLogger(__name__)
 
 Scores = str | PathLike[str] | xr.Dataset
-ALL_STARTS, BY_MONTH = "rpss_map", "rpss_map_by_month"
+ALL_STARTS = "rpss_map"
+BY_MONTH = "rpss_map_by_month"
 IN_OLDER_FILES = "rps_skill_map"
 FEWEST_STARTS = 15  # with fewer, the sign of a grid point's skill is largely chance
 SAME_SEASON = 15  # days of the year from a start to the nearest scored one; a month is more
@@ -102,9 +103,8 @@ def open_skill(given: Scores, field: xr.DataArray, label: str | None = None) -> 
             raise UserError(f"--scores lie on another grid ({grid_of(scores)}) than the forecast ({grid_of(field)}).")
         one = scores.sel(forecast=label, basis="values", lead=shared)
         starts = field.indexes["init_time"]
-        scored = pd.DatetimeIndex(
-            scores["init_time"].values if "init_time" in scores else starts
-        )  # older files lack it
+        # Older files lack their starts.
+        scored = pd.DatetimeIndex(scores["init_time"].values if "init_time" in scores else starts)
         months = [_months_for(start, scored) for start in starts]
         if not any(months):
             log.warning(

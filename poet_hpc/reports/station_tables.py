@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,8 @@ import xarray as xr
 
 from poet_hpc.fields.stations import is_row, with_station_axis
 from poet_hpc.files import write_text
-from poet_hpc.reports.summary import as_text
-
-if TYPE_CHECKING:
-    from poet_hpc.reports.outlook.labels import Shown
+from poet_hpc.reports.data_files import as_text
+from poet_hpc.reports.wording import Shown
 
 SCORES = ("acrps", "crps", "bias", "rmse", "spread_error")
 QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
@@ -75,7 +72,7 @@ def with_quantiles(outlook: xr.Dataset, members: xr.DataArray) -> xr.Dataset:
     return outlook.assign(forecast=(dims, np.array(by_start, np.float32), attrs), quantile=levels)
 
 
-def outlook_table(case: xr.Dataset, shown: "Shown") -> StationTable | None:
+def outlook_table(case: xr.Dataset, shown: Shown) -> StationTable | None:
     """From outlook.nc at one start and lead."""
     if not is_row(case):
         return None

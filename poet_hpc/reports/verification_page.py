@@ -13,15 +13,12 @@ from matplotlib.figure import Figure
 
 from poet_hpc.files import write_text
 from poet_hpc.progress import track
-from poet_hpc.reports import wording
-from poet_hpc.reports.figures import charts
-from poet_hpc.reports.figures.charts import plot_training_curves
-from poet_hpc.reports.figures.score_maps import MOST_LEADS, draw_maps, draw_members, draw_tercile_skill, mapped_field
-from poet_hpc.reports.figures.style import save
-from poet_hpc.reports.reliability import RELIABLE, SCALES
+from poet_hpc.reports import charts, wording
+from poet_hpc.reports.maps import MOST_LEADS, draw_maps, draw_members, draw_tercile_skill, mapped_field
 from poet_hpc.reports.station_tables import score_table
-from poet_hpc.reports.verdict import Verdict, whole_grid
-from poet_hpc.scores.regions import TROPICS_EDGE
+from poet_hpc.reports.style import save
+from poet_hpc.reports.verdict import RELIABLE, SCALES, Verdict, whole_grid
+from poet_hpc.scores.metrics import TROPICS_EDGE
 
 Histories = Mapping[str, Sequence[Mapping[str, Any]]]
 
@@ -71,7 +68,7 @@ def write_report(
             (folder / f"{name}.png").unlink(missing_ok=True)
     if histories:
         figures["training_curves"] = Picture(folder / "training_curves.png")
-        plot_training_curves(histories, figures["training_curves"].path, scores.attrs["target_units"])
+        charts.plot_training_curves(histories, figures["training_curves"].path, scores.attrs["target_units"])
 
     labels = [str(label) for label in scores["forecast"].values]
     compared = [label for label in labels if label != scores.attrs.get("reference")]

@@ -1,8 +1,11 @@
-"""Scores as functions of summed statistics."""
+"""Scores as functions of summed statistics, and the area weights of the regions that are summed over."""
 
 from collections.abc import Mapping
 
 import numpy as np
+
+from poet_hpc.errors import UserError
+from poet_hpc.fields.grids import Grid
 
 DESCRIPTIONS = {
     "acrps": "adjusted (fair) continuous ranked probability score",
@@ -38,6 +41,8 @@ EVENT_DESCRIPTIONS = {
 IN_PHYSICAL_UNITS = ("acrps", "crps", "rmse", "spread", "bias", "energy", "variogram", "twcrps")
 # A score so many times that of its reference says only that the reference is next to nothing, as rain is in a desert.
 LARGEST_RATIO = 100
+
+TROPICS_EDGE = 20.0
 
 
 def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
@@ -94,3 +99,18 @@ def _tail_factor(sums: Mapping[str, np.ndarray]) -> np.ndarray:
     """
     has_spread = sums["gaussian_distance"] > 1e-6 * sums["acrps_in_climate"]  # beyond rounding
     return np.fmax(ratio(sums["distance"], sums["gaussian_distance"] * has_spread), 1)
+
+
+def region_weights(grid: Grid, land_sea_mask: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """Each point's area inside each region and zero outside, for the regions that hold a point of the grid."""
+    latitudes = grid.latitudes()
+    tropics = np.abs(latitudes) <= TROPICS_EDGE
+    inside = {"global": np.ones_like(tropics), "tropics": tropics, "extratropics": ~tropics}
+    if land_sea_mask is not None:
+        if land_sea_mask.shape != latitudes.shape:
+            raise UserError(
+                f"The land-sea mask has shape {land_sea_mask.shape}, and the forecasts' (latitude, longitude) grid "
+                f"has {latitudes.shape}. Give the mask on that grid."
+            )
+        inside |= {"land": land_sea_mask >= 0.5, "sea": land_sea_mask < 0.5}
+    return {name: grid.areas() * points for name, points in inside.items() if points.any()}

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from poet_hpc.scores.anomalies import (
+from poet_hpc.scores.climate import (
     MIN_YEARS,
-    Climate,
+    ObservedYears,
     below_own_terciles,
     climatology_acrps,
     climatology_brier,
@@ -49,7 +49,7 @@ def _fair_brier_of_members(hits: np.ndarray, happened: np.ndarray, pairing: Pair
 class Climatology:
     """The terciles of a climate, and the scores of its other years as a forecast of each scored one."""
 
-    def __init__(self, climate: Climate) -> None:
+    def __init__(self, climate: ObservedYears) -> None:
         self.cases = climate.cases
         self.years = np.maximum(climate.years, MIN_YEARS)
         self.thresholds = terciles(climate.observed, climate.valid)
@@ -68,9 +68,9 @@ class StartDays:
 
     def __init__(self, observed: np.ndarray, valid: np.ndarray) -> None:
         is_known = np.concatenate([valid, np.isfinite(observed[len(valid) :])])
-        self.climate = Climate(np.where(is_known, observed, 0), is_known, len(valid))
+        self.climate = ObservedYears(np.where(is_known, observed, 0), is_known, len(valid))
         values = self.climate.observed[: len(valid)]
-        of_scored = Climate(values, valid, len(valid))
+        of_scored = ObservedYears(values, valid, len(valid))
         self.valid = {"values": valid, "anomalies": of_scored.cases}
         self.bases = BASES if of_scored.cases.any() else BASES[:1]
         anomalies = other_years_anomalies(values.astype(float), of_scored.cases) * of_scored.varies

@@ -9,5 +9,9 @@ from .packer import (
     scored_members as scored_members,
 )
 from .reader import ShardSet as ShardSet
-from .selection import open_shards as open_shards, seen_dates as seen_dates
-from .splits import start_years as start_years, touching_fold as touching_fold
+from .splits import (
+    open_shards as open_shards,
+    seen_dates as seen_dates,
+    start_years as start_years,
+    touching_fold as touching_fold,
+)

@@ -1,4 +1,4 @@
-"""`pack`: forecast and observation files to shards."""
+"""`pack`: forecast and observation files to shards, and the contract that those pass on to every model."""
 
 import json
 import logging
@@ -12,15 +12,17 @@ import xarray as xr
 
 from poet_hpc import ingest
 from poet_hpc.config.data import DataConfig
+from poet_hpc.config.reading import IF_LABELLED
 from poet_hpc.config.run import differences
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.fields.contract import Schema
-from poet_hpc.fields.forecast_arrays import with_observed_coordinates
+from poet_hpc.fields.contract import InputField, Schema
+from poet_hpc.fields.forecast_arrays import description_of, grid_of, with_observed_coordinates
 from poet_hpc.fields.periods import Years
+from poet_hpc.fields.places import where_fields_lie
+from poet_hpc.fields.wording import hours_in_words
 from poet_hpc.files import atomic, fingerprint, remove_drafts, sole_writer, write_json, write_text
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
-from poet_hpc.shards.contract import contract_of
 from poet_hpc.shards.format import MANIFEST, STATIC, Manifest, checksum, read_manifest, with_statistics
 from poet_hpc.shards.splits import split_starts
 from poet_hpc.shards.writer import read_summary, write_shard
@@ -30,6 +32,44 @@ log = logging.getLogger(__name__)
 PLAN = "plan.json"
 SHARD_BYTES = 512 << 20
 MAX_STARTS_IN_SHARD = 32
+
+
+def _read_options(config: DataConfig, observations: xr.DataArray | None) -> dict[str, Any]:
+    """Later commands meet other observations. A setting of their units is kept for the label that it mended."""
+    options = config.read_options.model_dump(mode="json", exclude_defaults=True)
+    labels = () if observations is None else observations.encoding.get("labels", ())
+    for name, units in config.observation_units.items() if len(labels) == 1 else ():
+        if name not in ("lead", "level") and IF_LABELLED not in units:
+            options["observation_units"][name] = f"{units}{IF_LABELLED}'{next(iter(labels))}'"
+    return options
+
+
+def contract_of(forecasts: xr.Dataset, config: DataConfig, observations: xr.DataArray | None = None) -> Schema:
+    target = description_of(forecasts[config.target])
+    if len(target.start_hours) > 1 and target.row.has_daily_cycle and not target.sees_whole_days:
+        log.warning(
+            "The forecasts start at %s, so each lead of %s mixes times of day whose biases differ. "
+            "A model for each starting hour would do better.",
+            *(hours_in_words(target.start_hours), target.name),
+        )
+    return Schema(
+        target=config.target,
+        fields=[
+            InputField(
+                name=name,
+                units=forecasts[name].units,
+                nonnegative=forecasts[name].attrs.get("nonnegative", 0),
+                description=description_of(forecasts[name]),
+            )
+            for name in config.field_names
+        ],
+        static=[name for name, path in config.static if path],
+        leads=forecasts.lead.values.tolist(),
+        lead_units=forecasts.lead.units,
+        period=forecasts.attrs["period"],
+        read_options=_read_options(config, observations),
+        **where_fields_lie(grid_of(forecasts), None if observations is None else grid_of(observations)),
+    )
 
 
 def _static_fields(config: DataConfig, forecasts: xr.Dataset, schema: Schema) -> np.ndarray:

@@ -13,14 +13,12 @@ from poet_hpc.ingest import OtherYears
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
 from poet_hpc.scores.bootstrap import Bootstrap
-from poet_hpc.scores.events import choose_events
-from poet_hpc.scores.limits import Threshold
-from poet_hpc.scores.regions import region_weights
+from poet_hpc.scores.events import Threshold, choose_events
+from poet_hpc.scores.metrics import region_weights
 from poet_hpc.verification.cases import UnscoredYears, common_cases
 from poet_hpc.verification.results import Results, ScoringPlan
 from poet_hpc.verification.sums.events import EventSums
-from poet_hpc.verification.sums.example import Example
-from poet_hpc.verification.sums.patterns import PatternSums
+from poet_hpc.verification.sums.patterns import Example, PatternSums
 from poet_hpc.verification.sums.points import PointSums
 from poet_hpc.verification.tiles import Band, days_together, joined
 

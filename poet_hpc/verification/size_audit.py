@@ -17,8 +17,7 @@ from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track
 from poet_hpc.reports import PASSING, draw_audit, judge_audit, strict
 from poet_hpc.scores.bootstrap import Bootstrap, interval
-from poet_hpc.scores.metrics import metrics
-from poet_hpc.scores.regions import region_weights
+from poet_hpc.scores.metrics import metrics, region_weights
 from poet_hpc.scores.statistics import ERROR_STATISTICS, error_statistics
 from poet_hpc.verification.cases import FORECAST_DIMS, common_cases, pairing_of, require_same_grid
 

@@ -159,7 +159,7 @@ def test_real_files_reach_an_outlook_by_the_commands_that_each_one_proposes(
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("poet_hpc.training.signals.listen", lambda: None)
     monkeypatch.setattr("poet_hpc.reports.write_report", lambda *_: None)  # the demo's test draws one
-    monkeypatch.setattr("poet_hpc.reports.outlook.page.MOST_LEADS", 1)
+    monkeypatch.setattr("poet_hpc.reports.outlook_page.MOST_LEADS", 1)
     for name in (raw, observed):
         Path(name).symlink_to(real_data / folder / name)
 

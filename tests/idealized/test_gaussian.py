@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 
 from poet_hpc.errors import UserError
-from poet_hpc.idealized.gaussian import GaussianEnsemble
-from poet_hpc.idealized.table import closed_forms, with_sampled_optima
+from poet_hpc.idealized.gaussian import GaussianEnsemble, closed_forms, with_sampled_optima
 from poet_hpc.scores.crps import ensemble_crps
 
 # Table 1 of Roberts (arXiv:2602.15830): b, c, spread/error, variance ratio, CRPS and aCRPS, minimising CRPS and then

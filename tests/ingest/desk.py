@@ -12,7 +12,7 @@ from poet_hpc.config.reading import ReadOptions
 from poet_hpc.fields.contract import Schema
 from poet_hpc.fields.forecast_arrays import DIMS
 from poet_hpc.ingest import Needs, open_for_model, open_forecasts, open_observations
-from poet_hpc.shards.contract import contract_of
+from poet_hpc.shards.packer import contract_of
 
 GRID = {"latitude": np.array([48.0, 47.0, 46.0, 45.0]), "longitude": np.array([5.0, 6.0, 7.0, 8.0, 9.0])}
 SHAPE = (4, 5)

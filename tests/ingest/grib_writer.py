@@ -47,10 +47,10 @@ class GribWriter:
         if self.edition == 1:
             keys |= {"type": "pf" if member else "cf", "referenceDate": 20240000 + day % 10000}
             # One byte holds a step of a range, so long ranges are counted in larger units.
-            unit, hours = next(
+            step_units, hours = next(
                 pair for pair in ((2, 24), (12, 12), (1, 1)) if step % pair[1] == 0 == (since or 0) % pair[1]
             )
-            keys |= {"unitOfTimeRange": unit, "P1": int(step if since is None else since) // hours}
+            keys |= {"unitOfTimeRange": step_units, "P1": int(step if since is None else since) // hours}
             keys |= {"P2": 0 if since is None else int(step) // hours}
             keys["timeRangeIndicator"] = {"instant": 0, "avg": 3, "accum": 4}[step_type]
         else:

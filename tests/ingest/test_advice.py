@@ -21,10 +21,10 @@ def followed(attempt, **blanks):
         try:
             values = attempt(**settings).load()
         except UserError as refusal:
-            found = re.search(r"data\.(\w+): (\{.*?\}|\[.*?\]|\w+)", str(refusal))
-            assert found, refusal
-            value = yaml.safe_load(re.sub(r"\b[A-Z]{4,}\b", lambda blank: blanks[blank[0]], found[2]))
-            settings[found[1]] = settings.get(found[1], {}) | value if isinstance(value, dict) else value
+            advice = re.search(r"data\.(\w+): (\{.*?\}|\[.*?\]|\w+)", str(refusal))
+            assert advice, refusal
+            value = yaml.safe_load(re.sub(r"\b[A-Z]{4,}\b", lambda blank: blanks[blank[0]], advice[2]))
+            settings[advice[1]] = settings.get(advice[1], {}) | value if isinstance(value, dict) else value
         else:
             assert settings, "nothing was refused"
             return values

@@ -6,8 +6,8 @@ import pytest
 from poet_hpc.config.reading import ReadOptions
 from poet_hpc.errors import UserError
 from poet_hpc.ingest import open_for_model, report_repairs
-from poet_hpc.ingest.meaning.layouts import _Reader
 from tests.ingest.desk import BASELINE, GRID, NETWORK, TODAY, by, ensemble, ncep_message, same
+from tools.benchmarks.decodes import counted_decodes
 
 DAILY = np.arange(24, 97, 24)
 TOTALS = by("lead", [4.0, 8.0, 12.0])
@@ -244,11 +244,13 @@ def test_one_late_day_is_corrected_alone(desk):
     same(desk.today(contract, warming([72])), 283)
 
 
-def test_only_the_chosen_years_are_searched_for_failed_members(desk, contract, monkeypatch):
+def test_only_the_chosen_years_are_searched_for_failed_members(desk, contract):
     both = warming(starts=("2019-03-10", *TODAY))
     both.t2m[0, 0] = both.t2m[1, 2] = np.nan
-    files = [desk.file(both), desk.file(warming(starts=["2018-03-10"]).rename(t2m="tas"))]
-    touched, read = set(), _Reader.__call__
-    monkeypatch.setattr(_Reader, "__call__", lambda self, *part: touched.add(self.array.name) or read(self, *part))
-    opened = open_for_model(files, contract, NETWORK, ReadOptions(), years=[2020]).load()
-    assert (opened.member.values.tolist(), touched) == ([0, 1, 3], {"t2m"})
+    earlier = warming(starts=["2018-03-10"]).rename(t2m="tas")
+    both.t2m.encoding = earlier.tas.encoding = {"zlib": True}
+    files = [desk.file(both), desk.file(earlier)]
+    with counted_decodes() as counts:
+        opened = open_for_model(files, contract, NETWORK, ReadOptions(), years=[2020]).load()
+    assert opened.member.values.tolist() == [0, 1, 3]
+    assert {variable for _, variable, _ in counts} == {"t2m"}

@@ -37,7 +37,7 @@ def test_the_starter_config_reads_its_files_whatever_they_are_called(tmp_path, s
 
 
 def test_a_folder_is_sorted_into_forecasts_observations_and_static_fields(tmp_path):
-    files = write_paper_grib(tmp_path / "data", members=2, spacing=30)
+    files = write_paper_grib(tmp_path / "data", members=2, spacing=30, last_day=15)
     inspect([str(tmp_path / "data")], write_config=tmp_path / "config.yaml")
     data = load_config(tmp_path / "config.yaml").data
     assert (data.forecasts, data.observations) == (files.forecasts, files.observations)

@@ -26,25 +26,25 @@ def of_month(observations, month):
 def test_chances_are_the_members_between_the_quantiles_of_that_month(monkeypatch, quantiles):
     monkeypatch.setattr(probabilities, "VALUES_AT_ONCE", 7 * 12)  # so that members come in uneven blocks
     members, truth = forecast(starts=["2023-06-01", "2023-12-01"]), observed()
-    found = poet_hpc.outlook(members, truth, CLIMATE, quantiles=quantiles)
-    assert found.probability.dims == ("init_time", "lead", "category", "latitude", "longitude")
+    issued = poet_hpc.outlook(members, truth, CLIMATE, quantiles=quantiles)
+    assert issued.probability.dims == ("init_time", "lead", "category", "latitude", "longitude")
     for (start, lead), month in {(0, 0): 6, (0, 1): 7, (1, 0): 12, (1, 1): 1}.items():
         values, years = members.t2m.values[start, :, lead], of_month(truth, month)
         limits = np.quantile(years, quantiles or (1 / 3, 2 / 3), axis=0, method="weibull")
         category = (values > limits[:, None]).sum(axis=0)
         expected = [(category == number).mean(axis=0) for number in range(len(limits) + 1)]
-        np.testing.assert_allclose(found.probability[start, lead], expected, atol=1e-6)
-        np.testing.assert_allclose(found.anomaly[start, lead], values.mean(0) - years.mean(0), atol=2e-4)
-    assert (found.climate_years == 30).all()
+        np.testing.assert_allclose(issued.probability[start, lead], expected, atol=1e-6)
+        np.testing.assert_allclose(issued.anomaly[start, lead], values.mean(0) - years.mean(0), atol=2e-4)
+    assert (issued.climate_years == 30).all()
 
 
 def test_a_forecast_of_the_climate_itself_gives_a_third_each_even_where_most_years_are_dry():
     rain = np.random.default_rng(0).gamma(2, 2, (30, 3, 4))
     rain[:, 0, 0], rain[:15, 0, 1], rain[:25, 0, 2], rain[:, 0, 3] = 0, 0, 0, rain[:, 0, 3] / 1000
     truth = observed("tp", "mm/day", np.repeat(rain, 12, axis=0))
-    found = poet_hpc.outlook(forecast("tp", "mm/day", rain[None, :, None], members=30), truth, CLIMATE)
-    np.testing.assert_allclose(found.probability, 1 / 3, atol=1e-6)
-    assert found.tied[0, 0].values.tolist() == [[1, 0, 1, 1], [0] * 4, [0] * 4]
+    issued = poet_hpc.outlook(forecast("tp", "mm/day", rain[None, :, None], members=30), truth, CLIMATE)
+    np.testing.assert_allclose(issued.probability, 1 / 3, atol=1e-6)
+    assert issued.tied[0, 0].values.tolist() == [[1, 0, 1, 1], [0] * 4, [0] * 4]
     # Where half the years are dry, a dry forecast rules out only the wet third.
     dry = poet_hpc.outlook(forecast("tp", "mm/day", 0), truth, CLIMATE).probability[0, 0]
     np.testing.assert_allclose([dry[:, 0, 1], dry[:, 1, 1]], [[2 / 3, 1 / 3, 0], [1, 0, 0]], atol=1e-6)
@@ -52,22 +52,22 @@ def test_a_forecast_of_the_climate_itself_gives_a_third_each_even_where_most_yea
 
 def test_thresholds_are_converted_and_a_total_follows_the_length_of_each_month():
     members = forecast()
-    found = poet_hpc.outlook(members, observed(), CLIMATE, thresholds=["19.5 degC"])
-    np.testing.assert_allclose(found.probability[:, :, 1], (members.t2m > 292.65).mean("member"), atol=1e-6)
+    issued = poet_hpc.outlook(members, observed(), CLIMATE, thresholds=["19.5 degC"])
+    np.testing.assert_allclose(issued.probability[:, :, 1], (members.t2m > 292.65).mean("member"), atol=1e-6)
     rain = forecast("tp", "mm/day", np.arange(20.0)[:, None, None, None], starts=["2023-01-01"])
     truth = observed("tp", "mm/day", observed().values - 278)
-    found = poet_hpc.outlook(rain, truth, CLIMATE, thresholds=["290 mm", "0 mm"]).isel(latitude=0, longitude=0)
-    assert found.category_name.values.tolist() == ["at most 0 mm", "0 mm to 290 mm", "above 290 mm"]
-    np.testing.assert_allclose(found.probability[0], [[0.05, 0.45, 0.5], [0.05, 0.5, 0.45]], atol=1e-6)
+    issued = poet_hpc.outlook(rain, truth, CLIMATE, thresholds=["290 mm", "0 mm"]).isel(latitude=0, longitude=0)
+    assert issued.category_name.values.tolist() == ["at most 0 mm", "0 mm to 290 mm", "above 290 mm"]
+    np.testing.assert_allclose(issued.probability[0], [[0.05, 0.45, 0.5], [0.05, 0.5, 0.45]], atol=1e-6)
 
 
 def test_points_and_years_without_observations_are_left_out():
     truth = observed()
     truth[:, 0, 0], truth[:300, 0, 1], truth[:60, 0, 2] = np.nan, np.nan, np.nan
-    found = poet_hpc.outlook(forecast(), truth.sel(time=slice("2020-06")), CLIMATE).isel(init_time=0)
-    assert found.climate_years.values.tolist() == [29, 30]
-    assert found.probability.isnull().any(["lead", "category"]).values.tolist() == [[1, 1, 0, 0], [0] * 4, [0] * 4]
-    np.testing.assert_allclose(found.climate_mean[1, 0, 2], of_month(truth, 1)[5:, 0, 2].mean(), rtol=1e-6)
+    issued = poet_hpc.outlook(forecast(), truth.sel(time=slice("2020-06")), CLIMATE).isel(init_time=0)
+    assert issued.climate_years.values.tolist() == [29, 30]
+    assert issued.probability.isnull().any(["lead", "category"]).values.tolist() == [[1, 1, 0, 0], [0] * 4, [0] * 4]
+    np.testing.assert_allclose(issued.climate_mean[1, 0, 2], of_month(truth, 1)[5:, 0, 2].mean(), rtol=1e-6)
 
 
 def test_the_climate_of_a_week_keeps_the_start_day_and_the_lead_across_leap_days_and_new_year():
@@ -106,18 +106,18 @@ def test_skill_is_that_of_the_season_and_unknown_at_other_leads():
     skill = np.arange(12.0).reshape(3, 4) / 20
     scores = scored(skill, leads=1, training_years="2011-2020", cross_validated=("forecast", [1]))
     part = forecast().isel(longitude=slice(1, None))
-    found = poet_hpc.outlook(part, observed(), CLIMATE, scores=scores).skill[0]
-    np.testing.assert_allclose(found, [skill[:, 1:], np.full((3, 3), np.nan)], rtol=1e-6)
+    issued = poet_hpc.outlook(part, observed(), CLIMATE, scores=scores).skill[0]
+    np.testing.assert_allclose(issued, [skill[:, 1:], np.full((3, 3), np.nan)], rtol=1e-6)
     months = xr.DataArray([0.0, -0.5, -1.0], {"start_month": [6, 11, 12]})
     scores["rpss_map_by_month"] = (months + scores.rps_skill_map[:, 0]).transpose("forecast", ...)
     for years, expected, is_rough in ((15, -1, False), (14, -0.75, False), (7, -0.75, True)):
         starts = pd.to_datetime([f"{2001 + year}-{month}-01" for year in range(years) for month in (6, 11, 12)])
-        found = poet_hpc.outlook(part, observed(), CLIMATE, scores=scores.assign_coords(init_time=starts)).skill
-        np.testing.assert_allclose(found[0, 0], skill[:, 1:] + expected, rtol=1e-6)
-        assert found.is_rough == is_rough
+        issued = poet_hpc.outlook(part, observed(), CLIMATE, scores=scores.assign_coords(init_time=starts)).skill
+        np.testing.assert_allclose(issued[0, 0], skill[:, 1:] + expected, rtol=1e-6)
+        assert issued.is_rough == is_rough
     may_and_june = forecast(starts=["2023-05-01", "2023-06-01"])
-    found = poet_hpc.outlook(may_and_june, observed(), CLIMATE, scores=scores.assign_coords(init_time=starts)).skill
-    assert found[:, 0].notnull().all(["latitude", "longitude"]).values.tolist() == [False, True]
+    issued = poet_hpc.outlook(may_and_june, observed(), CLIMATE, scores=scores.assign_coords(init_time=starts)).skill
+    assert issued[:, 0].notnull().all(["latitude", "longitude"]).values.tolist() == [False, True]
 
 
 def test_the_skill_of_another_season_is_not_shown(caplog):
@@ -190,7 +190,7 @@ def test_an_outlook_may_not_land_among_its_inputs(tmp_path, refused):
 def test_saved_forecasts_give_the_same_scores_and_outlook(tmp_path, name):
     members, truth = forecast(starts=pd.date_range("2011-06", periods=4, freq="12MS"), members=5), observed()
     poet_hpc.save(members, tmp_path / name)
-    expected, found = (poet_hpc.score({"a": source}, truth).acrps for source in (members, tmp_path))
-    xr.testing.assert_allclose(found, expected, rtol=1e-4)
-    expected, found = (poet_hpc.outlook(source, truth, CLIMATE).probability for source in (members, tmp_path))
-    xr.testing.assert_allclose(found, expected)
+    expected, issued = (poet_hpc.score({"a": source}, truth).acrps for source in (members, tmp_path))
+    xr.testing.assert_allclose(issued, expected, rtol=1e-4)
+    expected, issued = (poet_hpc.outlook(source, truth, CLIMATE).probability for source in (members, tmp_path))
+    xr.testing.assert_allclose(issued, expected)

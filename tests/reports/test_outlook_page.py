@@ -11,9 +11,9 @@ from selenium.webdriver.common.by import By
 import poet_hpc
 from poet_hpc.cli import app
 from poet_hpc.products import make_outlook
-from poet_hpc.reports.outlook import maps
-from poet_hpc.reports.outlook.labels import Shown, lead_name, period_name
-from poet_hpc.reports.outlook.page import summary_of
+from poet_hpc.reports import outlook_figures
+from poet_hpc.reports.outlook_page import summary_of
+from poet_hpc.reports.wording import Shown, lead_name, period_name
 from tests.products.made_up import CLIMATE, MONTHS, forecast, observed, scored
 from tests.programs import cf_faults
 
@@ -72,17 +72,17 @@ def test_each_cell_has_the_colour_of_its_own_forecast(tmp_path):
     truth = observed("tp", "mm/day", np.repeat(rain, 12, axis=0))
     scores = scored(SKILL, leads=1, target="tp")
     made = make_outlook(forecast("tp", "mm/day", members, leads=1), truth, range(1991, 2021), scores=scores)
-    sheet = maps.Sheet(made.maps.isel(init_time=0, lead=0), Shown.of(made.field), "a month", "a test", [])
+    sheet = outlook_figures.Sheet(made.maps.isel(init_time=0, lead=0), Shown.of(made.field), "a month", "a test", [])
     figure = sheet.most_likely()
     figure.savefig(tmp_path / "map.png")
     picture = imread(tmp_path / "map.png")[::-1, :, :3]
     expected = {
-        (-10, 20): maps.BROWNS[3],
-        (0, 20): maps.GREENS[1],
-        (10, 20): maps.BLANK,  # an even split
-        (20, 20): maps.NO_SKILL,
-        (-10, 10): maps.TIED,
-        (20, 10): maps.PURPLES[3],
+        (-10, 20): outlook_figures.BROWNS[3],
+        (0, 20): outlook_figures.GREENS[1],
+        (10, 20): outlook_figures.BLANK,  # an even split
+        (20, 20): outlook_figures.NO_SKILL,
+        (-10, 10): outlook_figures.TIED,
+        (20, 10): outlook_figures.PURPLES[3],
     }
     for point, colour in expected.items():
         x, y = figure.axes[0].transData.transform(point).astype(int)

@@ -1,7 +1,7 @@
 import numpy as np
 from hypothesis import given, strategies as st
 
-from poet_hpc.scores.anomalies import below_own_terciles, terciles
+from poet_hpc.scores.climate import below_own_terciles, terciles
 
 
 @given(st.lists(st.integers(0, 5), min_size=3, max_size=15), st.integers(0, 3))

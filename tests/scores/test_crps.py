@@ -19,9 +19,9 @@ def test_kelvin_values_with_a_small_spread_agree_with_scoringrules_in_float64(si
     random = np.random.default_rng(0)
     members = random.normal(300, 0.01, (size, 3, 700)).astype(np.float32)
     observed = random.normal(300, 0.01, (3, 700)).astype(np.float32)
-    for ours, estimator in zip(ensemble_crps(members, observed), ("pwm", "qd"), strict=True):
-        theirs = scoringrules.crps_ensemble(observed.astype(float), members.astype(float), 0, estimator=estimator)
-        np.testing.assert_allclose(ours, theirs, atol=2e-8)
+    for actual, estimator in zip(ensemble_crps(members, observed), ("pwm", "qd"), strict=True):
+        expected = scoringrules.crps_ensemble(observed.astype(float), members.astype(float), 0, estimator=estimator)
+        np.testing.assert_allclose(actual, expected, atol=2e-8)
 
 
 def test_a_missing_member_or_observation_spoils_only_its_point():

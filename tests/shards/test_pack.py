@@ -45,17 +45,17 @@ def test_starts_that_verify_with_held_out_ones_are_dropped(days):
     begins = ends - np.timedelta64(days, "D")
     dims = ("init_time", "lead")
     forecasts = xr.Dataset(coords={"init_time": starts, "period_start": (dims, begins), "period_end": (dims, ends)})
-    found = split_starts(forecasts, Splits(valid=2001, test=2003))
-    held = set(ends[[*found["valid"], *found["test"]]].ravel())
-    assert found["dropped"].tolist() == [
+    chosen = split_starts(forecasts, Splits(valid=2001, test=2003))
+    held = set(ends[[*chosen["valid"], *chosen["test"]]].ravel())
+    assert chosen["dropped"].tolist() == [
         n for n, start in enumerate(starts) if start.astype(str)[3] in "02" and held & set(ends[n])
     ]
-    assert len(found["dropped"]) == 6
-    assert sorted(np.concatenate(list(found.values()))) == list(range(len(starts)))
+    assert len(chosen["dropped"]) == 6
+    assert sorted(np.concatenate(list(chosen.values()))) == list(range(len(starts)))
 
 
-def test_ranks_and_a_killed_run_give_the_same_shards(tmp_path):
-    project = Project.make(tmp_path, replace(TINY, starts_per_year=24, fields=1))
+def test_ranks_and_a_killed_run_give_the_same_shards(tmp_path, caplog):
+    project = Project.make(tmp_path, replace(TINY, starts_per_year=24, fields=1), real_time_members=1)
     expected = read_manifest(tmp_path / "shards")
     run(*mpiexec(3), *POET, "pack", project.config, f"data.shards={tmp_path / 'ranks'}")
     assert read_manifest(tmp_path / "ranks") == expected
@@ -67,7 +67,9 @@ def test_ranks_and_a_killed_run_give_the_same_shards(tmp_path):
     process.kill()
     process.communicate()
     written = first.stat().st_mtime_ns
-    assert "from an earlier run" in run(*command)
+    with caplog.at_level("INFO"):
+        packer.pack(project.load(f"data.shards={tmp_path / 'killed'}").data)
+    assert "from an earlier run" in caplog.text
     assert first.stat().st_mtime_ns == written
     assert read_manifest(tmp_path / "killed") == expected
     assert not list(tmp_path.glob("killed/.*draft*"))
@@ -111,7 +113,8 @@ def test_a_newer_format_is_refused(project, tmp_path):
 def test_memory_does_not_grow_with_the_number_of_starts(tmp_path, monkeypatch):
     monkeypatch.setattr(writer, "VALUES_AT_ONCE", 1 << 19)
     size = replace(TINY, years=range(2001, 2015), starts_per_year=2, grid=(37, 72), leads=6, fields=1)
-    project, peaks = Project.make(tmp_path, size), []
+    project = Project.make(tmp_path, size, real_time_members=1)
+    peaks = []
     for years in ("2001-2004", "2001-2012"):
         tracemalloc.start()
         packer.pack(project.load(f"data.shards={tmp_path / years}", f"data.splits.train={years}").data)

@@ -64,8 +64,8 @@ def test_stations_count_equally_in_scores_which_the_table_gives_for_each(gathere
     assert summary["cases"]["starts_left_out"] == 0
     assert not any("overlap" in warning for warning in summary["warnings"])
     table = pd.read_csv(gathered.folder / "run/verification/station_scores.csv", dtype={"station": str})
-    ours = table[table["forecast"] == "trajectory"].pivot(index="lead", columns="station", values="acrps")
-    np.testing.assert_allclose(ours, expected.mean("init_time"), atol=1e-3)
+    corrected = table[table["forecast"] == "trajectory"].pivot(index="lead", columns="station", values="acrps")
+    np.testing.assert_allclose(corrected, expected.mean("init_time"), atol=1e-3)
 
 
 def test_stations_with_little_or_no_record_borrow_the_effect_of_elevation(gathered):
@@ -92,8 +92,8 @@ def test_three_ranks_do_the_whole_job_as_one_does(gathered, tmp_path):
     assert "Layout: 3 rank(s)" in output
     assert_same_run(tmp_path / "run", gathered.folder / "run", exactly=False)
     xr.testing.assert_allclose(predicted(gathered, tmp_path / "run"), predicted(gathered), atol=1e-3)
-    ours, alone = (xr.load_dataset(folder / "run/verification/scores.nc") for folder in (tmp_path, gathered.folder))
-    xr.testing.assert_allclose(ours["acrps_map"], alone["acrps_map"], atol=1e-3)
+    together, alone = (xr.load_dataset(folder / "run/verification/scores.nc") for folder in (tmp_path, gathered.folder))
+    xr.testing.assert_allclose(together["acrps_map"], alone["acrps_map"], atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["trajectory", "context", "ensemble", "bias", "mbm", "emos"])
@@ -183,9 +183,9 @@ def test_folds_by_date_cover_each_start_once_and_learn_nothing_from_their_own_da
 def test_scoring_the_days_of_training_gets_a_warning_that_names_them(gathered):
     """28 January was not trained on, since it verifies on a day of validation."""
     corrected = poet_hpc.load_model(gathered.folder / "run").apply(gathered.gridded.sel(time=STARTS[25:28]))
-    warnings = judge(score_sources({"ours": [corrected]}, gathered.tables, None)).warnings
+    warnings = judge(score_sources({"new": [corrected]}, gathered.tables, None)).warnings
     (overlap,) = (warning for warning in warnings if "overlap" in warning)
-    assert "training years of 'ours' in 2004-01-26/2004-01-27" in overlap
+    assert "training years of 'new' in 2004-01-26/2004-01-27" in overlap
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from poet_hpc import UserError
 from poet_hpc.files import sole_writer
 from poet_hpc.parallel.identity import Identity
 from poet_hpc.parallel.world import World
-from poet_hpc.shards.background import BackgroundChecks
+from poet_hpc.shards.reader import BackgroundChecks
 from poet_hpc.training import passes
 from tests.support import POET, assert_same_run, finish, history, run, saved_step, wait_for
 from tests.training.forked import Forked, always, as_ranks, finish_all, poet, start_ranks

@@ -23,8 +23,10 @@ def test_skill_of_two_years_is_against_the_other_observed_years():
     for point, years in {(1, 1): truth.values[JUNES, 1, 1], (0, 0): truth.values[JUNES, 0, 0][1:]}.items():
         ensembles = members.t2m.values[:, :, 0, *point].astype(float)
         others = np.array([np.delete(years, year) for year in (-2, -1)], float)
-        ours, climatology = (scoringrules.crps_ensemble(years[-2:], e, estimator="fair") for e in (ensembles, others))
-        assert scores.acrps_skill_map[0, *point] == pytest.approx(1 - ours.sum() / climatology.sum(), abs=1e-3)
+        of_forecast, climatology = (
+            scoringrules.crps_ensemble(years[-2:], e, estimator="fair") for e in (ensembles, others)
+        )
+        assert scores.acrps_skill_map[0, *point] == pytest.approx(1 - of_forecast.sum() / climatology.sum(), abs=1e-3)
     limits = [np.quantile(np.delete(truth[JUNES, 1:], year, 0), 2 / 3, 0, method="weibull") for year in (-2, -1)]
     expected = (truth[JUNES, 1:][-2:] > np.array(limits)).weighted(np.cos(np.radians(truth.latitude[1:]))).mean()
     part = overall(poet_hpc.score(members.isel(latitude=[1, 2]), truth))

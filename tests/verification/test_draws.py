@@ -59,8 +59,8 @@ def test_draws_score_as_independent_members_of_the_same_distribution_do(world):
     forecasts = {"draws": draws, "independent": world.ensemble(40), "unmarked": unmarked}
     scores = overall(score(forecasts, world.observations)).sel(event="above normal")
     for name in ("acrps", "rps", "brier", "twcrps", "energy", "variogram", "spread_error", "spread_error_step"):
-        ours, expected, unfair = scores[f"{name}_overall"].values
-        assert ours == pytest.approx(expected, rel=0.03), name
+        fair, expected, unfair = scores[f"{name}_overall"].values
+        assert fair == pytest.approx(expected, rel=0.03), name
         assert unfair != pytest.approx(expected, rel=0.07), name
     np.testing.assert_allclose(scores.rank_histogram_overall.sel(forecast="draws")[:4], 1 / 4, atol=0.015)
 
@@ -87,7 +87,7 @@ def test_one_member_is_a_certain_forecast(world, tmp_path):
     verdict = " ".join(judge(scores).sentences())
     assert "'model' beats the baseline 'bias'" in verdict
     assert "n/a" not in verdict
-    assert write_results(scores, tmp_path)["raw"]["spread_error"] is None
+    assert write_results(scores, tmp_path, report=False)["raw"]["spread_error"] is None
 
 
 @pytest.mark.parametrize("name", ["all.nc", "{start}.nc", "all.zarr"])

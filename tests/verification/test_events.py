@@ -7,7 +7,7 @@ import scoringrules
 import xarray as xr
 
 from poet_hpc.errors import UserError
-from poet_hpc.scores.quantiles import climate_quantiles, shares_below
+from poet_hpc.scores.climate import climate_quantiles, shares_below
 from poet_hpc.verification.scoring import score
 from tests.verification.ensembles import World, as_rain, start_dates
 
@@ -20,8 +20,8 @@ def weights(field):
 
 def by_other_years(function, observed):
     """`function(year, the other years)` for each start, in a record with one start a year."""
-    found = [function(year, np.delete(observed.values, year, 0)) for year in range(len(observed))]
-    return observed.copy(data=found)
+    by_year = [function(year, np.delete(observed.values, year, 0)) for year in range(len(observed))]
+    return observed.copy(data=by_year)
 
 
 @pytest.fixture(scope="module")
@@ -44,28 +44,30 @@ def case():
 )
 def test_brier_tail_crps_roc_and_reliability_agree_with_the_scores_package(case, event, limit, tail):
     forecast, observed, result = case
-    forecast, observed, ours = forecast.astype(float), observed.astype(float), result.sel(event=event)
+    forecast, observed, of_event = forecast.astype(float), observed.astype(float), result.sel(event=event)
     if limit < 1:
         level = limit
         limit = by_other_years(lambda _, others: np.quantile(others, level, 0, method="weibull"), observed)
     sign, weighted = 1 if tail == "upper" else -1, {"weights": weights(observed), "preserve_dims": "lead"}
     beyond, observed_beyond = sign * (forecast - limit), sign * (observed - limit)
     brier = scores.probability.brier_score_for_ensemble(beyond, observed_beyond, "member", 0, **weighted)
-    np.testing.assert_allclose(ours.brier, brier.squeeze(), atol=1e-6)
+    np.testing.assert_allclose(of_event.brier, brier.squeeze(), atol=1e-6)
     twcrps = scores.probability.tail_tw_crps_for_ensemble(
         forecast, observed, "member", limit, tail=tail, method="fair", **weighted
     )
-    np.testing.assert_allclose(ours.twcrps, twcrps, atol=1e-5)
+    np.testing.assert_allclose(of_event.twcrps, twcrps, atol=1e-5)
 
     chance, happened = (beyond > 0).mean("member"), 1.0 * (observed_beyond > 0)
     roc = scores.plotdata.roc(chance, happened, (np.arange(9) - 0.5).clip(0, 7) / 7, **weighted)
-    np.testing.assert_allclose(ours.roc_area, roc.AUC, atol=1e-6)
-    hits, false_alarms = (np.append(ours[name], 0) for name in ("hit_rate", "false_alarm_rate"))
-    np.testing.assert_allclose(-np.trapezoid(hits, false_alarms), ours.roc_area_overall)
+    np.testing.assert_allclose(of_event.roc_area, roc.AUC, atol=1e-6)
+    hits, false_alarms = (np.append(of_event[name], 0) for name in ("hit_rate", "false_alarm_rate"))
+    np.testing.assert_allclose(-np.trapezoid(hits, false_alarms), of_event.roc_area_overall)
     frequencies = [float(happened.where(chance == k / 7).weighted(weights(chance)).mean()) for k in range(8)]
-    filled = ours.bin_share > 0
-    np.testing.assert_allclose(ours.bin_frequency[filled], np.array(frequencies)[np.isfinite(frequencies)], atol=1e-6)
-    np.testing.assert_allclose((ours.bin_share * ours.bin_chance).sum(), ours.forecast_share_overall)
+    filled = of_event.bin_share > 0
+    np.testing.assert_allclose(
+        of_event.bin_frequency[filled], np.array(frequencies)[np.isfinite(frequencies)], atol=1e-6
+    )
+    np.testing.assert_allclose((of_event.bin_share * of_event.bin_chance).sum(), of_event.forecast_share_overall)
 
 
 def test_the_rpss_is_that_of_scoringrules_with_the_terciles_of_the_other_years(case):
@@ -77,8 +79,8 @@ def test_the_rpss_is_that_of_scoringrules_with_the_terciles_of_the_other_years(c
         fair = scoringrules.crps_ensemble(truth, members, 0, estimator="fair")  # of the category numbers
         return fair, np.where(truth == 1, 2 / 9, 5 / 9)
 
-    ours, climatology = np.sum([rps(year, np.delete(observed.values, year, 0)) for year in range(YEARS)], axis=0)
-    np.testing.assert_allclose(result.rpss_map, 1 - ours / (climatology * YEARS / (YEARS + 1)), atol=1e-5)
+    of_event, climatology = np.sum([rps(year, np.delete(observed.values, year, 0)) for year in range(YEARS)], axis=0)
+    np.testing.assert_allclose(result.rpss_map, 1 - of_event / (climatology * YEARS / (YEARS + 1)), atol=1e-5)
 
 
 def test_in_a_dry_climate_with_gaps_the_chances_are_those_that_an_outlook_would_have_given():

@@ -43,7 +43,7 @@ def test_means_agree_with_the_scores_package(case, basis):
     if basis == "anomalies":
         forecast, observed = other_years(forecast), other_years(observed)
     forecast, observed = forecast.astype(float), observed.astype(float)
-    ours = result.sel(forecast="new", basis=basis, region="global")
+    scored = result.sel(forecast="new", basis=basis, region="global")
     for suffix, kept in {"": {"preserve_dims": "lead"}, "_overall": {}}.items():
         options = {"weights": weights(observed), **kept}
         rmse = scores.continuous.rmse(forecast.mean("member"), observed, **options)
@@ -58,22 +58,22 @@ def test_means_agree_with_the_scores_package(case, basis):
             "spread_error": np.sqrt(8 / 7) * spread / rmse,
         }
         for metric, value in expected.items():
-            np.testing.assert_allclose(ours[metric + suffix], value, atol=2e-6, err_msg=metric)
+            np.testing.assert_allclose(scored[metric + suffix], value, atol=2e-6, err_msg=metric)
     ranks = scores.probability.rank_histogram(forecast, observed, "member", weights=weights(observed))
-    np.testing.assert_allclose(ours.rank_histogram_overall, ranks, atol=1e-9)
+    np.testing.assert_allclose(scored.rank_histogram_overall, ranks, atol=1e-9)
 
 
 def test_maps_regions_and_changes(case):
     forecast, raw, observed, result = case
     new, old = (fair_crps(f, observed, reduce_dims="init_time") for f in (forecast, raw))
-    ours = result.sel(forecast="new", basis="values")
-    np.testing.assert_allclose(ours.acrps_map, new, atol=1e-6)
-    np.testing.assert_allclose(ours.acrps_map_change, new - old, atol=1e-6)
+    scored = result.sel(forecast="new", basis="values")
+    np.testing.assert_allclose(scored.acrps_map, new, atol=1e-6)
+    np.testing.assert_allclose(scored.acrps_map_change, new - old, atol=1e-6)
     land = xr.DataArray(np.arange(12).reshape(4, 3) % 2 == 1, dims=("latitude", "longitude"))
     tropics = new.latitude == 0
     for region, inside in {"tropics": tropics, "extratropics": ~tropics, "land": land, "sea": ~land}.items():
         expected = (new - old).weighted(weights(new) * inside).mean()
-        np.testing.assert_allclose(ours.acrps_overall_change.sel(region=region), expected, atol=1e-6)
+        np.testing.assert_allclose(scored.acrps_overall_change.sel(region=region), expected, atol=1e-6)
 
 
 def test_tercile_rps_and_climatology_follow_their_definitions(case):
@@ -88,18 +88,18 @@ def test_tercile_rps_and_climatology_follow_their_definitions(case):
                 # The fair RPS is the fair CRPS of the category numbers.
                 truth, categories = (1.0 * (v > edges[0]) + (v > edges[1]) for v in (y[year], members))
                 sums[f"{prefix}rps"] += scoringrules.crps_ensemble(truth, categories, 0, estimator="pwm")
-    ours = result.sel(forecast="new", basis="values")
-    np.testing.assert_allclose(ours.rps_map, sums["rps"] / 24, atol=1e-6)
-    np.testing.assert_allclose(ours.rps_skill_map, 1 - sums["rps"] / (sums["climate_rps"] * 5 / 6 * 9 / 8), atol=1e-5)
-    np.testing.assert_allclose(ours.acrps_skill_map, 1 - sums["acrps"] / sums["climate_acrps"], atol=1e-5)
+    scored = result.sel(forecast="new", basis="values")
+    np.testing.assert_allclose(scored.rps_map, sums["rps"] / 24, atol=1e-6)
+    np.testing.assert_allclose(scored.rps_skill_map, 1 - sums["rps"] / (sums["climate_rps"] * 5 / 6 * 9 / 8), atol=1e-5)
+    np.testing.assert_allclose(scored.acrps_skill_map, 1 - sums["acrps"] / sums["climate_acrps"], atol=1e-5)
 
 
 def test_activity_is_the_ratio_of_standard_deviations(case):
     _, raw, observed, result = case
     for basis, pair in {"values": (raw, observed), "anomalies": (other_years(raw), other_years(observed))}.items():
         members, truth = (a.astype(float).var("init_time").weighted(weights(a)).mean() for a in pair)
-        ours = result.activity_overall.sel(forecast="raw", basis=basis, region="global")
-        np.testing.assert_allclose(ours, np.sqrt(members / truth), rtol=1e-4)
+        scored = result.activity_overall.sel(forecast="raw", basis=basis, region="global")
+        np.testing.assert_allclose(scored, np.sqrt(members / truth), rtol=1e-4)
 
 
 def test_a_value_missing_anywhere_is_left_out_for_all():
@@ -111,16 +111,16 @@ def test_a_value_missing_anywhere_is_left_out_for_all():
     result = score({"new": new, "raw": raw}, observed, reference="raw")
     valid = observed.notnull() & np.isfinite(raw).all("member")
     assert (result.cases.sel(basis="values") == valid.sum("init_time")).all()
-    ours = result.sel(forecast="new", region="global")
+    scored = result.sel(forecast="new", region="global")
     enough = valid.groupby("init_time.month").sum().sel(month=valid.init_time.dt.month) >= 3
     for basis, pair in {
         "values": (new.where(valid), observed),
         "anomalies": (other_years(new.where(valid & enough)), other_years(observed.where(valid & enough))),
     }.items():
         expected = fair_crps(*pair, preserve_dims="all").weighted(weights(new)).mean()
-        np.testing.assert_allclose(ours.acrps_overall.sel(basis=basis), expected, atol=1e-6)
-    assert ours.acrps_map[..., 0, 0].isnull().all()
-    assert ours.rps_skill_overall.notnull().all()
+        np.testing.assert_allclose(scored.acrps_overall.sel(basis=basis), expected, atol=1e-6)
+    assert scored.acrps_map[..., 0, 0].isnull().all()
+    assert scored.rps_skill_overall.notnull().all()
 
 
 def test_only_common_starts_and_leads_count():

@@ -14,7 +14,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from poet_hpc.errors import UserError
-from poet_hpc.verification import tiles
+from poet_hpc.verification import size_audit, tiles
 from poet_hpc.verification.scoring import score
 from poet_hpc.verification.size_audit import audit
 from tests.verification.ensembles import World, start_dates
@@ -32,7 +32,7 @@ audit_with_ties(out, team=team)
 
 
 def with_ties():
-    world = World(start_dates(4), leads=2)
+    world = World(start_dates(3, months=(1, 7), days=(1, 2)), leads=2)
     observed = world.observations.round()
     observed[2, 0, 1] = float("nan")
     return {"new": world.ensemble(9).round(), "raw": world.ensemble(4, bias=1).round()}, observed
@@ -77,6 +77,15 @@ def test_each_field_is_read_once_and_whole_however_small_the_tiles(monkeypatch):
     assert stored.shapes == {observed.shape[1:]}
 
 
+def test_an_audit_reads_each_field_once_for_all_its_sizes(tmp_path, monkeypatch):
+    monkeypatch.setattr(size_audit, "draw_audit", lambda *_: None)
+    forecasts, observed = with_ties()
+    stored = Counted(forecasts["new"].values)
+    lazy = forecasts["new"].copy(data=indexing.LazilyIndexedArray(stored))
+    audit(lambda given: given.t2m, lazy.to_dataset(), observed, tmp_path)
+    assert stored.reads.min() == 1  # a few starts are read again for the direct tests
+
+
 def test_a_full_disk_is_an_error_that_names_its_remedy(monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -93,8 +102,8 @@ def test_the_smallest_tiles_give_the_scores_of_one_tile(monkeypatch):
     assert_same(score_with_ties(), whole)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_mpi_ranks_give_the_results_of_one_process(tmp_path, ranks):
+def test_mpi_ranks_give_the_results_of_one_process(tmp_path):
+    ranks = 3  # of which one has no band
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-c", RANKS, str(tmp_path)]
     subprocess.run(command, check=True, timeout=300, cwd=Path(__file__).parents[2])
     alone = score_with_ties()

@@ -74,12 +74,12 @@ def test_the_three_score_files_agree_with_scores_in_memory(files, out):
     table = pd.read_csv(out / "scores.csv").query("basis == 'values' and region == 'global' and lead == 'all'")
     expected = files[1].sel(basis="values", region="global")
     for metric in ("acrps", "crps", "rmse", "spread", "spread_error", "bias"):
-        for found in (
+        for reported in (
             [summary["forecast"][metric], summary["raw"][metric]],
             written[f"{metric}_overall"][[0, 2]],
             table[table.metric == metric].value.iloc[[0, 2]],
         ):
-            np.testing.assert_allclose(found, expected[f"{metric}_overall"], atol=1e-4)
+            np.testing.assert_allclose(reported, expected[f"{metric}_overall"], atol=1e-4)
     assert list(summary["forecasts"]) == [*AWKWARD, "raw"]
     assert summary["cases"]["valid"] == 16 * 2 * 12
     assert "training years" in summary["warnings"][0]
@@ -118,8 +118,8 @@ def test_events_and_scales_are_alike_in_all_files_and_an_outlook_finds_its_skill
     table = pd.read_csv(out / "scores.csv").query(f"{rows} and basis == 'values'").set_index("metric").value
     raw = written.sel(forecast="raw", region="global", event="at most 7 degC")
     for metric in ("brier", "twcrps", "roc_area"):
-        found = [summary["events"]["at most 7 degC"][metric], events["at most 7 degC", metric]]
-        np.testing.assert_allclose(found, float(raw[f"{metric}_overall"]), rtol=1e-6)
+        reported = [summary["events"]["at most 7 degC"][metric], events["at most 7 degC", metric]]
+        np.testing.assert_allclose(reported, float(raw[f"{metric}_overall"]), rtol=1e-6)
     for metric in ("rpss", "energy", "variogram", "spread_error_box", "spread_error_total"):
         np.testing.assert_allclose([summary[metric], table[metric]], float(raw[f"{metric}_overall"]), rtol=1e-6)
     opened = open_forecasts([files[0] / "new.nc"], ["t2m"])
@@ -137,11 +137,14 @@ def test_labels_are_safe_in_spreadsheets_and_file_names(out):
     ]
 
 
-def test_one_member_one_lead_and_one_year_still_give_a_report_and_strict_json(files, tmp_path):
+def test_one_member_one_lead_one_year_and_one_place_give_strict_json_and_a_report_without_maps(files, tmp_path):
     folder = files[0]
     (tmp_path / "audit.json").write_text(json.dumps({"verdict": ["It passes <so far>."]}))
     choices = {"years": [2002], "members": 1, "overrides": ["leads=2"], "audit": tmp_path}
-    summary = verify_files({"one": folder / "new.nc"}, folder / "obs.nc", None, tmp_path, **choices)
+    one_place = xr.load_dataset(folder / "new.nc").isel(latitude=[1], longitude=[2])
+    summary = verify_files({"one": one_place}, folder / "obs.nc", None, tmp_path, **choices)
+    assert "Where the errors are" not in (tmp_path / "report.html").read_text()
+    assert not list(tmp_path.glob("figures/map_*"))
     assert json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail) == summary
     assert (summary["leads"], summary["forecast"]["spread_error"], "raw" in summary) == ([2], None, False)
     assert "has a mean absolute error" in (tmp_path / "report.html").read_text()
@@ -196,5 +199,5 @@ def test_default_labels_are_short_unless_that_is_ambiguous(tmp_path, monkeypatch
 def test_raw_seas5_on_the_interleaved_test_years(real_data, tmp_path):
     years = "--years", "1985-1986,1994-1995,2003-2004,2012-2013"
     run(real_data / "seas5/seas5.nc", "--obs", real_data / "seas5/era5.nc", *years, "--out", tmp_path, "--no-report")
-    found = json.loads((tmp_path / "summary.json").read_text())["forecast"]
-    assert (round(found["acrps"], 3), round(found["spread_error"], 2)) == (0.914, 0.27)
+    reported = json.loads((tmp_path / "summary.json").read_text())["forecast"]
+    assert (round(reported["acrps"], 3), round(reported["spread_error"], 2)) == (0.914, 0.27)

@@ -10,7 +10,7 @@ from poet_hpc.fields.names import canonical, identity
 from poet_hpc.fields.periods import Period
 from poet_hpc.fields.quantities import NO_BOUNDS, Bounds, quantity_of
 from poet_hpc.fields.units import RAIN_RATE, bounds_in, conversion, is_per_month, per_second
-from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.assembly.series import StepSeries
 from poet_hpc.ingest.blocks import Block, sampled_fields
 from poet_hpc.ingest.hints import for_field
 
@@ -33,7 +33,7 @@ def default_units(name: str, blocks: list[Block]) -> str:
     return per_second(block.units) if block.holds_totals else block.units
 
 
-def _statistic(name: str, series: Series, period: Period, options: ReadOptions) -> tuple[Statistic, Source]:
+def _statistic(name: str, series: StepSeries, period: Period, options: ReadOptions) -> tuple[Statistic, Source]:
     if period.is_instant:
         return "instant", "setting" if options.period else "file" if series.statistic else "guess"
     stated = for_field(options.statistic, name, series.blocks[0].variable)
@@ -44,7 +44,7 @@ def _statistic(name: str, series: Series, period: Period, options: ReadOptions) 
     return statistic, source if series.quantity.name or stated or series.statistic else "guess"
 
 
-def _bounds(name: str, series: Series, units: str, options: ReadOptions) -> tuple[Bounds, Source]:
+def _bounds(name: str, series: StepSeries, units: str, options: ReadOptions) -> tuple[Bounds, Source]:
     block = series.blocks[0]
     quantity = series.quantity
     if stated := for_field(options.bounds, name, block.variable):
@@ -61,7 +61,7 @@ def _bounds(name: str, series: Series, units: str, options: ReadOptions) -> tupl
     return bounds_in(units, quantity), "table"
 
 
-def _storage(series: Series, fills: tuple[float, ...]) -> tuple[Storage, ...]:
+def _storage(series: StepSeries, fills: tuple[float, ...]) -> tuple[Storage, ...]:
     layouts: dict[object, Storage] = {}
     for block in series.blocks:
         reading = series.readings[block]
@@ -84,7 +84,12 @@ def _storage(series: Series, fills: tuple[float, ...]) -> tuple[Storage, ...]:
 
 
 def describe(
-    name: str, series: Series, period: Period, starts: np.ndarray, options: ReadOptions, like: Description | None = None
+    name: str,
+    series: StepSeries,
+    period: Period,
+    starts: np.ndarray,
+    options: ReadOptions,
+    like: Description | None = None,
 ) -> Description:
     """What the field is. With `like`, it is to be read as that field is: with its units, sign, statistic and bounds."""
     units = (like and like.units) or default_units(name, series.blocks)

@@ -1,25 +1,32 @@
-"""Reading one field: fetch its steps, screen and regrid them, and combine them into periods."""
+"""Reading one field on demand: fetch its steps, screen and regrid them, and combine them into periods."""
 
+import math
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description, Statistic
 from poet_hpc.fields.durations import DAY, HOUR
+from poet_hpc.fields.forecast_arrays import DIMS
 from poet_hpc.fields.grids import Grid
+from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.periods import date_text
 from poet_hpc.fields.regridding import GridMap, Window, regridded
 from poet_hpc.fields.wording import reading_in_words
 from poet_hpc.ingest.assembly.repairs import Repairs
 from poet_hpc.ingest.assembly.screening import Screen
-from poet_hpc.ingest.assembly.series import Series, Steps, are_distinct
+from poet_hpc.ingest.assembly.series import Steps, StepSeries, are_distinct
 from poet_hpc.ingest.blocks import Block, sources_of
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.members import clash_advice
-from poet_hpc.ingest.meaning.totals import Evidence, judge_totals
+from poet_hpc.ingest.meaning.totals import TotalsEvidence, judge_totals
 
 VALUES_AT_ONCE = 1 << 24
 # Starts are read together up to this size. Beyond it the cost of a call is nothing, and that of leaving the cache is.
@@ -84,7 +91,12 @@ class _Piece:
 
 class FieldReader:
     def __init__(
-        self, series: Series, wanted: Description, maps: dict[Grid, GridMap], hints: Hints, is_real_time: bool = False
+        self,
+        series: StepSeries,
+        wanted: Description,
+        maps: dict[Grid, GridMap],
+        hints: Hints,
+        is_real_time: bool = False,
     ) -> None:
         """In real time a refusal costs a forecast, so nonsense and empty fields are passed on as missing."""
         self.series = series
@@ -224,7 +236,7 @@ class FieldReader:
         return regridded(self.screen(piece.block, stored, seconds, windows, piece.held, piece.describe), y, x)
 
     @cached_property
-    def _evidence(self) -> Evidence:
+    def _evidence(self) -> TotalsEvidence:
         return judge_totals([block for block in self.series.blocks if block.holds_totals])
 
     def _never_negative(self, means: np.ndarray, is_difference: bool) -> np.ndarray:
@@ -253,3 +265,51 @@ def _agree(first: np.ndarray, second: np.ndarray) -> bool:
         return True
     tolerance = 1e-4 * (np.nanmax(first) - np.nanmin(first))
     return bool(np.allclose(first, second, rtol=1e-5, atol=tolerance, equal_nan=True))
+
+
+class _LazyField(BackendArray):
+    def __init__(
+        self,
+        reader: FieldReader,
+        starts: np.ndarray,
+        members: np.ndarray,
+        begin: np.ndarray,
+        end: np.ndarray,
+        grid: Grid,
+    ) -> None:
+        self.reader = reader
+        self.starts = starts
+        self.members = members
+        self.begin = begin
+        self.end = end
+        self.shape = (len(starts), len(members), begin.shape[1], *grid.shape)
+        self.dtype = np.dtype(np.float32)
+
+    def __deepcopy__(self, memo: Any) -> "_LazyField":
+        return self
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        chosen = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        starts, members, leads, rows, columns = indices = [np.atleast_1d(index) for index in chosen]
+        shape = [len(index) for index in indices]
+        require_within_limit("values in one read", math.prod(shape), self.reader.name, "Read a few starts at a time.")
+        if all(shape):
+            begin, end = (times[np.ix_(starts, leads)] for times in (self.begin, self.end))
+            values = self.reader.read(self.starts[starts], begin, end, self.members[members], rows, columns)
+        else:
+            values = np.empty(shape, np.float32)
+        return values.reshape([len(index) for index in chosen if index.ndim])
+
+
+def lazy_variable(
+    reader: FieldReader, starts: np.ndarray, members: np.ndarray, begin: np.ndarray, end: np.ndarray, grid: Grid
+) -> xr.Variable:
+    wanted = reader.wanted
+    is_skewed = reader.series.quantity.is_water and wanted.bounds[0] == 0
+    attrs = {"units": wanted.units} | ({"nonnegative": 1} if is_skewed else {})
+    values = indexing.LazilyIndexedArray(_LazyField(reader, starts, members, begin, end, grid))
+    # In the encoding they follow a selection, and are not written to files.
+    return xr.Variable(DIMS, values, attrs, {"description": wanted, "repairs": reader.repairs})

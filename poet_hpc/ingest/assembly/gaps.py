@@ -1,23 +1,25 @@
-"""Which leads the forecasts can give, and what each start lacks."""
+"""Which leads the forecasts can give, what each start lacks, and which starts a regular schedule lacks."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from poet_hpc.errors import UserError, some_of
-from poet_hpc.fields.durations import HOUR
+from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.grids import Grid
 from poet_hpc.fields.limits import require_within_limit
-from poet_hpc.fields.periods import Period, Years, date_text, in_years
+from poet_hpc.fields.periods import Period, Years, date_text, in_years, month_of, month_start
 from poet_hpc.ingest.assembly.field_reader import VALUES_AT_ONCE
-from poet_hpc.ingest.assembly.schedules import missing_dates
-from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.assembly.series import StepSeries
 from poet_hpc.ingest.blocks import Block, sources_of
 from poet_hpc.ingest.meaning.fills import always_missing, is_no_value
 
 log = logging.getLogger(__name__)
+
+REGULAR_SHARE = 0.8
+SPARSEST = 50  # a cycle that needs more slots than this for each date is not the dates' own
 
 
 class _Gap(NamedTuple):
@@ -30,17 +32,17 @@ def numbers(values: np.ndarray) -> str:
     return some_of([f"{value:g}" for value in values], 12)
 
 
-def what_it_holds(name: str, series: Series) -> str:
+def what_it_holds(name: str, series: StepSeries) -> str:
     start, _, end = series.own_spans()
     period = series.own_period()
-    unit = period if period and period.months else Period()
-    steps = np.unique(unit.leads_ending(start, end))
+    counted_in = period if period and period.months else Period()
+    steps = np.unique(counted_in.leads_ending(start, end))
     kind = "steps" if period is None or period.is_instant else f"steps of {period}, ending"
     listed = numbers(steps) if len(steps) <= 12 else f"{numbers(steps[:3])}, ..., {steps[-1]:g}"
-    return f"{sources_of(series.blocks)}: {name} has {kind} at {listed or 'no'} {unit.lead_units}"
+    return f"{sources_of(series.blocks)}: {name} has {kind} at {listed or 'no'} {counted_in.lead_units}"
 
 
-def _advice(fields: Mapping[str, Series], usual: str) -> str:
+def _advice(fields: Mapping[str, StepSeries], usual: str) -> str:
     """Where the start is a guess, other leads would hide that it is wrong."""
     if any(series.is_start_guessed for series in fields.values()):
         return (
@@ -50,7 +52,7 @@ def _advice(fields: Mapping[str, Series], usual: str) -> str:
     return usual
 
 
-def _servable(series: Series, period: Period, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
+def _servable(series: StepSeries, period: Period, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
     """Whether any start has the steps for each lead."""
     require_within_limit("pairs of start and lead", len(starts) * len(leads), sources_of(series.blocks))
     servable = np.zeros(len(leads), bool)
@@ -61,7 +63,7 @@ def _servable(series: Series, period: Period, starts: np.ndarray, leads: np.ndar
     return servable
 
 
-def complete_leads(fields: Mapping[str, Series], period: Period, starts: np.ndarray) -> np.ndarray:
+def complete_leads(fields: Mapping[str, StepSeries], period: Period, starts: np.ndarray) -> np.ndarray:
     """The files' own leads if they have this period, or else whole periods counted from the start."""
     own = []
     counted = False
@@ -90,7 +92,7 @@ def complete_leads(fields: Mapping[str, Series], period: Period, starts: np.ndar
     return period.checked_leads(candidates[chosen[0] : chosen[-1] + 1])
 
 
-def require_leads(fields: Mapping[str, Series], period: Period, starts: np.ndarray, leads: np.ndarray) -> None:
+def require_leads(fields: Mapping[str, StepSeries], period: Period, starts: np.ndarray, leads: np.ndarray) -> None:
     faults = []
     for name, series in fields.items():
         if len(lacking := leads[~_servable(series, period, starts, leads)]):
@@ -104,7 +106,7 @@ def require_leads(fields: Mapping[str, Series], period: Period, starts: np.ndarr
 
 
 def leading_members(
-    fields: Mapping[str, Series], period: Period, starts: np.ndarray, members: np.ndarray, leads: np.ndarray
+    fields: Mapping[str, StepSeries], period: Period, starts: np.ndarray, members: np.ndarray, leads: np.ndarray
 ) -> np.ndarray:
     """For each start, how many of the first members are complete."""
     is_complete = np.ones((len(starts), len(members)), bool)
@@ -114,7 +116,9 @@ def leading_members(
     return is_complete.cumprod(axis=1).sum(axis=1)
 
 
-def _gaps_of(series: Series, period: Period, starts: np.ndarray, members: np.ndarray, leads: np.ndarray) -> list[_Gap]:
+def _gaps_of(
+    series: StepSeries, period: Period, starts: np.ndarray, members: np.ndarray, leads: np.ndarray
+) -> list[_Gap]:
     """In the order of their starts."""
     gaps = []
     for steps in series.steps(starts, *period.bounds(starts, leads)):
@@ -137,7 +141,7 @@ def _gaps_of(series: Series, period: Period, starts: np.ndarray, members: np.nda
 
 
 def find_gaps(
-    fields: Mapping[str, Series], period: Period, starts: np.ndarray, members: np.ndarray, leads: np.ndarray
+    fields: Mapping[str, StepSeries], period: Period, starts: np.ndarray, members: np.ndarray, leads: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     """Whether each start is complete, and a line for each kind of gap."""
     is_complete = np.ones(len(starts), bool)
@@ -193,19 +197,19 @@ def _to_search(blocks: list[Block], starts: np.ndarray | None) -> dict[Block, np
 
 def may_have_empty_fields(blocks: list[Block], starts: np.ndarray) -> bool:
     """A quick look: a member that failed lacks its last step, and a step that failed is lacking in the first member."""
-    if not (blocks := list(wanted := _to_search(blocks, starts))):
+    wanted = _to_search(blocks, starts)
+    if not (blocks := list(wanted)):
         return False
-    last, first = max(np.max((b.end - b.start)[wanted[b]]) for b in blocks), min(b.members.max() for b in blocks)
+    last_step = max(np.max((b.end - b.start)[wanted[b]]) for b in blocks)
+    first_member = min(b.members.max() for b in blocks)
     masks = _masks(blocks)
     for block in blocks:
         steps = np.where(wanted[block], block.end - block.start, -1)
         columns = np.arange(len(block.members))
-        for rows, some_columns in ((steps == last, columns), (steps > 0, columns[block.members <= first][:1])):
-            if (
-                rows.any()
-                and len(some_columns)
-                and not _has_values(block, np.flatnonzero(rows), some_columns, masks[block.grid]).all()
-            ):
+        first_column = columns[block.members <= first_member][:1]
+        for is_looked_at, some_columns in ((steps == last_step, columns), (steps > 0, first_column)):
+            rows = np.flatnonzero(is_looked_at)
+            if len(rows) and len(some_columns) and not _has_values(block, rows, some_columns, masks[block.grid]).all():
                 return True
     return False
 
@@ -221,3 +225,48 @@ def mark_empty_fields(blocks: list[Block], starts: np.ndarray | None = None) -> 
         if block.grid.has_holes:  # a time at which no member has a value is one more hole
             kept |= ~kept.any(axis=1, keepdims=True)
         block.keep_only(kept)
+
+
+def _slots(times: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
+    """For each cycle that the dates may follow, every date that it allows, as (turn, place); and if it is the year."""
+    month = month_of(times)
+    into_month = times - month_start(month)
+
+    def by_months(length: int) -> Iterator[tuple[np.ndarray, bool]]:
+        place, offset = np.divmod(np.unique(month % length * 31 * DAY + into_month), 31 * DAY)
+        turns = np.arange(month[0] // length, month[-1] // length + 1)
+        if len(turns) * len(place) <= SPARSEST * len(times):
+            months = turns[:, None] * length + place
+            dates = month_start(months) + offset
+            yield np.where(month_of(dates) == months, dates, times[0] - 1), length == 12  # no 30 February
+
+    yield from by_months(12)
+    for length in (int(np.sort(np.diff(times))[(len(times) - 2) // 2]), 7 * DAY):
+        offset = np.unique((times - times[0]) % length)
+        count = (times[-1] - times[0]) // length + 1
+        if count * len(offset) <= SPARSEST * len(times):
+            yield times[0] + np.arange(count)[:, None] * length + offset, False
+    yield from by_months(1)
+
+
+def _off_season(times: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    """Whether each date lies in a long break over a calendar month that never has a date."""
+    month = month_of(times)
+    never = np.setdiff1d(np.arange(12), month % 12)
+    spans_never = ((never - month[:-1, None]) % 12 < np.diff(month)[:, None]).any(axis=1)
+    is_break = np.concatenate([[False], spans_never & (np.diff(times) > 93 * DAY), [False]])
+    return is_break[np.searchsorted(times, dates)]
+
+
+def missing_dates(times: np.ndarray) -> np.ndarray:
+    """Holes in ascending dates that are evenly spaced, or on the same days of each year, week or month."""
+    for slots, is_yearly in _slots(times) if len(times) >= 4 else ():
+        held = np.isin(slots, times)
+        due = (times[0] <= slots) & (slots <= times[-1])
+        if not is_yearly:
+            due &= held | ~_off_season(times, slots)
+        count = held.sum(axis=0)
+        possible = due.sum(axis=0)
+        if count[(count > 1) & (2 * count > possible)].sum() >= REGULAR_SHARE * len(times):
+            return np.sort(slots[due & ~held & (2 * count >= possible)])
+    return times[:0]

@@ -12,7 +12,7 @@ from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.fields.periods import Period, Years, in_years, year_of
 from poet_hpc.ingest.assembly.gaps import complete_leads, find_gaps, require_leads, what_it_holds
-from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.assembly.series import StepSeries
 from poet_hpc.ingest.blocks import Block, sources_of
 from poet_hpc.ingest.catalogue import lines
 from poet_hpc.ingest.hints import Hints
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 class Plan:
     """The axes of the result, and what the sources lack of them."""
 
-    fields: dict[str, Series]
+    fields: dict[str, StepSeries]
     period: Period
     starts: np.ndarray
     members: np.ndarray
@@ -49,7 +49,7 @@ class Plan:
         return replace(self, leads=leads, members=members[:count])
 
 
-def guesses_about(fields: Mapping[str, Series]) -> list[str]:
+def guesses_about(fields: Mapping[str, StepSeries]) -> list[str]:
     about: dict[str, list[str]] = {}
     for name, series in fields.items():
         for guess in dict.fromkeys(series.guesses):
@@ -57,7 +57,7 @@ def guesses_about(fields: Mapping[str, Series]) -> list[str]:
     return [f"{sources_of(fields[names[0]].blocks)}: {some_of(names, 4)}: {guess}." for guess, names in about.items()]
 
 
-def _own_period(fields: Mapping[str, Series]) -> Period:
+def _own_period(fields: Mapping[str, StepSeries]) -> Period:
     periods = {name: series.own_period() for name, series in fields.items()}
     if len(set(periods.values())) == 1 and (period := next(iter(periods.values()))):
         return period
@@ -104,7 +104,7 @@ def make_plan(
         )
     starts = _starts(blocks, years)
     period = Period.parse(options.period) if options.period else None
-    fields = {name: Series(field_blocks, period, hints) for name, field_blocks in chosen.items()}
+    fields = {name: StepSeries(field_blocks, period, hints) for name, field_blocks in chosen.items()}
     if empty := [series for series in fields.values() if not len(series.table)]:
         raise UserError(
             f"{sources_of(empty[0].blocks)}: {empty[0].name} has no values after its start. Fetch it again."

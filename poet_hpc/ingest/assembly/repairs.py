@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from poet_hpc.ingest.blocks import Team
+from poet_hpc.ingest.blocks import TeamLike
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ def repairs_of(data: xr.Dataset | xr.DataArray) -> list[Repairs]:
     return [array.encoding["repairs"] for array in arrays if "repairs" in array.encoding]
 
 
-def report_repairs(data: xr.Dataset | xr.DataArray, team: Team | None = None) -> None:
+def report_repairs(data: xr.Dataset | xr.DataArray, team: TeamLike | None = None) -> None:
     """Log what reads of opened forecasts or observations have repaired since the last report. All ranks call it."""
     mine = repairs_of(data)
     shares = team.allgather(mine) if team else [mine]

@@ -11,14 +11,15 @@ from poet_hpc.errors import UserError
 from poet_hpc.fields.description import Description
 from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.units import MEAN_MONTH, conversion, heaviest_rain, is_per_month, is_total, per_second, range_in
-from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.assembly.series import StepSeries
 from poet_hpc.ingest.blocks import Block
 from poet_hpc.ingest.hints import Hints
 
 ROUNDING_MM = 1.0  # packing can take rain below zero by a fraction of this
 BEYOND_ANY_FLOAT = 1e19  # whose square float32 cannot hold
 # As multiples of the world record for the step's length: the most rain that is plausible, and that is usual.
-PLAUSIBLE_RAIN, USUAL_RAIN = 1.5, 0.4
+PLAUSIBLE_RAIN = 1.5
+USUAL_RAIN = 0.4
 
 Range = tuple[np.ndarray, np.ndarray]  # the least and the greatest value, each as (step, 1, 1)
 
@@ -32,7 +33,7 @@ class UnitsMisfitError(UserError):
 
 
 class Scale:
-    def __init__(self, series: Series, wanted: Description, hints: Hints) -> None:
+    def __init__(self, series: StepSeries, wanted: Description, hints: Hints) -> None:
         self.wanted = wanted
         self.hints = hints
         self.quantity = series.quantity

@@ -17,7 +17,7 @@ from poet_hpc.fields.regridding import Window
 from poet_hpc.fields.units import RAIN_RATE, conversion, heaviest_rain
 from poet_hpc.ingest.assembly.repairs import Repairs
 from poet_hpc.ingest.assembly.scaling import BEYOND_ANY_FLOAT, Range, Scale, UnitsMisfitError
-from poet_hpc.ingest.assembly.series import Series
+from poet_hpc.ingest.assembly.series import StepSeries
 from poet_hpc.ingest.blocks import Block, sampled_places
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.fills import (
@@ -59,7 +59,9 @@ def _all_between(values: np.ndarray, low: float, high: float) -> bool:
 
 
 class Screen:
-    def __init__(self, series: Series, wanted: Description, hints: Hints, repairs: Repairs, is_real_time: bool) -> None:
+    def __init__(
+        self, series: StepSeries, wanted: Description, hints: Hints, repairs: Repairs, is_real_time: bool
+    ) -> None:
         self.series = series
         self.wanted = wanted
         self.hints = hints

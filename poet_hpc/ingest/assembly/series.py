@@ -97,7 +97,7 @@ def _equal_rows(table: np.ndarray) -> Iterable[list[int]]:
     return positions.values()
 
 
-class Series:
+class StepSeries:
     def __init__(self, blocks: Sequence[Block], period: Period | None, hints: Hints) -> None:
         """`period` is the one wanted, which decides whether instantaneous values stand for the time between them."""
         self.blocks = list(blocks)

@@ -14,7 +14,7 @@ from poet_hpc.fields.names import field_name
 from poet_hpc.ingest.blocks import Block, Contents, derived_product, step_statistic
 from poet_hpc.ingest.formats.decoded import Pieces
 from poet_hpc.ingest.formats.grib_messages import opened, single_fields
-from poet_hpc.ingest.formats.grib_table import Kind, Table
+from poet_hpc.ingest.formats.grib_table import GribTable, MessageKind
 from poet_hpc.ingest.formats.sources import damaged
 from poet_hpc.ingest.hints import Hints
 
@@ -22,10 +22,12 @@ _MISSING = 9.999e20
 _OTHER_GRIDS = {"reduced_gg": "a reduced Gaussian grid", "reduced_ll": "a reduced grid", "sh": "no grid"}
 
 
-class _Reader:
+class _MessageReader:
     def __init__(self, path: Path, shape: tuple[int, int], places: np.ndarray) -> None:
         """`places` is (row, column, 3): the message's offset, or -1; its length; and the field's place within it."""
-        self.path, self.shape, self.places = path, shape, places
+        self.path = path
+        self.shape = shape
+        self.places = places
         self.pieces = Pieces(places.shape[:2], keeps_rest=False)
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray, latitudes: slice, longitudes: slice) -> np.ndarray:
@@ -60,7 +62,7 @@ def _decode(descriptor: int, offset: int, length: int, place: int) -> np.ndarray
         return values.astype(np.float32)
 
 
-def _name(kind: Kind, hints: Hints) -> str:
+def _name(kind: MessageKind, hints: Hints) -> str:
     if kind.level_type in ("isobaricInhPa", "isobaricInPa"):
         hectopascals = kind.level / (100 if kind.level_type == "isobaricInPa" else 1)
         return field_name(kind.variable, hints.names, pressure=hectopascals, has_levels=True)
@@ -71,14 +73,14 @@ def _name(kind: Kind, hints: Hints) -> str:
     return field_name(kind.variable, hints.names)
 
 
-def _statistic(kind: Kind, hints: Hints) -> StoredStatistic | None:
+def _statistic(kind: MessageKind, hints: Hints) -> StoredStatistic | None:
     if kind.step_type == "instant" and not kind.is_span:
         return None if hints.observed else "instant"  # CDO's daily means of analyses still say "instant"
     is_monthly_mean = kind.is_monthly and kind.data_type not in ("fcmax", "fcmin")
     return step_statistic(kind.step_type, "fcmean" if is_monthly_mean else kind.data_type) or "mean"
 
 
-def _block(path: Path, kind: Kind, grid: Grid, rows: np.ndarray, hints: Hints) -> Block:
+def _block(path: Path, kind: MessageKind, grid: Grid, rows: np.ndarray, hints: Hints) -> Block:
     """`rows` are those of the table, without their kind."""
     start_begin_end_member = rows[:, :4]
     copy = np.zeros(len(rows), np.int64)
@@ -104,7 +106,7 @@ def _block(path: Path, kind: Kind, grid: Grid, rows: np.ndarray, hints: Hints) -
         end=times[:, 2],
         statistic=_statistic(kind, hints),
         from_grib=True,
-        read=_Reader(path.absolute(), grid.shape, places),
+        read=_MessageReader(path.absolute(), grid.shape, places),
         present=None if present.all() else present,
         is_indexed_by_field=True,
         has_bounds=kind.is_span,
@@ -123,7 +125,7 @@ def _distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return table[order[is_new]], inverse
 
 
-def grib_contents(path: Path, table: Table, hints: Hints) -> Contents:
+def grib_contents(path: Path, table: GribTable, hints: Hints) -> Contents:
     contents = Contents(years={month // 12 + 1970 for month in table.months} if table.is_dated_plainly else set())
     for index, kind in enumerate(table.kinds):
         if not len(rows := table.rows[table.rows[:, 0] == index, 1:]):

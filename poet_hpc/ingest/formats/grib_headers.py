@@ -20,7 +20,7 @@ from poet_hpc.fields.durations import DAY, HOUR
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.periods import month_of, month_start
 from poet_hpc.ingest.formats.grib_messages import opened, single_fields
-from poet_hpc.ingest.formats.grib_table import COLUMNS, FINE_CONTROL, NEGATIVE, Kind, Table
+from poet_hpc.ingest.formats.grib_table import COLUMNS, FINE_CONTROL, NEGATIVE, GribTable, MessageKind
 from poet_hpc.ingest.formats.sources import damaged
 
 _STEP_SECONDS = {0: 60, 1: HOUR, 2: DAY, 10: 3 * HOUR, 11: 6 * HOUR, 12: 12 * HOUR, 13: 1, 254: 1}
@@ -58,10 +58,10 @@ def _times(message: Any) -> tuple[int, int, int, bool]:
         return start, begin, int(month_start(month_of(begin) + 1)), True
     if _text(message, "stream") in _MONTHLY_STREAMS:
         return start, int(month_start(month_of(start))), int(month_start(month_of(start) + 1)), True
-    first, last, unit = (eccodes.codes_get_long(message, key) for key in ("startStep", "endStep", "stepUnits"))
-    if unit == 3:
+    first, last, step_units = (eccodes.codes_get_long(message, key) for key in ("startStep", "endStep", "stepUnits"))
+    if step_units == 3:
         return start, int(month_start(month_of(start) + first)), int(month_start(month_of(start) + last)), False
-    return start, start + first * _STEP_SECONDS[unit], start + last * _STEP_SECONDS[unit], False
+    return start, start + first * _STEP_SECONDS[step_units], start + last * _STEP_SECONDS[step_units], False
 
 
 def shaped(message: Any, values: np.ndarray) -> np.ndarray:
@@ -118,10 +118,10 @@ def _step_type(message: Any) -> str:
     return {(0, 2): "mean_daily_maximum", (0, 3): "mean_daily_minimum"}.get(processes, step_type)
 
 
-def read_headers(path: Path, messages: np.ndarray) -> Table:
+def read_headers(path: Path, messages: np.ndarray) -> GribTable:
     """The table of these rows of `list_messages`."""
     parameters: dict[object, tuple[str, str, float, str]] = {}
-    kinds: dict[Kind, int] = {}
+    kinds: dict[MessageKind, int] = {}
     grids: dict[str, Any] = {}
     rows = []
     try:
@@ -139,19 +139,19 @@ def read_headers(path: Path, messages: np.ndarray) -> Table:
                         centre = _text(message, "centre")
                         timing = _step_type(message), begin < end, is_monthly
                         membership = number is not None, None if number is None else _perturbation(message)
-                        kind = Kind(*parameters[key], *timing, _data_type(message), *membership, centre, grid)
+                        kind = MessageKind(*parameters[key], *timing, _data_type(message), *membership, centre, grid)
                     kind_index = kinds.setdefault(kind, len(kinds))
                     rows.append((kind_index, start, begin, end, number or 0, offset, length, place, month))
     except UserError:
         raise
     except (OSError, ValueError, KeyError, eccodes.CodesInternalError) as error:
         raise damaged(path, error) from None
-    return Table(list(kinds), grids, np.array(rows, np.int64).reshape(-1, len(COLUMNS)))
+    return GribTable(list(kinds), grids, np.array(rows, np.int64).reshape(-1, len(COLUMNS)))
 
 
-def read_many(jobs: Sequence[tuple[Path, np.ndarray]]) -> list[Table | str]:
+def read_many(jobs: Sequence[tuple[Path, np.ndarray]]) -> list[GribTable | str]:
     """For each file and its messages, their table or why they cannot be read."""
-    results: list[Table | str] = []
+    results: list[GribTable | str] = []
     for path, messages in jobs:
         try:
             results.append(read_headers(path, messages))

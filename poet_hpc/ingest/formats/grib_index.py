@@ -14,7 +14,7 @@ import numpy as np
 from poet_hpc.errors import UserError
 from poet_hpc.fields.periods import month_of
 from poet_hpc.ingest.formats.grib_messages import list_messages
-from poet_hpc.ingest.formats.grib_table import COLUMNS, Table, keep_table, load_table, state_of
+from poet_hpc.ingest.formats.grib_table import COLUMNS, GribTable, keep_table, load_table, state_of
 from poet_hpc.ingest.formats.sources import damaged
 
 FEWEST_KEPT = 8  # messages; a file of fewer is indexed as fast as its index is read
@@ -30,12 +30,12 @@ Messages = tuple[Path, np.ndarray]
 class _Work:
     path: Path
     state: list[object]
-    table: Table  # so far
+    table: GribTable  # so far
     messages: np.ndarray  # that are still to be read
     is_worth_keeping: bool
 
 
-def _serves(months: np.ndarray, table: Table, years: Collection[int] | None) -> np.ndarray:
+def _serves(months: np.ndarray, table: GribTable, years: Collection[int] | None) -> np.ndarray:
     """Whether messages of these months may be wanted. A lagged member starts up to two months before its ensemble."""
     if years is None or not table.is_dated_plainly:
         return np.ones(len(months), bool)
@@ -61,18 +61,18 @@ def _work_for(path: Path, years: Collection[int] | None) -> _Work:
     is_large = len(messages) >= FEWEST_KEPT
     if table is None:
         is_plain = (is_large or years is not None) and _is_dated_plainly(path, messages)
-        table = Table(months=np.unique(messages[:, 2]).tolist(), is_dated_plainly=is_plain)
+        table = GribTable(months=np.unique(messages[:, 2]).tolist(), is_dated_plainly=is_plain)
     is_new = _serves(messages[:, 2], table, years) & ~np.isin(messages[:, 2], table.rows[:, _MONTH])
     return _Work(path, state, table, messages[is_new], is_large)
 
 
-def _here(jobs: list[Messages]) -> list[Table | str]:
+def _here(jobs: list[Messages]) -> list[GribTable | str]:
     from poet_hpc.ingest.formats.grib_headers import read_many
 
     return read_many(jobs)
 
 
-def _in_a_process(jobs: list[Messages]) -> list[Table | str]:
+def _in_a_process(jobs: list[Messages]) -> list[GribTable | str]:
     """Not by `multiprocessing`, which would run the caller's script again, or fork its threads."""
     command = [sys.executable, "-P", "-m", "poet_hpc.ingest.formats.grib_headers"]
     settings = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "OMP_NUM_THREADS": "1"}
@@ -83,7 +83,7 @@ def _in_a_process(jobs: list[Messages]) -> list[Table | str]:
         return _here(jobs)
 
 
-def _finish(batch: Sequence[_Work], processes: int) -> Iterator[tuple[Path, Table | str]]:
+def _finish(batch: Sequence[_Work], processes: int) -> Iterator[tuple[Path, GribTable | str]]:
     """Deal the messages of these files evenly to the processes, and keep each file's table."""
     total = sum(len(work.messages) for work in batch)
     shares: list[list[Messages]] = [[] for _ in range(max(1, min(processes, total // FEWEST_FOR_A_PROCESS)))]
@@ -98,7 +98,7 @@ def _finish(batch: Sequence[_Work], processes: int) -> Iterator[tuple[Path, Tabl
     else:
         with ThreadPoolExecutor(len(shares)) as pool:
             results = list(pool.map(_in_a_process, shares))
-    parts: dict[Path, list[Table | str]] = {work.path: [] for work in batch}
+    parts: dict[Path, list[GribTable | str]] = {work.path: [] for work in batch}
     for jobs, tables in zip(shares, results, strict=True):
         for (path, _), table in zip(jobs, tables, strict=True):
             parts[path].append(table)
@@ -106,7 +106,7 @@ def _finish(batch: Sequence[_Work], processes: int) -> Iterator[tuple[Path, Tabl
         if faults := [part for part in parts[work.path] if isinstance(part, str)]:
             yield work.path, faults[0]
             continue
-        whole = work.table.joined([part for part in parts[work.path] if isinstance(part, Table)])
+        whole = work.table.joined([part for part in parts[work.path] if isinstance(part, GribTable)])
         if work.is_worth_keeping:
             keep_table(work.path, work.state, whole)
         yield work.path, whole
@@ -116,7 +116,9 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _tables(paths: Sequence[Path], years: Collection[int] | None, processes: int) -> Iterator[tuple[Path, Table | str]]:
+def _tables(
+    paths: Sequence[Path], years: Collection[int] | None, processes: int
+) -> Iterator[tuple[Path, GribTable | str]]:
     batch = []
     waiting = 0
     for path in paths:
@@ -136,10 +138,12 @@ def _tables(paths: Sequence[Path], years: Collection[int] | None, processes: int
     yield from _finish(batch, processes)
 
 
-def index_grib(paths: Sequence[Path], years: Collection[int] | None, ranks: int) -> Iterator[tuple[Path, Table | str]]:
+def index_grib(
+    paths: Sequence[Path], years: Collection[int] | None, ranks: int
+) -> Iterator[tuple[Path, GribTable | str]]:
     """Each file's table, with the rows that may serve `years`, or why it has none. `ranks` may share these cores."""
     for path, table in _tables(paths, years, min(MOST_PROCESSES, max(1, _cores() // ranks))):
-        if isinstance(table, Table):
+        if isinstance(table, GribTable):
             yield path, replace(table, rows=table.rows[_serves(table.rows[:, _MONTH], table, years)])
         else:
             yield path, table

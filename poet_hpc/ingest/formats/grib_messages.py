@@ -11,7 +11,8 @@ import numpy as np
 
 from poet_hpc.ingest.formats.sources import FILE_LOCK, damaged
 
-_HEADER, _END = 16, b"7777"
+_HEADER = 16
+_END = b"7777"
 _BITMAP, _DATA = 6, 7
 _HAS_BITMAP, _SAME_BITMAP = 0, 254
 _SEARCH = 1 << 16

@@ -23,7 +23,7 @@ COLUMNS = ("kind", "start", "begin", "end", "member", "offset", "length", "place
 FINE_CONTROL, NEGATIVE = 0, 2  # of code table 4.6: the high-resolution control, and a negatively perturbed member
 
 
-class Kind(NamedTuple):
+class MessageKind(NamedTuple):
     """What the messages of one variable have in common."""
 
     variable: str
@@ -41,16 +41,16 @@ class Kind(NamedTuple):
 
 
 @dataclass
-class Table:
-    kinds: list[Kind] = field(default_factory=list)
+class GribTable:
+    kinds: list[MessageKind] = field(default_factory=list)
     grids: dict[str, Any] = field(default_factory=dict)  # latitudes and longitudes, or the name of an unusable type
     rows: np.ndarray = field(default_factory=lambda: np.zeros((0, len(COLUMNS)), np.int64))  # one for each field
     months: list[int] = field(default_factory=list)  # of all messages in the file, whether they are in `rows` or not
     is_dated_plainly: bool = True  # so that a message's month says which years it serves
 
-    def joined(self, parts: Sequence["Table"]) -> "Table":
+    def joined(self, parts: Sequence["GribTable"]) -> "GribTable":
         """With the rows of other parts of the same file, in the file's order."""
-        kinds: dict[Kind, int] = {}
+        kinds: dict[MessageKind, int] = {}
         grids: dict[str, Any] = {}
         rows = []
         for part in (self, *parts):
@@ -59,7 +59,7 @@ class Table:
             grids |= part.grids
         whole = np.concatenate(rows)
         order = np.argsort(whole[:, COLUMNS.index("offset")], kind="stable")
-        return Table(list(kinds), grids, whole[order], self.months, self.is_dated_plainly)
+        return GribTable(list(kinds), grids, whole[order], self.months, self.is_dated_plainly)
 
 
 def cache_folder() -> Path:
@@ -84,18 +84,20 @@ def state_of(path: Path) -> list[object]:
     return [*_decoder(), status.st_size, status.st_mtime_ns, zlib.crc32(ends)]
 
 
-def load_table(path: Path, state: list[object]) -> Table | None:
+def load_table(path: Path, state: list[object]) -> GribTable | None:
     """The table that was kept, unless the file has changed since or the copy is damaged."""
     with suppress(OSError, ValueError, KeyError, TypeError, zlib.error):
         text, _, numbers = zlib.decompress(_copy_of(path).read_bytes()).partition(b"\n")
         kept = json.loads(text)
         if kept["state"] == state:
             rows = np.frombuffer(numbers, "<i8").reshape(len(COLUMNS), -1).T
-            return Table([Kind(*kind) for kind in kept["kinds"]], kept["grids"], rows, kept["months"], kept["plain"])
+            return GribTable(
+                [MessageKind(*kind) for kind in kept["kinds"]], kept["grids"], rows, kept["months"], kept["plain"]
+            )
     return None
 
 
-def keep_table(path: Path, state: list[object], table: Table) -> None:
+def keep_table(path: Path, state: list[object], table: GribTable) -> None:
     kept = {"kinds": table.kinds, "grids": table.grids, "months": table.months, "plain": table.is_dated_plainly}
     content = json.dumps(kept | {"state": state}).encode() + b"\n" + table.rows.T.astype("<i8").tobytes()
     # Not flushed to disk, which would take longer than indexing a small file: a torn copy fails zlib's checksum.

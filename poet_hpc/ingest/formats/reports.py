@@ -14,12 +14,12 @@ from poet_hpc.fields.durations import DAY
 from poet_hpc.fields.limits import require_within_limit
 from poet_hpc.fields.periods import Period, date_text, month_of, month_start, to_dates
 from poet_hpc.fields.stations import positions_of
-from poet_hpc.ingest.formats.tables import Reports, Table, read_table
+from poet_hpc.ingest.formats.tables import Reports, TextTable, read_table
 
 ROUNDING = {"latitude": 0.011, "longitude": 0.011, "elevation": 10.0}  # a station that differs by more has moved
 
 
-def _stations(tables: Sequence[Table]) -> pd.DataFrame:
+def _stations(tables: Sequence[TextTable]) -> pd.DataFrame:
     """One row for each id. A table of coordinates may have lost the ids' leading zeros."""
     rows = pd.concat(
         [table.stations.assign(source=table.source, is_reporting=len(table.times) > 0) for table in tables]
@@ -48,12 +48,12 @@ def _stations(tables: Sequence[Table]) -> pd.DataFrame:
     return rows.groupby("station")[["station_name", *ROUNDING]].first()
 
 
-def _line_of(tables: Sequence[Table], time: int) -> str:
+def _line_of(tables: Sequence[TextTable], time: int) -> str:
     table = next(table for table in tables if (table.times == time).any())
     return f"{table.source}, line {table.times.index[table.times == time][0]}"
 
 
-def _regular_times(tables: Sequence[Table]) -> np.ndarray:
+def _regular_times(tables: Sequence[TextTable]) -> np.ndarray:
     """From the first time to the last, in even steps. A table has no row for a time at which nothing was reported."""
     times = np.unique(np.concatenate([table.times for table in tables]))
     if len(times) < 2:
@@ -77,13 +77,13 @@ def _regular_times(tables: Sequence[Table]) -> np.ndarray:
     return np.arange(times[0], times[-1] + 1, step)
 
 
-def _field(parts: Sequence[tuple[Table, Reports]], times: np.ndarray, ids: pd.Index) -> np.ndarray:
+def _field(parts: Sequence[tuple[TextTable, Reports]], times: np.ndarray, ids: pd.Index) -> np.ndarray:
     """As (time, station). A report may be repeated, but not contradicted."""
     tables = {table.source: table for table, _ in parts}
     rows = {source: np.searchsorted(times, table.times) for source, table in tables.items()}
     columns = {source: ids.get_indexer(table.stations["station"]) for source, table in tables.items()}
 
-    def cells_of(table: Table, reports: Reports) -> np.ndarray:
+    def cells_of(table: TextTable, reports: Reports) -> np.ndarray:
         return rows[table.source][reports.times] * len(ids) + columns[table.source][reports.stations]
 
     values = np.full(len(times) * len(ids), np.nan, np.float32)
@@ -104,7 +104,7 @@ def _field(parts: Sequence[tuple[Table, Reports]], times: np.ndarray, ids: pd.In
     return values.reshape(len(times), len(ids))
 
 
-def _require_shared_times(values: np.ndarray, times: np.ndarray, tables: Sequence[Table]) -> None:
+def _require_shared_times(values: np.ndarray, times: np.ndarray, tables: Sequence[TextTable]) -> None:
     """Daily totals that end at 06 UTC here and at 18 UTC there would pass for totals of 12 hours."""
     is_known = ~np.isnan(values)
     hours = np.unique(times[is_known.any(axis=1)] % DAY)
@@ -115,7 +115,7 @@ def _require_shared_times(values: np.ndarray, times: np.ndarray, tables: Sequenc
         )
 
 
-def join_tables(tables: Sequence[Table]) -> tuple[xr.Dataset, dict[str, str]]:
+def join_tables(tables: Sequence[TextTable]) -> tuple[xr.Dataset, dict[str, str]]:
     """The fields on (time, station), and why each of the other columns cannot be read."""
     sources = some_of([table.source for table in tables], 3)
     if not any(len(table.times) for table in tables):
@@ -125,7 +125,7 @@ def join_tables(tables: Sequence[Table]) -> tuple[xr.Dataset, dict[str, str]]:
     require_within_limit("stations", len(stations), sources)
     require_within_limit("times by stations", len(times) * len(stations), sources, "Check the dates, or thin the data.")
     refusals = {variable: refusal for table in tables for variable, refusal in table.refusals.items()}
-    by_variable: dict[str, list[tuple[Table, Reports]]] = {}
+    by_variable: dict[str, list[tuple[TextTable, Reports]]] = {}
     for table in tables:
         for reports in table.reports:
             by_variable.setdefault(reports.variable.lower(), []).append((table, reports))

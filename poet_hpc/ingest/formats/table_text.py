@@ -1,6 +1,6 @@
 """What the cells of a table say: the meaning of a heading, and the number or date in a text.
 
-Texts come as a Series of the distinct ones, whose index is the line on which each first occurs.
+Texts come as a StepSeries of the distinct ones, whose index is the line on which each first occurs.
 """
 
 import re

@@ -53,7 +53,7 @@ class Reports:
 
 
 @dataclass
-class Table:
+class TextTable:
     source: str
     stations: pd.DataFrame  # by line, with the columns OF_STATIONS; a station may be there many times
     times: pd.Series  # by line, in seconds since 1970; so may a time
@@ -226,15 +226,15 @@ def _value_columns(header: _Header, is_wide: bool) -> dict[int, Heading]:
     return {column: as_station(heading) for column, heading in of_values.items()} if is_wide else of_values
 
 
-def _read_stations(path: Path, encoding: str, header: _Header) -> Table:
+def _read_stations(path: Path, encoding: str, header: _Header) -> TextTable:
     """A table of coordinates, which has no times."""
     parts = [rows.distinct(header.columns(OF_STATIONS))[1] for rows in _chunks(path, encoding, header)]
     if not parts:
         raise UserError(f"{path} has a header on line {header.line}, but no stations. Export it again.")
-    return Table(str(path), _described_stations(pd.concat(parts), header, str(path)), pd.Series([], dtype=np.int64))
+    return TextTable(str(path), _described_stations(pd.concat(parts), header, str(path)), pd.Series([], dtype=np.int64))
 
 
-def _read_reports(path: Path, encoding: str, header: _Header) -> Table:
+def _read_reports(path: Path, encoding: str, header: _Header) -> TextTable:
     source = str(path)
     of_stations, of_times = header.columns(OF_STATIONS), header.columns(OF_TIMES)
     is_wide = not of_stations
@@ -275,10 +275,10 @@ def _read_reports(path: Path, encoding: str, header: _Header) -> Table:
     seconds = read_times(distinct, source)[pd.Index(distinct).get_indexer(spelled)]
     described = _described_stations(pd.concat(stations), header, source)
     reports = [part for part in reports if part.variable not in refusals]
-    return Table(source, described, pd.Series(seconds, spelled.index), reports, refusals)
+    return TextTable(source, described, pd.Series(seconds, spelled.index), reports, refusals)
 
 
-def _read(path: Path, encoding: str, names: Mapping[str, str]) -> Table:
+def _read(path: Path, encoding: str, names: Mapping[str, str]) -> TextTable:
     header = _find_header(path, encoding, names)
     of_stations, of_times = header.columns(OF_STATIONS), header.columns(OF_TIMES)
     if of_stations and "station" not in of_stations:
@@ -296,7 +296,7 @@ def _read(path: Path, encoding: str, names: Mapping[str, str]) -> Table:
     return _read_reports(path, encoding, header)
 
 
-def read_table(path: Path, names: Mapping[str, str]) -> Table:
+def read_table(path: Path, names: Mapping[str, str]) -> TextTable:
     """`names` say what the table calls a role or a field, where it does not use a usual name."""
     with path.open("rb") as file:
         is_utf_16 = file.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)

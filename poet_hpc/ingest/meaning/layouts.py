@@ -39,7 +39,7 @@ _DEGREES = ("degrees_north", "degrees_east")
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _ArrayReader:
     array: Array
     time_sizes: dict[str, int]
     member: str | None
@@ -218,7 +218,7 @@ def _blocks(
             end=times.end,
             statistic=statistic,
             from_grib=from_grib,
-            read=_Reader(variable, sizes, member, latitude, axis or longitude, level),
+            read=_ArrayReader(variable, sizes, member, latitude, axis or longitude, level),
             timing=times.timing,
             guesses=guesses + times.guesses + _doubts_about_level(name, naming, variable),
             has_bounds=times.has_bounds,

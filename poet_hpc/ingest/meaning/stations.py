@@ -14,7 +14,7 @@ from poet_hpc.fields.units import conversion
 from poet_hpc.ingest.formats.arrays import Array, dataset_arrays
 from poet_hpc.ingest.formats.reports import join_tables
 from poet_hpc.ingest.formats.table_text import ROLES
-from poet_hpc.ingest.formats.tables import Reports, Table
+from poet_hpc.ingest.formats.tables import Reports, TextTable
 from poet_hpc.ingest.hints import Hints
 from poet_hpc.ingest.meaning.axes import is_dated, read_dates
 
@@ -126,7 +126,7 @@ def without_ragged_layout(arrays: Mapping[str, Array], hints: Hints, source: str
     seconds = read_dates(Array(time.name, ("time",), distinct.shape, time.kind, time.attrs, lambda _: distinct), source)
     described = {"station": row.ids, "station_name": row.names, "elevation": row.elevation}
     stations = pd.DataFrame(described | {"latitude": row.latitude, "longitude": row.longitude})
-    table = Table(source, stations, pd.Series(seconds, np.unique(positions, return_index=True)[1]))
+    table = TextTable(source, stations, pd.Series(seconds, np.unique(positions, return_index=True)[1]))
     fields = [a for a in arrays.values() if a.dims == dims and a.kind in "iuf" and a is not index and not is_dated(a)]
     for array in fields:
         values = array.read().ravel()[is_used].astype(np.float32)

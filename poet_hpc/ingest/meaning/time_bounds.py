@@ -40,6 +40,6 @@ def whole_spans(begin: np.ndarray, end: np.ndarray, spacing: int) -> tuple[np.nd
 
     So a span begins up to one spacing before its first sample: at midnight if it can, or else at a synoptic hour.
     """
-    leads = [begin % unit for unit in (DAY, 3 * HOUR, spacing)]
+    leads = [begin % cycle for cycle in (DAY, 3 * HOUR, spacing)]
     lead = np.select([one <= spacing for one in leads], leads)
     return begin - lead, end - lead + spacing

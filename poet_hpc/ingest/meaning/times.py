@@ -62,7 +62,11 @@ class TimeReader:
         hints: Hints,
         where: str,
     ) -> None:
-        self.variable, self.roles, self.arrays, self.hints, self.where = variable, roles, arrays, hints, where
+        self.variable = variable
+        self.roles = roles
+        self.arrays = arrays
+        self.hints = hints
+        self.where = where
         self.attrs = attrs  # of the file
         used = {
             dim for role in ("init_time", "hdate", "lead", "valid_time") if role in roles for dim in roles[role].dims
@@ -161,7 +165,7 @@ class TimeReader:
         return whole_spans(begin, end, spacing)
 
     def _lead_span(self, lead: Array, start: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
-        values, unit = read_leads(lead, self.hints, self.where)
+        values, unit_seconds = read_leads(lead, self.hints, self.where)
         values = self._flat(values, lead.dims)
         width = float(lead.attrs.get("pointwidth", 0))
         period = _stated_period(self.attrs.get("period"))
@@ -169,22 +173,22 @@ class TimeReader:
         valid = self.roles.get("valid_time")
         is_marked = valid is not None and valid.text("long_name") == PERIOD_START
         if bounds := self._bounds_of(lead):
-            edges, unit = read_leads(bounds, self.hints, self.where, like=lead)
+            edges, unit_seconds = read_leads(bounds, self.hints, self.where, like=lead)
             first, values = self._pair(edges, bounds)
-        elif width or (unit in (None, DAY) and np.all(values % 1 == 0.5)):  # IRI's leads are midpoints
+        elif width or (unit_seconds in (None, DAY) and np.all(values % 1 == 0.5)):  # IRI's leads are midpoints
             width = width or self._width_of_midpoints(values)
             first = values - width / 2
             values = values + width / 2
-        elif period and bool(period.months) == (unit is None):
-            first = values - (period.months if unit is None else period.seconds / unit)
-        elif unit is None and not is_marked:
+        elif period and bool(period.months) == (unit_seconds is None):
+            first = values - (period.months if unit_seconds is None else period.seconds / unit_seconds)
+        elif unit_seconds is None and not is_marked:
             values = self._months_from_one(lead, values)
             first = values - 1
 
         def moment(leads: np.ndarray) -> np.ndarray:
-            if unit is None:
+            if unit_seconds is None:
                 return month_start(month_of(start) + np.round(leads))
-            seconds = np.round(leads * unit).astype(np.int64)
+            seconds = np.round(leads * unit_seconds).astype(np.int64)
             starts = self.roles.get("init_time")
             if starts is None or not model_calendar(starts):
                 return start + seconds
@@ -265,10 +269,12 @@ class TimeReader:
             zero = np.zeros(math.prod(self.sizes.values()), np.int64)
             return Times(zero, None, zero, "none")
         if start is None and lead and valid is not None:
-            values, unit = read_leads(lead, self.hints, self.where)
+            values, unit_seconds = read_leads(lead, self.hints, self.where)
             values = self._flat(values, lead.dims)
             start = (
-                valid - np.round(values * unit).astype(np.int64) if unit else month_start(month_of(valid) - values + 1)
+                valid - np.round(values * unit_seconds).astype(np.int64)
+                if unit_seconds
+                else month_start(month_of(valid) - values + 1)
             )
         if span is None and lead and start is not None:
             span = self._lead_span(lead, start)

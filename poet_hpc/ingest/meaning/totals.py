@@ -23,7 +23,8 @@ DAYS_TO_SEARCH = 400  # longer than a dry season
 ENOUGH_CHANGES = 30
 # What totals lose between steps, as a share of what they gain. Running totals lose a little to interpolation, and
 # the totals of single steps lose as much as they gain.
-RUNNING_LOSS, STEPWISE_LOSS = 0.1, 0.3
+RUNNING_LOSS = 0.1
+STEPWISE_LOSS = 0.3
 BUCKET_HOURS = (3, 6, 12, 24)
 MOST_FORECASTS = 60  # that are searched for rain
 
@@ -34,7 +35,7 @@ def _noise(block: Block, millimetres: float) -> float:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class TotalsEvidence:
     """What the values of some forecasts show."""
 
     accumulation: str | None  # None if they cannot tell
@@ -67,7 +68,7 @@ def _loss(changes: np.ndarray) -> float:
     return float(changes[:, 3].sum() / max(changes[:, 2].sum(), 1e-30))
 
 
-def judge_totals(blocks: Sequence[Block]) -> Evidence:
+def judge_totals(blocks: Sequence[Block]) -> TotalsEvidence:
     """Compare what totals gain from step to step with what they lose. Changes within packing noise do not count."""
     rows = []
     count = 0
@@ -88,17 +89,17 @@ def judge_totals(blocks: Sequence[Block]) -> Evidence:
         if count >= 10 * ENOUGH_CHANGES:
             break
     if not count:
-        return Evidence(None)
+        return TotalsEvidence(None)
     changes = np.array(rows, float)
     is_strong = count >= ENOUGH_CHANGES
     if _loss(changes) <= RUNNING_LOSS:
-        return Evidence("since_start", is_strong)
+        return TotalsEvidence("since_start", is_strong)
     for hours in BUCKET_HOURS[::-1] if is_strong else ():
         is_emptied = changes[:, 0] % (hours * HOUR) == 0
         within = changes[~is_emptied]
         if within[:, 2].any() and _loss(within) <= RUNNING_LOSS / 5 and _loss(changes[is_emptied]) >= 1:
-            return Evidence(f"{hours}h", is_strong)
-    return Evidence("per_step" if _loss(changes) >= STEPWISE_LOSS else None, is_strong)
+            return TotalsEvidence(f"{hours}h", is_strong)
+    return TotalsEvidence("per_step" if _loss(changes) >= STEPWISE_LOSS else None, is_strong)
 
 
 def _is_dry(blocks: Sequence[Block]) -> bool:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from poet_hpc.errors import UserError
-from poet_hpc.scores.anomalies import MIN_YEARS
 from poet_hpc.scores.bootstrap import MIN_BLOCKS, interval
+from poet_hpc.scores.climate import MIN_YEARS
 from poet_hpc.scores.metrics import DESCRIPTIONS, metrics, ratio, root_ratio
 from poet_hpc.scores.statistics import BASES, STATISTICS
 from poet_hpc.verification.results import Results, ScoringPlan, by_name, summed_days, with_all_leads

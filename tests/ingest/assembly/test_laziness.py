@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 from poet_hpc.config.reading import ReadOptions
-from poet_hpc.fields import units
+from poet_hpc.errors import UserError
 from poet_hpc.ingest import open_forecasts
-from poet_hpc.ingest.assembly import field_reader as values
+from poet_hpc.ingest.assembly import field_reader, series
 from poet_hpc.ingest.formats import arrays, netcdf
 from tests.ingest.forms import Form, reference, write_form
 from tests.ingest.samples import forecast, saved
@@ -34,10 +34,28 @@ def test_only_the_selection_is_read(tmp_path, monkeypatch):
 
 
 def test_long_periods_are_summed_in_batches(monkeypatch):
-    monkeypatch.setattr(values, "VALUES_AT_ONCE", 50)
+    monkeypatch.setattr(field_reader, "VALUES_AT_ONCE", 50)
     data = forecast(leads=range(24, 337, 24))
     read = open_forecasts([data], options=ReadOptions(period="7d"))
     np.testing.assert_allclose(read.t2m, data.t2m.coarsen(lead=7).mean(), rtol=1e-6)
+
+
+def test_starts_that_are_read_together_are_those_that_are_read_alone(tmp_path, monkeypatch):
+    """Months differ in length, and the files in their members and steps, so the starts fall in several groups."""
+    monkeypatch.setattr(series, "ENTRIES_AT_ONCE", 400)
+    monkeypatch.setattr(field_reader, "VALUES_OF_STARTS", 3000)
+    data = forecast(leads=range(24, 24 * 63, 24), starts=pd.date_range("2001-01-01", periods=30, freq="MS"))
+    parts = [data.isel(member=[0]), data.isel(member=[1, 2], init_time=slice(7)), data.isel(init_time=slice(7, None))]
+    files = [saved(part, tmp_path / f"{number}.nc") for number, part in enumerate(parts)]
+    read = open_forecasts(files, options=ReadOptions(period="month", leads=[1, 2])).t2m
+    np.testing.assert_array_equal(read, [read[start].values for start in range(30)])
+
+
+def test_a_fault_among_many_starts_is_named_by_its_own_start_member_and_step():
+    data = forecast(starts=pd.date_range("2001-01-01", periods=20))
+    data.t2m[13, 2, 1, 0, 0] = 5432
+    with pytest.raises(UserError, match="start 2001-01-14, member 2, step 48 h has the absurd value 5432"):
+        open_forecasts([data]).load()
 
 
 def test_memory_for_one_start_does_not_grow_with_the_number_of_starts(tmp_path):
@@ -92,12 +110,10 @@ def test_a_team_shares_the_indexing(tmp_path):
     assert [len(pickle.loads(shares[rank])) for rank in range(2)] == [2, 1]
 
 
-def test_the_options_load_no_array_library():
-    code = "import sys, poet_hpc.config.reading; print({'numpy', 'xarray', 'torch'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-
-
-def test_a_file_in_the_usual_units_does_not_wait_for_the_registry_of_units(tmp_path, monkeypatch):
-    units.conversion.cache_clear()
-    monkeypatch.setattr(units, "_registry", lambda: pytest.fail("pint was loaded, which takes 0.3 s"))
-    assert np.isfinite(open_forecasts([saved(forecast(), tmp_path / "a.nc")]).t2m).all()
+def test_the_options_load_no_array_library_and_the_usual_units_no_registry_of_units(tmp_path):
+    code = (
+        "import sys, poet_hpc.config.reading; assert not {'numpy', 'xarray', 'torch'} & set(sys.modules); "
+        "import pint; pint.UnitRegistry = None; "
+        "from poet_hpc.ingest import open_forecasts; open_forecasts(sys.argv[1]).load()"
+    )
+    subprocess.run([sys.executable, "-c", code, saved(forecast(), tmp_path / "a.nc")], check=True)

@@ -4,7 +4,7 @@ import pytest
 
 from poet_hpc.fields.periods import to_seconds
 from poet_hpc.ingest import open_forecasts
-from poet_hpc.ingest.assembly.schedules import missing_dates
+from poet_hpc.ingest.assembly.gaps import missing_dates
 from tests.ingest.samples import forecast
 
 DAYS = pd.date_range("2001-01-01", "2006-12-31")

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from poet_hpc.errors import UserError
-from poet_hpc.fields.forecast_arrays import bounds_of, field_attributes
+from poet_hpc.fields.forecast_arrays import description_of, field_attributes
 from tests.ingest.desk import DAYS, PAST, analyses, by, ensemble, ncep_message, same
 
 SIX_HOURLY = np.arange(6, 49, 6)
@@ -77,7 +77,7 @@ def test_wind_speed_is_taken_before_the_mean(desk):
     expected = np.full(speed.shape, 5.0)
     expected[0, 0, 0, 0, 0] = np.nan
     same(speed, expected)
-    assert bounds_of(speed) == (0, None)
+    assert description_of(speed).bounds == (0, None)
     observed = xr.merge([analyses("u10", "m s-1", -6), analyses("v10", "knots", 8 / 0.514444)])
     same(desk.observed(observed, speed), 10)
 

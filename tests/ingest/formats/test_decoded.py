@@ -1,5 +1,6 @@
 """In whatever order a field is asked for, no chunk or message is decoded more than twice."""
 
+import tracemalloc
 from itertools import product
 
 import numpy as np
@@ -38,15 +39,18 @@ def test_no_more_than_twice(desk, monkeypatch, order, chunks, memory):
     assert max(counts.values()) == 1 if order == "by start" and memory else max(counts.values()) <= 2
 
 
-def test_what_has_been_read_is_not_held(desk, monkeypatch):
-    monkeypatch.setattr(decoded, "_store", decoded._Store())
-    monkeypatch.setattr(decoded, "SMALLEST_BRICK", 1)
-    data = ensemble("t2m", "K", VALUES)
-    data.t2m.encoding = {"zlib": True, "chunksizes": (1, 4, 3, *SHAPE)}
+def test_what_has_been_read_is_not_held(desk):
+    data = ensemble("t2m", "K", 280, grid={"latitude": np.linspace(60, 0, 200), "longitude": np.linspace(0, 60, 200)})
+    chunk = data.t2m[:1]
+    data.t2m.encoding = {"zlib": True, "chunksizes": chunk.shape}
     read = desk.read(data)
+    tracemalloc.start()
+    is_held = []
     for start, member in product(range(3), range(4)):
         read[start, member].load()
-        assert len(decoded._store.memory) == (member < 3)
+        is_held.append(tracemalloc.get_traced_memory()[0] > chunk.nbytes / 2)
+    tracemalloc.stop()
+    assert is_held == [True, True, True, False] * 3
 
 
 def test_opening_grib_observations_decodes_nothing(desk):

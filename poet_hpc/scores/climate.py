@@ -1,8 +1,9 @@
-"""What the years of one start day say about its climate: anomalies, terciles and the score of climatology.
+"""What observed years say of their climate: anomalies, quantiles and the scores of climatology.
 
-Arrays have years on the first axis; `valid` marks the years that count at each point.
+Arrays have years or members on the first axis; `valid` marks the years that count at each point.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,8 +15,8 @@ ROUNDING = 4 * float(np.finfo(np.float32).eps)  # relative
 
 
 @dataclass(frozen=True)
-class Climate:
-    """The observations of one start day as (year, ...), zero where not `valid`. The first years are `scored`."""
+class ObservedYears:
+    """The observations of each start day as (year, ...), zero where not `valid`. The first years are `scored`."""
 
     observed: np.ndarray
     valid: np.ndarray
@@ -69,7 +70,7 @@ def below_own_terciles(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarra
     return lower_years < outer, lower_years < years - outer
 
 
-def climatology_brier(happened: np.ndarray, climate: Climate) -> np.ndarray:
+def climatology_brier(happened: np.ndarray, climate: ObservedYears) -> np.ndarray:
     """The fair Brier score (Ferro 2014) of each scored year against the other n, in k of which the event `happened`.
 
     It is k (k - 1) / (n (n - 1)) if the event did not happen in that year, and the same of n - k if it did.
@@ -81,7 +82,7 @@ def climatology_brier(happened: np.ndarray, climate: Climate) -> np.ndarray:
     return wrong * (wrong - 1) / (others * (others - 1)) * climate.cases
 
 
-def climatology_acrps(climate: Climate) -> np.ndarray:
+def climatology_acrps(climate: ObservedYears) -> np.ndarray:
     """The aCRPS of each scored year's observation against the ensemble of the other years' observations.
 
     With d_i the sum of |y_i - y_j| over years j, and n other years, it is d_i / n - (sum of d - 2 d_i) / (2 n (n - 1)).
@@ -100,3 +101,65 @@ def climatology_acrps(climate: Climate) -> np.ndarray:
     acrps = distance / others - (total - 2 * distance) / (2 * others * (others - 1))
     # With one wet year among dry ones, the two terms cancel but for rounding.
     return np.where(climate.cases & climate.varies & (acrps > ROUNDING * distance), acrps, 0)
+
+
+def climate_quantiles(observed: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """The quantiles of (year, ...) as (level, ...), leaving out years that are NaN.
+
+    The quantile q of n years lies at the rank q (n + 1), between the two nearest years (definition 6 of Hyndman and
+    Fan 1996). A new year falls below rank k with the chance k / (n + 1), so it falls below this quantile with about q.
+    """
+    ordered = np.sort(observed, axis=0)  # NaN comes last
+    years = np.isfinite(observed).sum(axis=0)
+    ranks = np.multiply.outer(levels, years + 1).round(9)
+    position = np.clip(ranks - 1, 0, np.maximum(years - 1, 0))
+    low, high = (np.take_along_axis(ordered, whole(position).astype(int), 0) for whole in (np.floor, np.ceil))
+    return (low + (high - low) * (position % 1)).astype(observed.dtype)
+
+
+def shares_below(members: np.ndarray, observed: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """The share of (member, ...) below each of `climate_quantiles(observed, levels)`, as (level, ...).
+
+    A member that equals a quantile, as 0 mm does in a dry climate, counts as below it with the weight
+    (level - share of years below) / (share of years equal). The years themselves then give exactly the level.
+    """
+    years = np.isfinite(observed).sum(axis=0).clip(1)
+    shares = []
+    for level, limit in zip(levels, climate_quantiles(observed, levels), strict=True):
+        years_below, years_equal = (observed < limit).sum(axis=0), (observed == limit).sum(axis=0)
+        weight = _tie_weight(level * years, years_below, years_equal)
+        shares.append((members < limit).mean(axis=0) + weight * (members == limit).mean(axis=0))
+    return np.array(shares)
+
+
+def other_years_quantile(
+    observed: np.ndarray, valid: np.ndarray, level: float, count: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the first `count` of (year, ...), the other valid years' quantile, and the weight of a value equal to it.
+
+    Both are those of `shares_below` with that year left out. They mean nothing where fewer than two years are valid.
+    """
+    counted = np.where(valid, observed, np.nan)
+    ordered = np.sort(counted, axis=0)
+    own = counted[:count]
+    others = valid.sum(axis=0, keepdims=True) - 1
+    position = np.clip((level * (others + 1)).round(9) - 1, 0, np.maximum(others - 1, 0))
+
+    def of_others(index: np.ndarray) -> np.ndarray:
+        # Without one year, every value from its own upwards moves down one place.
+        here, above = (
+            np.take_along_axis(ordered, i.astype(int).clip(0, len(ordered) - 1), 0) for i in (index, index + 1)
+        )
+        return np.where(here < own, here, above)
+
+    low, high = of_others(np.floor(position)), of_others(np.ceil(position))
+    limit = (low + (high - low) * (position % 1)).astype(observed.dtype)
+    below, equal = -(own < limit).astype(np.int16), -(own == limit).astype(np.int16)
+    for year in counted:
+        below += year < limit
+        equal += year == limit
+    return limit, _tie_weight(level * others, below, equal).astype(np.float32)
+
+
+def _tie_weight(years_wanted: np.ndarray, years_below: np.ndarray, years_equal: np.ndarray) -> np.ndarray:
+    return np.where(years_equal, (years_wanted - years_below) / years_equal.clip(1), 0.5).clip(0, 1)

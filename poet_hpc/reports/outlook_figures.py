@@ -1,4 +1,4 @@
-"""An outlook's maps. Each carries its own title, key and origin, so that it can be passed on as a picture."""
+"""An outlook's maps and plumes. Each carries its own title, key and origin, so that it can be passed on alone."""
 
 import math
 from dataclasses import dataclass
@@ -19,12 +19,13 @@ from matplotlib.ticker import MaxNLocator
 from poet_hpc.fields.forecast_arrays import grid_of
 from poet_hpc.fields.grids import Grid, is_global
 from poet_hpc.fields.stations import StationRow
-from poet_hpc.reports.figures.map_panels import coastlines, degrees_label, draw_dots, edges_of
-from poet_hpc.reports.figures.style import plain, with_units
-from poet_hpc.reports.outlook.labels import Shown, capitalised
+from poet_hpc.reports.maps import coastlines, degrees_label, draw_dots, edges_of
+from poet_hpc.reports.style import COLOURS, plain, with_units
+from poet_hpc.reports.wording import Shown, capitalised
 
 # Sizes in inches. A map is narrow enough that its text can be read when it fills a phone's width.
-WIDTH, LEFT, RIGHT, ABOVE, BELOW = 4.6, 0.48, 0.14, 0.56, 1.24
+WIDTH = 4.6
+LEFT, RIGHT, ABOVE, BELOW = 0.48, 0.14, 0.56, 1.24  # the margins
 ATLANTIC = -25  # where a global map is cut, so that no continent is, nor the Pacific
 CHANCE_STEPS = (40, 50, 60, 70)  # in per cent. Under the first, no category is favoured
 BLUES = ("#c6dbef", "#82badb", "#3b8bc2", "#08519c")
@@ -34,7 +35,13 @@ GREENS = ("#c7eae5", "#80cdc1", "#35978f", "#01665e")
 LIMES = ("#e3f2cf", "#b8e186", "#7fbc41", "#4d9221")
 PURPLES = ("#e0dfee", "#bcbddc", "#9490c2", "#6a51a3")
 NO_STATION_DATA: dict[str, Any] = {"marker": "x", "markersize": 3.5, "color": "0.55", "linestyle": "none"}
-NO_SKILL, TIED, BLANK = "#b9b9b9", "#f6cfe0", "#ffffff"
+NO_SKILL = "#b9b9b9"
+TIED = "#f6cfe0"
+BLANK = "#ffffff"
+
+FORECAST, UNCORRECTED = COLOURS[:2]
+RANGE, MIDDLE = "#ececec", "#c9c9c9"
+MOST_TICKS = 6
 
 
 def tercile_colours(shown: Shown) -> tuple[tuple[str, ...], ...]:
@@ -205,3 +212,61 @@ def _key(figure: Figure, left: float, width: float, palette: Any, ticks: dict[in
     for position, text in ticks.items():
         figure.text(edges[position], 0.5 * inch, text, fontsize=7.5, ha="center")
     figure.text(left + width / 2, 0.83 * inch, title, fontsize=8.5, ha="center")
+
+
+def _members(axis: Axes, values: np.ndarray, colour: str, side: float) -> Line2D:
+    """Draw (lead, member) and their median. At a lone lead they are dots, to one `side` of the middle."""
+    leads, size = values.shape
+    if leads == 1:
+        # The golden ratio scatters the dots evenly, and the same way each time.
+        axis.plot(
+            side + 0.24 * (np.arange(size) * 0.618 % 1 - 0.5), values[0], "o", color=colour, ms=4, alpha=0.6, mew=0
+        )
+        return axis.plot([side - 0.16, side + 0.16], [np.median(values)] * 2, color=colour, linewidth=2.2)[0]
+    axis.plot(values, color=colour, linewidth=0.6, alpha=float(np.clip(3 / size**0.6, 0.15, 0.6)))
+    style = {"linestyle": "--"} if colour == UNCORRECTED else {}
+    return axis.plot(np.median(values, axis=1), color=colour, linewidth=2.2, zorder=3, **style)[0]  # type: ignore[arg-type]
+
+
+def _in_lines(period: str) -> str:
+    return period.replace(" to ", " to\n").replace("until ", "until\n").replace(", ", "\n")
+
+
+def draw_plume(plume: xr.Dataset, shown: Shown, periods: list[str], limits_name: str, origin: str) -> Figure:
+    """`plume` has members, observed years, the categories' limits and perhaps raw members, each by lead."""
+    figure = Figure(figsize=(5.2, 4.1), layout="constrained")
+    axis = figure.add_subplot()
+    leads = np.arange(len(periods))
+    observed = shown(plume["observed"].values)
+    limits = shown(plume["limit"].values)
+    lowest, highest = np.fmin.reduce(observed, axis=1), np.fmax.reduce(observed, axis=1)
+    width = 0.9 if len(leads) <= 16 else 1
+    axis.bar(leads, highest - lowest, width, lowest, color=RANGE)
+    if limits_name == "near normal":
+        axis.bar(leads, limits[:, 1] - limits[:, 0], width, limits[:, 0], color=MIDDLE)
+        marks: Patch | Line2D = Patch(color=MIDDLE)
+    else:
+        for limit in limits.T:
+            axis.hlines(limit, leads - width / 2, leads + width / 2, color="0.25", linewidth=1)
+        marks = Line2D([], [], color="0.25", linewidth=1)
+
+    handles: dict[str, Patch | Line2D] = {}
+    has_raw = "raw" in plume
+    if has_raw:
+        raw_name = "raw members and median" if plume.sizes["raw_member"] > 1 else "raw forecast"
+        handles[raw_name] = _members(axis, shown(plume["raw"].values), UNCORRECTED, -0.2)
+    name = "corrected members and median" if has_raw else "members and median"
+    handles[name] = _members(axis, shown(plume["members"].values), FORECAST, 0.2 * has_raw)
+    handles |= {"range of the observed " + plume.attrs.get("sampled", "years"): Patch(color=RANGE), limits_name: marks}
+
+    step = -(-len(leads) // MOST_TICKS)
+    axis.set_xticks(leads[::step], [_in_lines(period) for period in periods[::step]])
+    axis.use_sticky_edges = False
+    axis.margins(x=0.01, y=0.05)
+    axis.set_ylabel(with_units(plain(capitalised(shown.name), 45), shown.units), fontsize=9.5)
+    axis.set_xlabel(plain(origin, 80), fontsize=7.5, color="0.3")
+    axis.set_title(plain(plume.attrs["name"], 42), loc="left", fontsize=11, weight="bold")
+    axis.tick_params(labelsize=9)
+    axis.spines[["top", "right"]].set_visible(False)
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=2, frameon=False, fontsize=8.5)
+    return figure

@@ -18,11 +18,18 @@ from poet_hpc.fields.forecast_arrays import grid_of
 from poet_hpc.fields.stations import is_row
 from poet_hpc.files import atomic, write_text
 from poet_hpc.progress import track
-from poet_hpc.reports.outlook.labels import Shown, capitalised, lead_name, moment_name, period_name, tick_name
-from poet_hpc.reports.outlook.maps import CHANCE_STEPS, Sheet, anomaly_step, favoured, tercile_colours
-from poet_hpc.reports.outlook.plume import draw_plume
+from poet_hpc.reports.outlook_figures import CHANCE_STEPS, Sheet, anomaly_step, draw_plume, favoured, tercile_colours
 from poet_hpc.reports.station_tables import outlook_table
-from poet_hpc.reports.wording import file_stem, listed
+from poet_hpc.reports.wording import (
+    Shown,
+    capitalised,
+    file_stem,
+    lead_name,
+    listed,
+    moment_name,
+    period_name,
+    tick_name,
+)
 from poet_hpc.version import __version__
 
 MOST_LEADS = 12
@@ -50,7 +57,9 @@ def summary_of(sheet: Sheet, are_terciles: bool) -> str:
     point, over, area = ("station", "at", "stations") if is_row(case) else ("grid point", "over", "area")
     if not areas.any():
         return f"No {point} has both a forecast and a climate."
-    areas, is_drawn, sentences = areas / areas.sum(), areas > 0, []
+    areas = areas / areas.sum()
+    is_drawn = areas > 0
+    sentences = []
     for reason, (_, points) in reversed(sheet.covers.items()):
         if (covered := areas[points & is_drawn].sum()) > 0:
             words = {"no skill": "The forecast has no proven skill", "too dry": "It is usually too dry for categories"}

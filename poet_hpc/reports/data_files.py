@@ -1,15 +1,22 @@
-"""summary.json, scores.csv and events.csv."""
+"""What other programs read: summary.json, scores.csv, events.csv, and maps as NetCDF.
 
+The maps are for cdo and ncview, which know four axes: a time, a level, latitude and longitude.
+"""
+
+import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from poet_hpc.reports.reliability import checks, reliability
-from poet_hpc.reports.verdict import Verdict, direction, whole_grid
-from poet_hpc.reports.wording import RAW
+from poet_hpc.fields.forecast_arrays import TIME_ENCODING
+from poet_hpc.fields.stations import coords_of_places, is_row, with_station_axis
+from poet_hpc.files import atomic
+from poet_hpc.reports.verdict import Verdict, checks, direction, reliability, whole_grid
+from poet_hpc.reports.wording import RAW, file_stem
 from poet_hpc.scores.metrics import DESCRIPTIONS, EVENT_DESCRIPTIONS, FURTHER_DESCRIPTIONS
 
 CSV_COLUMNS = {
@@ -17,6 +24,11 @@ CSV_COLUMNS = {
     "_interval": ["lower", "upper"],
     "_change": ["change"],
     "_change_interval": ["change_lower", "change_upper"],
+}
+
+AXES = {
+    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
+    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
 }
 
 
@@ -121,3 +133,49 @@ def _csv(scores: xr.Dataset, metrics: Iterable[str], second: str) -> str:
 def as_text(text: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else str(text)
+
+
+def _write_maps(maps: xr.Dataset, path: Path) -> None:
+    if is_row(maps):
+        maps = with_station_axis(maps)
+    else:
+        maps = maps.assign_coords({axis: (axis, maps[axis].values, attrs) for axis, attrs in AXES.items()})
+    for name in maps.indexes:
+        maps[name].encoding["_FillValue"] = None
+    with atomic(path) as draft:
+        maps.to_netcdf(draft, engine="netcdf4")
+
+
+def write_score_maps(scores: xr.Dataset, folder: Path) -> None:
+    """A file for each forecast, with the maps of the values' scores. Its leads stand for levels."""
+    folder.mkdir(exist_ok=True)
+    names = [str(name) for name in scores.data_vars if re.search("_map(_change)?$", str(name))]
+    written = set()
+    for number, label in enumerate(scores["forecast"].values.tolist(), 1):
+        maps = scores[[*names, "cases"]].sel(forecast=label, basis="values").reset_coords(drop=True)
+        maps = maps.assign_coords(coords_of_places(scores))
+        maps = maps.rename({name: name.replace("_map", "") for name in names})
+        # With units of time, cdo would look for a date.
+        lead = {"long_name": f"lead in {maps['lead'].attrs.get('units', 'its own units')}", "axis": "Z"}
+        maps = maps.assign_coords(lead=("lead", maps["lead"].values.astype(float), lead))
+        written.add(path := folder / f"{number:02d}_{file_stem(label)}.nc")
+        _write_maps(maps.assign_attrs(forecast=label), path)
+    for earlier in set(folder.glob("[0-9][0-9]_*.nc")) - written:
+        earlier.unlink()
+
+
+def write_outlook_maps(outlook: xr.Dataset, path: Path) -> None:
+    """One start of outlook.nc, with the beginning of each period as its time. Its categories stand for levels."""
+    periods = np.stack([outlook["period_start"].values, outlook["period_end"].values], axis=1)
+    maps = outlook.drop_vars(["lead", "climate_years"]).reset_coords(drop=True).rename_dims(lead="time")
+    maps = maps.assign_coords(coords_of_places(outlook))
+    described = {"standard_name": "time", "long_name": "start of the period that is forecast", "axis": "T"}
+    described |= {"bounds": "time_bounds", "units_metadata": "leap_seconds: none"}
+    maps.coords["time"] = xr.Variable("time", periods[:, 0], described, dict(TIME_ENCODING))
+    maps["time_bounds"] = xr.Variable(("time", "bounds"), periods, encoding=dict(TIME_ENCODING))
+    maps.attrs = outlook.attrs | {
+        "start": np.datetime_as_string(outlook["init_time"].values, "m"),
+        "categories": "; ".join(outlook["category_name"].values),
+    }
+    maps.encoding = {"unlimited_dims": {"time"}}
+    _write_maps(maps, path)

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from poet_hpc.config.model import NETWORKS
-from poet_hpc.reports.figures import style
+from poet_hpc.reports import style
 
 MOST_LINES = len(style.COLOURS)
 CURVES = {"acrps": "aCRPS", "spread": "Spread", "rmse": "RMSE of the ensemble mean", "spread_error": "Spread/error"}

@@ -1,1 +1,0 @@
-"""The page that a forecaster issues: its words, its maps and its plumes."""
