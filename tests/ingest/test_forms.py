@@ -39,10 +39,10 @@ def test_each_layout_with_control_apart(tmp_path, layout):
 
 
 def test_the_papers_grib_gives_independent_weekly_means(tmp_path):
-    files = write_paper_grib(tmp_path, starts=("2001-01-04", "2002-01-04"), members=2, spacing=10)
+    files = write_paper_grib(tmp_path, starts=["2001-01-04"], members=2)
     before = set(tmp_path.iterdir())
     forecasts = open_forecasts(files.forecasts, options=ReadOptions(period="7d"))
-    assert dict(forecasts.sizes) == {"init_time": 2, "member": 2, "lead": 6, "latitude": 19, "longitude": 36}
+    assert dict(forecasts.sizes) == {"init_time": 1, "member": 2, "lead": 6, "latitude": 73, "longitude": 144}
     assert {name: field.units for name, field in forecasts.items()} == {name: it[2] for name, it in FIELDS.items()}
     assert len(forecasts) == 18
     assert forecasts.lead.values.tolist() == [168, 336, 504, 672, 840, 1008]

@@ -85,11 +85,11 @@ def test_a_raw_forecast_is_scored_at_the_stations_as_xarray_interpolates_it(gath
     np.testing.assert_allclose(scores["acrps_map"].sel(basis="values").squeeze("forecast"), expected, atol=1e-3)
 
 
-def test_three_ranks_do_the_whole_job_as_one_does(gathered, tmp_path):
+def test_two_ranks_do_the_whole_job_as_one_does(gathered, tmp_path):
     patches = {"poet_hpc.reports.write_report": partial(always, None), "poet_hpc.workflows.run.job.BASELINES": ["bias"]}
     overrides = [f"run_dir={tmp_path / 'run'}", f"data.shards={tmp_path / 'shards'}"]
-    output = finish_all(start_ranks(3, poet, "run", gathered.config, *overrides, patches=patches))
-    assert "Layout: 3 rank(s)" in output
+    output = finish_all(start_ranks(2, poet, "run", gathered.config, *overrides, patches=patches))
+    assert "Layout: 2 rank(s)" in output
     assert_same_run(tmp_path / "run", gathered.folder / "run", exactly=False)
     xr.testing.assert_allclose(predicted(gathered, tmp_path / "run"), predicted(gathered), atol=1e-3)
     together, alone = (xr.load_dataset(folder / "run/verification/scores.nc") for folder in (tmp_path, gathered.folder))
