@@ -34,7 +34,8 @@ def main() -> None:
     os.environ.setdefault("GOMP_SPINCOUNT", "1000")
     # Many parallel file systems refuse HDF5's locks. Each file that we write has one writer, under a draft's name.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
-    # Python would search the million objects of torch and its like for cycles, several times, on its way out.
+    # Python would search all objects of torch and its like for cycles, a dozen times as they load and again at exit.
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
     with reported():
         app(prog_name="poet-hpc")
