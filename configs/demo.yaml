@@ -10,6 +10,7 @@ data:
 model:
   kind: trajectory # the demo also trains kind: ensemble
 train:
+  epochs: 3 # to be quick; without this, training ends by itself
   batch_size: 4
   members: 3 # drawn afresh for each batch from the 9 that are packed
   seed: 0

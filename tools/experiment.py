@@ -24,6 +24,7 @@ from poet_hpc.workflows import Submission, submit_jobs
 from poet_hpc.workflows.demo import KINDS
 
 SMALL, FULL = 3, 9
+SETTINGS = {"ensemble": [*KINDS["ensemble"], "train.epochs=12"]}
 
 
 def repeated(flag: str, values: list[str]) -> list[str]:
@@ -48,7 +49,7 @@ def plan(config: Config, arguments: list[object], forecasts: list[str], out: Pat
     jobs, scored, runs = [Submission("pack", "pack", arguments, on_gpus=False)], {}, []
     for name, (kind, size) in models.items():
         run, is_network = out / name, name != kind
-        settings = [f"model.kind={kind}", f"train.members={size}", f"run_dir={run}", *KINDS.get(kind, ())]
+        settings = [f"model.kind={kind}", f"train.members={size}", f"run_dir={run}", *SETTINGS.get(kind, ())]
         jobs.append(Submission(name, "train", [*arguments, *settings], ["pack"]))
         for members in ("all", FULL) if is_network else ("all",):
             file, selection = out / f"{name}-on-{members}.nc", [] if members == "all" else ["--members", members]

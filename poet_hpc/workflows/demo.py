@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from poet_hpc.config.run import load_config
+from poet_hpc.config.run import Config, load_config
 from poet_hpc.errors import UserError
 from poet_hpc.fields.periods import calendar_years
 from poet_hpc.files import write_text
@@ -26,7 +26,10 @@ REAL_TIME_MEMBERS = 100
 MARK = ".poet-hpc-demo"
 # Like PoET, the ensemble transformer adds no noise. Making spread from the members alone leads it into the trap,
 # and a high learning rate gets it there within the demo's few epochs.
-KINDS = {"trajectory": [], "ensemble": ["model.noise_channels=0", "train.learning_rate=5e-3", "train.epochs=12"]}
+KINDS = {"trajectory": [], "ensemble": ["model.noise_channels=0", "train.learning_rate=5e-3"]}
+# Rounding decides in which epoch that happens, so it trains on to each of these until its spread/error shows it.
+ENSEMBLE_EPOCHS = (9, 12, 15, 20)
+TRAPPED_SPREAD_ERROR = 1.4
 PLACES = ("Oslo=60,11", "Nairobi=-1,37")
 
 
@@ -39,6 +42,13 @@ def generate(planet: Planet, folder: Path, real_time_years: range) -> None:
 def data_overrides(folder: Path) -> list[str]:
     static = [f"data.static.{name}={folder / 'static.nc'}" for name in ("land_sea_mask", "topography")]
     return [f"data.forecasts={folder / 'reforecasts'}", f"data.observations={folder / 'observations'}", *static]
+
+
+def _train_into_trap(config: Config, world: World) -> None:
+    for epochs in ENSEMBLE_EPOCHS:
+        train(config.model_copy(update={"train": config.train.model_copy(update={"epochs": epochs})}), world)
+        if read_history(config.run_dir)[-1]["valid/spread_error"] > TRAPPED_SPREAD_ERROR:
+            return
 
 
 def _show_trap(scores: dict[str, Any], best_acrps: float, small: int | None) -> None:
@@ -86,7 +96,10 @@ def run_demo(config_file: Path, out: Path) -> None:
     predictions = {}
     for kind, config in configs.items():
         log.info("== train: the %s transformer, on %d members", kind, small)
-        train(config, world)
+        if kind == "ensemble":
+            _train_into_trap(config, world)
+        else:
+            train(config, world)
         log.info("== predict")
         for members in (REAL_TIME_MEMBERS, small):
             label = f"{kind}, {members} members"
