@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 import sys
 import tempfile
@@ -11,9 +12,33 @@ from hypothesis import settings
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_THREADS="1")
 os.environ["POET_HPC_CACHE"] = (_CACHE := tempfile.TemporaryDirectory(prefix="poet-hpc-cache-")).name
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])  # for the processes that tests start, in any folder
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# These begin first, so that the workers end together.
+SLOW_FOLDERS = ["slurm", "training", "cli", "models", "ingest", "workflows", "inference"]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker takes a whole folder, so that its tests share their fixtures."""
+
+    def folder(item):
+        return item.path.relative_to(Path(__file__).parent).parts[0]
+
+    places = {name: place for place, name in enumerate(SLOW_FOLDERS)}
+    items.sort(key=lambda item: places.get(folder(item), len(places)))
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(folder(item)))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _quick_collections():
+    """What is alive between modules is mostly libraries, which the collector need not search again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
@@ -61,16 +86,26 @@ def stirred(runs):
 
     @functools.cache
     def model_file(kind, *overrides):
-        run, random = runs(kind, *overrides), torch.Generator().manual_seed(0)
-        model, path = read_model(run), run.with_name(f"{run.name} stirred.safetensors")
+        run = runs(kind, *overrides)
+        model = read_model(run)
+        random = torch.Generator().manual_seed(0)
         for name, weight in model.named_parameters():
-            weight.data += (0.3 if ".out." in name or ".head." in name else 0.03) * torch.randn(
-                weight.shape, generator=random
-            )
+            size = 0.3 if ".out." in name or ".head." in name else 0.03
+            weight.data += size * torch.randn(weight.shape, generator=random)
+        path = run.with_name(f"{run.name} stirred.safetensors")
         write_model(path, model.spec, model.state_dict())
         return path
 
     return model_file
+
+
+@pytest.fixture
+def undrawn():
+    from tests.stand_ins import UNDRAWN
+    from tests.support import patched
+
+    with patched(UNDRAWN):
+        yield
 
 
 @pytest.fixture

@@ -13,8 +13,8 @@ from compliance_checker.suite import CheckSuite
 
 def require(program):
     """The program's path."""
-    if found := shutil.which(program):
-        return found
+    if path := shutil.which(program):
+        return path
     give_up = pytest.fail if os.environ.get("POET_HPC_REQUIRE_PROGRAMS") else pytest.skip
     return give_up(f"{program} is not on the PATH; .ci/run shows the Debian package that has it")
 

@@ -7,8 +7,10 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -23,6 +25,7 @@ from poet_hpc.parallel.world import World
 from poet_hpc.shards.packer import pack
 from poet_hpc.training.feed import decode, read_packed
 from poet_hpc.training.trainer import train
+from tests.stand_ins import NO_CURVES
 
 ROOT = Path(__file__).parents[1]
 POET = [sys.executable, "-m", "poet_hpc"]
@@ -37,7 +40,8 @@ class Project:
 
     @classmethod
     def make(cls, folder, size=TINY, real_time_members=100, **data):
-        project, planet = cls(folder), Planet(size)
+        project = cls(folder)
+        planet = Planet(size)
         planet.write(folder)
         planet.write_forecasts(project.real_time, size.years[-1:], members=real_time_members)
         data = {
@@ -71,17 +75,23 @@ class Project:
 
     def train(self, run_dir, *overrides):
         """In this process."""
-        train(self.load(f"run_dir={run_dir}", *overrides), one_process())
+        with patched(NO_CURVES):
+            train(self.load(f"run_dir={run_dir}", *overrides), one_process())
         return run_dir
+
+
+@contextmanager
+def patched(patches):
+    with ExitStack() as stack:
+        for name, value in patches.items():
+            stack.enter_context(mock.patch(name, value))
+        yield
 
 
 def one_process():
     # The world exports its rank, which processes that the tests start must not inherit.
-    before = dict(os.environ)
-    world = World(Identity(), torch.device("cpu"))
-    os.environ.clear()
-    os.environ.update(before)
-    return world
+    with mock.patch.dict(os.environ):
+        return World(Identity(), torch.device("cpu"))
 
 
 def read_all(shards):
@@ -129,11 +139,11 @@ def full_disk(free_bytes):
 
 def wait_for(condition, process=None, seconds=240, pause=0.01):
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
+    while not (outcome := condition()):
         assert process is None or process.poll() is None, process.communicate()[0]
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(pause)
-    return found
+    return outcome
 
 
 def saved_step(run_dir):
@@ -146,13 +156,13 @@ def history(run_dir):
     return [{key: value for key, value in line.items() if not key.startswith("speed/")} for line in lines]
 
 
-def assert_same_run(ours, theirs, exactly):
-    lines, expected = history(ours), history(theirs)
+def assert_same_run(run_dir, reference, exactly):
+    lines, expected = history(run_dir), history(reference)
     assert [line["epoch"] for line in lines] == list(range(1, len(expected) + 1))
     for line, wanted in zip(lines, expected, strict=True):
         np.testing.assert_allclose(list(line.values()), list(wanted.values()), rtol=0 if exactly else 1e-4)
-    for file in ("model.safetensors", f"checkpoints/step-{saved_step(theirs):09d}.safetensors"):
-        weights, wanted = load_file(ours / file), load_file(theirs / file)
+    for file in ("model.safetensors", f"checkpoints/step-{saved_step(reference):09d}.safetensors"):
+        weights, wanted = load_file(run_dir / file), load_file(reference / file)
         assert weights.keys() == wanted.keys()
         if exactly:
             np.testing.assert_equal(weights, wanted)

@@ -21,7 +21,7 @@ from tests.support import POET, run
         ("train", "train.members=10", "hold only 9 members"),
         ("train", "data.shards=absent", "Run `poet-hpc pack` first"),
         ("train", "data.inputs=t2m", "packed from another config: data.inputs was"),
-        ("train", "train.group_size=2", "does not divide the 1 ranks"),
+        ("train", "train.group_size=2", "group_size is 2, which does not divide the 1 ranks"),
         ("train", "deepspeed.zero_optimization.stage=3", "must be 0, 1 or 2"),
         ("train", "deepspeed.train_batch_size=8", "train.batch_size"),
         ("train", "deepspeed.zero_optimization.stagee=1", "stagee"),

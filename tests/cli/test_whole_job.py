@@ -24,7 +24,8 @@ from poet_hpc.verification.verify import verify_files
 from poet_hpc.workflows import demo
 from tests.ingest.forms import PRECISION, Form, forms, reference, write_form
 from tests.ingest.paper_form import write_paper_grib
-from tests.support import ROOT, TINY, one_process, read_all
+from tests.stand_ins import UNDRAWN
+from tests.support import ROOT, TINY, history, one_process, patched, read_all
 
 DATA = reference(years=(2001, 2002, 2003, 2004))
 
@@ -49,7 +50,8 @@ def packed(form, folder):
 def plain(tmp_path_factory):
     folder = tmp_path_factory.mktemp("plain")
     config, files = packed(Form(), folder)
-    train(config, one_process())
+    with patched(UNDRAWN):
+        train(config, one_process())
     predict(config.run_dir, files.forecasts, folder / "out.nc")
     return config, xr.load_dataset(folder / "out.nc")
 
@@ -61,8 +63,8 @@ def test_every_form_gives_the_same_shards_and_predictions(plain, form):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         # Shards keep their files' units; a prediction has the model's, whatever the files have.
-        ours = ShardSet(packed(replace(form, other_units=False), folder)[0].data.shards)
-        (fields, observed), (wanted, wanted_observed) = read_all(ours), read_all(ShardSet(config.data.shards))
+        shards = ShardSet(packed(replace(form, other_units=False), folder)[0].data.shards)
+        (fields, observed), (wanted, wanted_observed) = read_all(shards), read_all(ShardSet(config.data.shards))
         assert (np.abs(fields - wanted).max(axis=(0, 1, 2, 4, 5)) < 2 * np.array(list(PRECISION.values()))).all()
         np.testing.assert_allclose(observed, wanted_observed, atol=2 * PRECISION["t2m"])
 
@@ -73,8 +75,8 @@ def test_every_form_gives_the_same_shards_and_predictions(plain, form):
         xr.testing.assert_allclose(xr.load_dataset(folder / "out.nc"), expected, atol=2 * PRECISION["t2m"], rtol=0)
 
 
-def test_grib_in_the_papers_form_trains_with_the_papers_config(tmp_path, caplog):
-    files = write_paper_grib(tmp_path / "grib", members=2)
+def test_grib_in_the_papers_form_trains_with_the_papers_config(tmp_path, caplog, undrawn):
+    files = write_paper_grib(tmp_path / "grib", starts=("2002-01-04", "2003-01-04"), members=2)
     overrides = {
         "data.forecasts": files.forecasts,
         "data.observations": files.observations,
@@ -117,7 +119,7 @@ def test_precipitation_is_never_negative_and_always_missing_points_stay_so(proje
         f"data.observations={tmp_path / 'rain.nc'}",
         f"data.shards={tmp_path / 'shards'}",
     ]
-    data += ["data.target=tp", "data.inputs=t2m"]
+    data += ["data.target=tp", "data.inputs=t2m", "train.members=3"]
     pack(project.load(*data).data)
     for number, form in enumerate(["model.anomaly=true", "model.anomaly=false", "model.kind=mbm"]):
         corrected = load_model(project.train(tmp_path / str(number), *data, form)).apply(raw)
@@ -132,14 +134,16 @@ def command(line):
 def test_the_demo_ends_with_its_comparison_a_report_and_an_outlook(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(demo, "SIZE", replace(TINY, years=demo.SIZE.years, starts_per_year=1, leads=2))
     monkeypatch.setattr(demo, "REAL_TIME_MEMBERS", 12)
+    monkeypatch.setattr(demo, "ENSEMBLE_EPOCHS", (1, 2))
     config = tmp_path / "demo.yaml"
     config.write_text(re.sub(r"epochs: \d+", "epochs: 1", (ROOT / "configs" / "demo.yaml").read_text()))
     monkeypatch.setenv("WANDB_MODE", "disabled")
     demo.run_demo(config, out := tmp_path / "demo")
     summary = json.loads((out / "report" / "summary.json").read_text())
-    assert [its["members"] for its in summary["forecasts"].values()] == [12, 3, 12, 3, 12]
+    assert [scores["members"] for scores in summary["forecasts"].values()] == [12, 3, 12, 3, 12]
     assert f"{summary['forecast']['acrps']:.3f}" in capsys.readouterr().out
     assert summary["forecast"]["acrps"] < summary["raw"]["acrps"]
+    assert len(history(out / "ensemble")) == 2, "it trains on while the trap has not opened"
     assert (out / "report" / "report.html").exists()
     assert "Synthetic data" in (out / "outlook" / "outlook.html").read_text()
     monkeypatch.chdir(out)
@@ -154,12 +158,10 @@ def test_the_demo_ends_with_its_comparison_a_report_and_an_outlook(tmp_path, mon
     [("seas5", "seas5.nc", "era5.nc", 2016), ("monsoon", "CanSIPSIC3.PRCP.nc", "UCSB.PRCP.nc", 2020)],
 )
 def test_real_files_reach_an_outlook_by_the_commands_that_each_one_proposes(
-    real_data, tmp_path, monkeypatch, capsys, folder, raw, observed, year
+    real_data, tmp_path, monkeypatch, capsys, undrawn, folder, raw, observed, year
 ):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("poet_hpc.training.signals.listen", lambda: None)
-    monkeypatch.setattr("poet_hpc.reports.write_report", lambda *_: None)  # the demo's test draws one
-    monkeypatch.setattr("poet_hpc.reports.outlook_page.MOST_LEADS", 1)
     for name in (raw, observed):
         Path(name).symlink_to(real_data / folder / name)
 
@@ -178,7 +180,7 @@ def test_real_files_reach_an_outlook_by_the_commands_that_each_one_proposes(
     assert f"{year}, with" in Path("outlook/outlook.html").read_text()
 
 
-def test_the_papers_network_learns_seas5_from_three_members(real_data, tmp_path, monkeypatch):
+def test_the_papers_network_learns_seas5_from_three_members(real_data, tmp_path, monkeypatch, undrawn):
     monkeypatch.chdir(tmp_path)
     Path("data").symlink_to(real_data)
     paper = ["model.anomaly=false", "model.noise_channels=0", "train.epochs=20", "train.members=3"]
@@ -192,7 +194,7 @@ def test_the_papers_network_learns_seas5_from_three_members(real_data, tmp_path,
     assert json.loads(Path("v/summary.json").read_text())["forecast"]["acrps"] < 0.29
 
 
-def test_iberian_precipitation_as_weekly_means(real_data, tmp_path):
+def test_iberian_precipitation_as_weekly_means(real_data, tmp_path, undrawn):
     raw, observed = str(real_data / "iberia" / "cfsv2_pr.nc"), str(real_data / "iberia" / "eobs_pr.nc")
     data = {"forecasts": raw, "observations": observed, "target": "pr", "period": "7d", "shards": tmp_path / "shards"}
     data["splits"] = {"valid": "1995-1997", "test": "1998-2001"}
@@ -202,9 +204,9 @@ def test_iberian_precipitation_as_weekly_means(real_data, tmp_path):
     pack(config.data)
     train(config, one_process())
     predict(config.run_dir, [raw], tmp_path / "out.nc", years=config.data.splits.test)
-    found = xr.load_dataset(tmp_path / "out.nc")
-    assert found.pr.shape == (4, 9, 12, 10, 16)
-    assert (found.pr >= 0).all()
-    assert (found.valid_time_bounds.diff("bounds") == np.timedelta64(7, "D")).all()
+    written = xr.load_dataset(tmp_path / "out.nc")
+    assert written.pr.shape == (4, 9, 12, 10, 16)
+    assert (written.pr >= 0).all()
+    assert (written.valid_time_bounds.diff("bounds") == np.timedelta64(7, "D")).all()
     summary = verify_files({"ours": [tmp_path / "out.nc"]}, [observed], [raw], tmp_path / "report", report=False)
     assert summary["forecast"]["acrps"] < summary["raw"]["acrps"]

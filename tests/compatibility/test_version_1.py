@@ -19,7 +19,7 @@ from tests.support import one_process
 
 
 @pytest.fixture(autouse=True)
-def _in_the_archive(tmp_path, monkeypatch):
+def _in_the_archive(tmp_path, monkeypatch, undrawn):
     unpack(1, tmp_path)
     monkeypatch.chdir(tmp_path)
 

@@ -13,7 +13,7 @@ BASELINES = ("bias", "qm", "mbm")
 
 
 @pytest.fixture(autouse=True)
-def _in_the_archive(tmp_path, monkeypatch):
+def _in_the_archive(tmp_path, monkeypatch, undrawn):
     unpack(2, tmp_path)
     monkeypatch.chdir(tmp_path)
 

@@ -17,7 +17,7 @@ OF_ENSEMBLES = [
 
 
 @pytest.fixture(autouse=True)
-def _in_the_archive(tmp_path, monkeypatch):
+def _in_the_archive(tmp_path, monkeypatch, undrawn):
     unpack(3, tmp_path)
     monkeypatch.chdir(tmp_path)
 

@@ -101,18 +101,17 @@ def step_with_each_section():
     for section in SECTIONS:
         model = torch.nn.Linear(5, 3)
         engine = Engine(model, section, world)
-        slopes = {
+        gradients = {
             name: torch.arange(weight.numel()).view(weight.shape) / 4 for name, weight in model.named_parameters()
         }
-        engine.step([slope * (world.rank + 1) for slope in slopes.values()], learning_rate=0.1)
-        norm = 3 * torch.cat([slope.flatten() for slope in slopes.values()]).norm()
+        engine.step([gradient * (world.rank + 1) for gradient in gradients.values()], learning_rate=0.1)
+        norm = 3 * torch.cat([gradient.flatten() for gradient in gradients.values()]).norm()
         scale = 3 / norm if section.get("gradient_clipping") else 3
         moments = engine.moments()
-        for name, slope in slopes.items():  # after one step, Adam's first moment is a tenth of the gradient
-            torch.testing.assert_close(10 * moments[f"exp_avg/{name}"], scale * slope, msg=str(section))
+        for name, gradient in gradients.items():  # after one step, Adam's first moment is a tenth of the gradient
+            torch.testing.assert_close(10 * moments[f"exp_avg/{name}"], scale * gradient, msg=str(section))
 
 
-@pytest.mark.xdist_group("ranks")
 def test_every_key_that_is_taken_gives_the_sum_of_the_ranks_gradients():
     assert {key for section in SECTIONS for key in section} == DeepSpeedKeys.model_fields.keys()
     assert finish_all(start_ranks(2, step_with_each_section)).count("step=1") == 1

@@ -8,14 +8,13 @@ from poet_hpc import load_model
 from poet_hpc.inference import correction
 from poet_hpc.inference.prediction import predict
 from poet_hpc.models import read_model, write_model
-from tests.support import POET, mpiexec, run
 
 ROUNDING = 2e-4  # a few steps of float32 at 300 K
 
 
 @pytest.fixture(scope="module")
-def forecast(project):
-    return xr.load_dataset(next(project.real_time.glob("*.nc"))).isel(member=slice(25))
+def forecast(hundred):
+    return hundred.isel(member=slice(25))
 
 
 @pytest.fixture(scope="module")
@@ -46,12 +45,6 @@ def test_an_ensemble_that_does_not_fit_in_memory_is_calibrated_lead_by_lead(
     monkeypatch.setattr(correction, "VALUES_IN_TILE", 1)
     predict(stirred("context"), [str(project.real_time)], tmp_path / "out.nc", members=25)
     np.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc").t2m, whole, atol=ROUNDING, rtol=0)
-
-
-def test_ranks_that_share_a_start_give_the_file_of_one_process(stirred, forecast, whole, tmp_path):
-    forecast.isel(init_time=[0]).to_netcdf(tmp_path / "today.nc")
-    run(*mpiexec(3), *POET, "predict", stirred("context"), tmp_path / "today.nc", "--out", tmp_path / "out.nc")
-    np.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc").t2m, whole[:1], atol=ROUNDING, rtol=0)
 
 
 def test_a_failed_member_leaves_the_others_as_they_are_without_it(stirred, forecast):

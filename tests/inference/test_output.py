@@ -41,11 +41,11 @@ def assert_reads_back(files, original):
     (name,) = original
     unaided = open_forecasts(files)
     (stored_name,) = unaided  # GRIB has names of its own
-    found = open_forecasts(files, [stored_name], like=original.rename({name: stored_name}))
-    xr.testing.assert_allclose(found[stored_name], original[name], rtol=1e-6)
+    read = open_forecasts(files, [stored_name], like=original.rename({name: stored_name}))
+    xr.testing.assert_allclose(read[stored_name], original[name], rtol=1e-6)
     assert unaided.attrs["period"] == original.attrs["period"]
-    ours, theirs = description_of(original[name]), description_of(*unaided.values())
-    assert (theirs.quantity, theirs.statistic) == (ours.quantity, ours.statistic)
+    described, read_description = description_of(original[name]), description_of(*unaided.values())
+    assert (read_description.quantity, read_description.statistic) == (described.quantity, described.statistic)
 
 
 def messages(path, *keys):
@@ -92,11 +92,11 @@ def test_eccodes_and_cdo_get_values_dates_and_members_from_grib(tmp_path):
     first, second = write_forecast(tmp_path / "a_{start}.grib2", original, "t2m", ORIGIN)
     assert_reads_back([first, second], original)
     keys = "productDefinitionTemplateNumber stepType units dataDate startStep validityDate number"
-    found = list(messages(first, *keys.split(), "numberOfForecastsInEnsemble"))
+    written = list(messages(first, *keys.split(), "numberOfForecastsInEnsemble"))
     months = [(0, 20200301), (29 * 24, 20200401), (60 * 24, 20200501)]
-    assert [one[:-1] for one in found] == [(11, "avg", "K", 20200201, *m, n, 5) for m in months for n in MEMBERS]
+    assert [one[:-1] for one in written] == [(11, "avg", "K", 20200201, *m, n, 5) for m in months for n in MEMBERS]
     kelvin = original.t2m[0].transpose("lead", ...).values.astype(float).ravel() + 273.15
-    np.testing.assert_allclose(np.ravel([one[-1] for one in found]), np.nan_to_num(kelvin, nan=9999), atol=1e-4)
+    np.testing.assert_allclose(np.ravel([one[-1] for one in written]), np.nan_to_num(kelvin, nan=9999), atol=1e-4)
     assert [stamp[:10] for stamp in cdo("showtimestamp", first).split()] == ["2020-03-01", "2020-04-01", "2020-05-01"]
     np.testing.assert_allclose(cdo_values(first), kelvin, atol=1e-4)
 
@@ -234,9 +234,7 @@ def test_any_tile_can_be_read_from_parts_of_another_shape(tmp_path):
 def test_cfgrib_finds_each_value_at_its_place(tmp_path, latitude, longitude):
     original = forecast(starts=STARTS[:1], latitude=np.array(latitude, float), longitude=np.array(longitude, float))
     write_forecast(tmp_path / "a.grib2", original, "t2m", ORIGIN)
-    (found,) = xr.load_dataset(tmp_path / "a.grib2", engine="cfgrib", indexpath="").values()
-    found = found.assign_coords(longitude=found.longitude % 360).sel(
-        latitude=latitude, longitude=np.mod(longitude, 360)
-    )
-    np.testing.assert_allclose(found, original.t2m[0], rtol=1e-6)
+    (read,) = xr.load_dataset(tmp_path / "a.grib2", engine="cfgrib", indexpath="").values()
+    read = read.assign_coords(longitude=read.longitude % 360).sel(latitude=latitude, longitude=np.mod(longitude, 360))
+    np.testing.assert_allclose(read, original.t2m[0], rtol=1e-6)
     assert_reads_back([tmp_path / "a.grib2"], original)

@@ -1,6 +1,4 @@
 import json
-import os
-import shutil
 
 import numpy as np
 import pytest
@@ -10,14 +8,8 @@ from poet_hpc import load_model, score
 from poet_hpc.cli import app
 from poet_hpc.inference import correction
 from poet_hpc.inference.prediction import predict
-from tests.support import POET, ROOT, full_disk, mpiexec, run
 
 ROUNDING = 1e-4  # a few steps of float32 at 300 K
-
-
-@pytest.fixture(scope="module")
-def hundred(project):
-    return xr.load_dataset(next(project.real_time.glob("*.nc")))
 
 
 @pytest.mark.parametrize("form", [(), ("model.anomaly=false", "model.noise_channels=0")], ids=["default", "paper"])
@@ -48,11 +40,11 @@ def test_the_output_is_cf_with_the_inputs_ids(runs, hundred, tmp_path, name):
     raw.to_netcdf(tmp_path / "raw.nc")
     for _ in range(2):  # the second replaces the first
         predict(runs("trajectory"), [str(tmp_path / "raw.nc")], tmp_path / name)
-    found = xr.load_dataset(tmp_path / name)
-    assert found.t2m.dims == ("init_time", "member", "lead", "latitude", "longitude")
-    assert (found.t2m.units, found.member.values.tolist()) == ("K", raw.member.values.tolist())
-    np.testing.assert_array_equal(found.t2m.valid_time, raw.valid_time)
-    np.testing.assert_allclose(found.t2m, load_model(runs("trajectory")).apply(raw), atol=ROUNDING)
+    written = xr.load_dataset(tmp_path / name)
+    assert written.t2m.dims == ("init_time", "member", "lead", "latitude", "longitude")
+    assert (written.t2m.units, written.member.values.tolist()) == ("K", raw.member.values.tolist())
+    np.testing.assert_array_equal(written.t2m.valid_time, raw.valid_time)
+    np.testing.assert_allclose(written.t2m, load_model(runs("trajectory")).apply(raw), atol=ROUNDING)
     assert sorted(path.name for path in tmp_path.iterdir()) == [name, "raw.nc"]
 
 
@@ -65,17 +57,6 @@ def test_files_for_other_tools_go_back_into_verify(project, runs, hundred, tmp_p
     np.testing.assert_allclose(files, arrays, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("kind", "ranks", "members"), [("trajectory", 2, 1), ("ensemble", 2, 100)])
-def test_ranks_give_the_file_of_one_process_even_if_some_have_no_work(
-    project, stirred, hundred, tmp_path, kind, ranks, members
-):
-    """One member is work for one rank. The test of a full disk shares out the members of a trajectory model."""
-    arguments = [stirred(kind), project.real_time, "--members", members, "--out", tmp_path / "a b.nc"]
-    assert f"on {ranks} rank(s)" in run(ROOT / "launch" / "predict.sh", "-n", ranks, *arguments)
-    expected = load_model(stirred(kind)).apply(hundred.isel(member=slice(members)))
-    np.testing.assert_allclose(xr.load_dataset(tmp_path / "a b.nc").t2m, expected, atol=ROUNDING, rtol=0)
-
-
 def test_a_trajectory_model_never_reads_a_whole_ensemble_at_once(project, runs, tmp_path, monkeypatch):
     read, sound = [], correction.stacked_fields
     monkeypatch.setattr(
@@ -86,23 +67,19 @@ def test_a_trajectory_model_never_reads_a_whole_ensemble_at_once(project, runs, 
     assert sorted(np.concatenate(read)) == list(range(100))
 
 
-def test_a_full_disk_leaves_the_old_output_and_a_rerun_continues_without_mpi(project, runs, hundred, tmp_path):
-    out = tmp_path / "out.nc"
-    out.write_text("an earlier output")
-    model = shutil.copy(runs("trajectory") / "model.safetensors", tmp_path)
-    command = [*POET, "predict", model, project.real_time, "--out", out]
-    no_mpi = os.environ | {"MPI4PY_LIBMPI": str(tmp_path / "absent.so")}
-    assert "could not be written" in run(*command, status=2, preexec_fn=full_disk(100_000), env=no_mpi)
-    assert out.read_text() == "an earlier output"
-    (tmp_path / ".out.nc.parts" / "part-000003.npy").write_bytes(b"\x93NUMPY")
-    assert "Keeping 9 of 10 parts" in run(*mpiexec(2), *command)
-    np.testing.assert_allclose(xr.load_dataset(out).t2m, load_model(model).apply(hundred), atol=ROUNDING, rtol=0)
-
-
 @pytest.mark.parametrize(("kind", "passes"), [("trajectory", True), ("ensemble", False)])
-def test_audit_tells_the_models_apart(project, runs, tmp_path, kind, passes):
-    model = runs(kind, "train.learning_rate=0.01", "train.epochs=4")
-    arguments = ["audit", model, project.real_time, "--obs", project.observations, "--out", tmp_path]
+def test_audit_tells_the_models_apart(project, stirred, tmp_path, kind, passes):
+    arguments = [
+        "audit",
+        stirred(kind),
+        project.real_time,
+        "--members",
+        27,
+        "--obs",
+        project.observations,
+        "--out",
+        tmp_path,
+    ]
     app(list(map(str, arguments)), standalone_mode=False)
     assert json.loads((tmp_path / "audit.json").read_text())["size_independent"] is passes
     assert (tmp_path / "audit.png").exists()

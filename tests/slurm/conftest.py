@@ -1,4 +1,6 @@
 import os
+import pickle
+import shlex
 import shutil
 import subprocess
 import sys
@@ -9,9 +11,12 @@ from pathlib import Path
 import pytest
 
 from poet_hpc.cli.starters import examples
+from tests.slurm.warm import serve
 from tests.support import ROOT, run, wait_for
+from tests.training.forked import Forked
 
 LOCAL_SLURM = ROOT / "tools" / "local_slurm.sh"
+RELAY = Path(__file__).with_name("relay.py")
 
 
 @dataclass
@@ -29,13 +34,19 @@ class Cluster:
         with (self.folder / "slurm" / "site.sh").open("a") as site:
             site.writelines(f"{line}\n" for line in lines)
 
-    def stand_in_for_python(self, program):
-        """Ranks then run this bash, which is enough to see what the scripts give them, and costs no imports."""
+    def stand_in_for_python(self, in_ranks=":", patches=None):
+        """Ranks first run the bash `in_ranks`. Then they and the scripts run their command warm, with `patches`."""
         folder = self.folder / "bin"
         folder.mkdir()
-        (folder / "python").write_text(
-            f'#!/bin/bash\n[[ -n $SLURM_STEP_ID ]] || exec {sys.executable} "$@"\n{program}\n'
-        )
+        (folder / "patches").write_bytes(pickle.dumps(patches))
+        relay = shlex.join(map(str, [sys.executable, "-IS", RELAY, self.home / "warm.socket", folder / "patches"]))
+        lines = [
+            "#!/bin/bash",
+            f'[[ $1 == -m ]] || exec {sys.executable} "$@"',
+            f"if [[ -n $SLURM_STEP_ID ]]; then {in_ranks}; fi",
+            f'exec {relay} "${{@:3}}"',
+        ]
+        (folder / "python").write_text("\n".join(lines))
         (folder / "python").chmod(0o755)
         self.site(f"PATH='{folder}':$PATH")
 
@@ -47,7 +58,7 @@ class Cluster:
 
     def wait(self, job, state="COMPLETED"):
         """The job's log, once it has ended in `state`."""
-        ended = wait_for(lambda: {self.facts(job)["JobState"]} & {"COMPLETED", "FAILED", "CANCELLED"}, pause=0.7)
+        ended = wait_for(lambda: {self.facts(job)["JobState"]} & {"COMPLETED", "FAILED", "CANCELLED"}, pause=0.4)
         log = "".join(path.read_text() for path in self.folder.glob(f"*-{job}.out"))
         assert ended == {state}, log
         return log
@@ -70,6 +81,8 @@ def slurm_home():
         home = Path(short) / "slurm"
         try:
             subprocess.run([LOCAL_SLURM, "start", home], check=True)
+            server = Forked(serve, home)  # it ends with all else in that network
+            wait_for(lambda: "listening" in server.output, server)
             yield home
         finally:
             subprocess.run([LOCAL_SLURM, "stop", home], check=False)

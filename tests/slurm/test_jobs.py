@@ -1,19 +1,21 @@
 """The job scripts on a real two-node Slurm, under SBATCH_EXPORT=NONE, from a folder whose name has spaces."""
 
 import json
+import os
 import re
 import shutil
+import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
 import xarray as xr
 
 from poet_hpc import load_model
+from tests.stand_ins import ONE_BASELINE, UNDRAWN, poet
 from tests.support import ROOT, assert_same_run, run, saved_step, wait_for
-from tests.training.forked import finish_all, poet, start_ranks
-
-pytestmark = pytest.mark.xdist_group("slurm")
+from tests.training.forked import finish_all, start_ranks
 
 LONG = ("train.epochs=3", "train.members=3")
 
@@ -26,7 +28,11 @@ def test_the_scripts_pass_shellcheck():
 def test_a_bare_job_finds_its_config_and_flags_packs_trains_and_is_requeued(cluster, project):
     shutil.copy(project.config, cluster.folder / "my.yaml")
     cluster.site("POET_GPU_FLAGS=(--nodes=2 --gpus-per-node=1 --cpus-per-gpu=2)")
-    folder, settings = cluster.folder / "first run", [*LONG, "data.shards=new shards"]
+    cluster.stand_in_for_python(
+        f'[[ -n $SLURM_RESTART_COUNT ]] || exec {sys.executable} "$@"'
+    )  # the first start is cold
+    folder = cluster.folder / "first run"
+    settings = [*LONG, "data.shards=new shards"]
     bare = cluster.sbatch("slurm/train_traj.sh", *settings, "run_dir=first run", "wandb.mode=offline")
     job = cluster.wait(bare).split()[-1]
     wait_for(lambda: saved_step(folder), pause=0.05)
@@ -42,6 +48,7 @@ def test_a_bare_job_finds_its_config_and_flags_packs_trains_and_is_requeued(clus
 
 
 def test_scancel_saves_and_does_not_requeue(cluster, project):
+    cluster.stand_in_for_python()
     job = cluster.sbatch("slurm/train_traj.sh", project.config, "run_dir=run", "train.epochs=99", "train.members=2")
     wait_for(lambda: saved_step(cluster.folder / "run"))
     cluster.run("scancel", job)
@@ -50,7 +57,7 @@ def test_scancel_saves_and_does_not_requeue(cluster, project):
 
 
 def test_a_job_runs_a_task_for_each_gpu_or_the_tasks_asked_for(cluster, project):
-    cluster.stand_in_for_python('echo "task on $SLURMD_NODENAME sees $CUDA_VISIBLE_DEVICES: ${*:3}"')
+    cluster.stand_in_for_python('echo "task on $SLURMD_NODENAME sees $CUDA_VISIBLE_DEVICES: ${*:3}"; exit')
     shutil.copy(project.config, cluster.folder / "my.yaml")
     (cluster.folder / "slurm").rename(cluster.folder / "moved")
     bound = ["--ntasks-per-node=2", "--gpus-per-task=1"]
@@ -68,6 +75,7 @@ def test_a_job_runs_a_task_for_each_gpu_or_the_tasks_asked_for(cluster, project)
 
 
 def test_a_job_that_cannot_work_says_why_once_and_does_not_queue_for_gpus(cluster):
+    cluster.stand_in_for_python()
     cluster.site("POET_GPU_FLAGS=(--nodes=2 --gpus-per-node=2)")
     misspelt, bare = cluster.sbatch("slurm/train_ens.sh", "train.epoch=1"), cluster.sbatch("slurm/train_traj.sh")
     assert cluster.wait(misspelt, "FAILED").count("paper_ens.yaml: train: unknown key 'epoch'") == 1
@@ -86,24 +94,14 @@ def test_a_task_of_an_array_requeues_itself_alone(cluster, project):
     last = f"[[ $SLURM_JOB_ID == $SLURM_ARRAY_JOB_ID ]] && {sys.executable} -c '{requeue}'"
     cluster.stand_in_for_python(f"{last}; sleep 300")
     array = cluster.sbatch("--array=1-2", "slurm/run.sh", project.config)
-    wait_for(lambda: cluster.facts(f"{array}_2")["Restarts"] != "0", pause=0.7)
+    wait_for(lambda: cluster.facts(f"{array}_2")["Restarts"] != "0", pause=0.4)
     assert cluster.facts(f"{array}_1")["Restarts"] == "0"
 
 
-# Work that never ends, and that is warned of the time limit as soon as it begins.
-ENDLESS = """
-import os, sys, time
-from unittest import mock
-from poet_hpc.cli import main
-
-def endless(*_, **__):
-    os.system("scancel --signal=USR1 $SLURM_JOB_ID")
+def outlast_the_time_limit(*_, **__):
+    """Work that never ends, and that is warned of the time limit as soon as it begins."""
+    subprocess.run(["scancel", "--signal=USR1", os.environ["SLURM_JOB_ID"]], check=True)
     time.sleep(300)
-
-mock.patch(os.environ["ENDLESS"], endless).start()
-sys.argv = ["poet-hpc", *sys.argv[3:]]
-main()
-"""
 
 
 @pytest.mark.parametrize(
@@ -115,8 +113,7 @@ main()
 )
 def test_a_job_is_requeued_only_while_it_gets_further(cluster, project, script, work, words):
     """The first attempt packs, and `run` fits and predicts too. The second has only the endless work left."""
-    (cluster.folder / "endless.py").write_text(ENDLESS)
-    cluster.stand_in_for_python(f'ENDLESS=poet_hpc.{work} exec {sys.executable} endless.py "$@"')
+    cluster.stand_in_for_python(patches=UNDRAWN | ONE_BASELINE | {f"poet_hpc.{work}": outlast_the_time_limit})
     job = cluster.sbatch("--time=1:30:00", f"slurm/{script}", project.config, "data.shards=new", "model.kind=bias")
     log = cluster.wait(job, "FAILED")
     assert (cluster.facts(job)["Restarts"], log.count(words), log.count("Requeueing")) == ("1", 2, 1)
@@ -164,18 +161,20 @@ def test_a_hundred_members_on_two_nodes_match_one_process(cluster, project, stir
 
 def test_one_command_submits_the_chain_even_from_inside_an_allocation(cluster, project):
     cluster.site("POET_CPU_FLAGS=(--ntasks=2)", "POET_SRUN_MPI=none")  # `run` needs no MPI
+    cluster.stand_in_for_python(patches=UNDRAWN | ONE_BASELINE)
     chain = [
         "slurm/submit.sh",
         "--nodes=2",
         project.config,
         "data.shards=new",
         "run_dir=chained run",
-        "model.kind=bias",
+        "model.kind=mbm",
     ]
     printed = cluster.run("salloc", "--quiet", "--ntasks=5", *chain, SBATCH_EXPORT="ALL")
     jobs = {name: job for job, name in map(str.split, printed.splitlines())}
     assert list(jobs) == ["pack", "train", "predict", "verify"]
     logs = {name: cluster.wait(job) for name, job in jobs.items()}
+    assert cluster.facts(jobs["pack"])["NumTasks"] == "2"
     assert "2 rank(s) on 2 node(s)" in logs["train"]  # and not the five tasks of the allocation
     summary = json.loads((cluster.folder / "chained run" / "verification" / "summary.json").read_text())
     assert summary["forecast"]["acrps"] < summary["raw"]["acrps"]
@@ -189,7 +188,7 @@ def test_folds_run_side_by_side_between_pack_and_verify_and_a_failure_cancels_th
         until [[ $step != fold* || -e fold-1.began && -e fold-2.began ]]; do sleep 0.1; done
         echo "$step" >>ended
         [[ ! -e $step.fails ]]
-    """
+        exit"""
     cluster.stand_in_for_python(program)
 
     def submit():

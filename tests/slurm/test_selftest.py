@@ -4,24 +4,13 @@ import fcntl
 import os
 from unittest import mock
 
-import pytest
 import xarray as xr
 
 from poet_hpc.inference import predict
 from poet_hpc.parallel.mpi import ALONE
 from poet_hpc.parallel.world import World
-from tests.training.forked import Forked, as_ranks, finish_all, poet
-
-pytestmark = pytest.mark.xdist_group("slurm")
-
-# Python imports this as it starts. It gives the second node a folder of its own under the same relative name.
-LOCAL_DISK = """
-import os
-if os.environ.get("SLURM_NODEID") == "1":
-    os.chdir("second node")
-    from poet_hpc.workflows.selftest import cluster
-    cluster.SECONDS_TO_APPEAR = 0
-"""
+from tests.stand_ins import poet
+from tests.training.forked import Forked, as_ranks, finish_all
 
 
 def verdicts(report):
@@ -34,6 +23,7 @@ def failures(report):
 
 
 def test_it_passes_on_two_nodes_and_leaves_only_its_report(cluster):
+    cluster.stand_in_for_python()
     job = cluster.sbatch("--nodes=2", "slurm/selftest.sh")
     log, report = cluster.wait(job), cluster.folder / f"poet-selftest-{job}.txt"
     assert "2 rank(s) on 2 node(s), started by srun" in log
@@ -54,15 +44,16 @@ def test_it_passes_on_two_nodes_and_leaves_only_its_report(cluster):
 
 def test_it_names_idle_gpus_a_wrong_mpi_type_and_a_folder_that_nodes_do_not_share(cluster):
     (cluster.folder / "second node").mkdir()
-    (cluster.folder / "sitecustomize.py").write_text(LOCAL_DISK)
-    cluster.site("POET_SRUN_MPI=none", f"PYTHONPATH='{cluster.folder}':$PYTHONPATH")
+    cluster.site("POET_SRUN_MPI=none")
+    local_disk = '[[ $SLURM_NODEID == 0 ]] || cd "second node"'  # its own folder, under the same relative name
+    cluster.stand_in_for_python(local_disk, {"poet_hpc.workflows.selftest.cluster.SECONDS_TO_APPEAR": 0})
     job = cluster.sbatch("--nodes=2", "--gpus-per-node=1", "slurm/selftest.sh", "--out", "report.txt")
     assert cluster.wait(job, "FAILED").count("The selftest failed: devices, work folder, MPI.") == 1
-    found = failures(cluster.folder / "report.txt")
-    assert "Slurm gave GPUs on n1, n2" in found["devices"]
-    assert "Install the build of torch" in found["devices"]
-    assert found["work folder"].startswith("On n2, what the first rank wrote")
-    assert "POET_SRUN_MPI" in found["MPI"]
+    failed = failures(cluster.folder / "report.txt")
+    assert "Slurm gave GPUs on n1, n2" in failed["devices"]
+    assert "Install the build of torch" in failed["devices"]
+    assert failed["work folder"].startswith("On n2, what the first rank wrote")
+    assert "POET_SRUN_MPI" in failed["MPI"]
 
 
 def predict_with_members_out_of_order(model, forecasts, out, team=ALONE, **options):
@@ -87,15 +78,15 @@ def selftest_with_planted_faults():
 def test_it_names_locks_that_do_not_hold_a_wrong_gradient_and_a_wrong_prediction(tmp_path):
     one_node = [environment | {"GROUP_RANK": "0"} for environment in as_ranks(2, per_node=1)]
     finish_all([Forked(selftest_with_planted_faults, env=each, cwd=tmp_path) for each in one_node], status=2)
-    found = failures(tmp_path / "poet-selftest.txt")
-    assert list(found) == [
+    failed = failures(tmp_path / "poet-selftest.txt")
+    assert list(failed) == [
         "locks",
         "trajectory gradient in fp32",
         "trajectory gradient in bf16",
         "trajectory prediction",
     ]
-    assert found["locks"].startswith("On n1, a lock that another rank holds was granted")
-    assert "please report it" in found["trajectory gradient in fp32"]
+    assert failed["locks"].startswith("On n1, a lock that another rank holds was granted")
+    assert "please report it" in failed["trajectory gradient in fp32"]
 
 
 def die(_):

@@ -4,14 +4,12 @@ import shutil
 import subprocess
 import sys
 
-import pytest
 import yaml
 
 from tests.slurm.conftest import LOCAL_SLURM
+from tests.stand_ins import UNDRAWN
 from tests.support import finish, history, start, wait_for
 from tests.training.wandb_logs import records, rows
-
-pytestmark = pytest.mark.xdist_group("slurm")
 
 AGENT = """
 import os, sys, yaml
@@ -44,7 +42,7 @@ def test_two_trials_run_side_by_side_pack_once_and_keep_apart(cluster, project):
     (cluster.folder / "my.yaml").write_text(yaml.safe_dump(settings))
     # Each trial waits until both have begun, so they end only if they run at once.
     meet = "touch $WANDB_RUN_ID.began; until [[ -e first.began && -e second.began ]]; do sleep 0.1; done"
-    cluster.stand_in_for_python(f'{meet}; exec {sys.executable} "$@"')
+    cluster.stand_in_for_python(meet, UNDRAWN)
     assert "statuses [0, 0]" in finish(start_agent(cluster))
 
     logs = "".join(path.read_text() for path in cluster.folder.glob("poet-trial-*.out"))
@@ -60,6 +58,7 @@ def test_two_trials_run_side_by_side_pack_once_and_keep_apart(cluster, project):
 def test_a_trial_that_the_agent_stops_leaves_the_queue(cluster, project):
     shutil.copy(project.config, cluster.folder / "my.yaml")
     cluster.site("POET_GPU_FLAGS=(--hold)")
+    cluster.stand_in_for_python()
     agent = start_agent(cluster, "stop", stdin=subprocess.PIPE)
 
     def queued():

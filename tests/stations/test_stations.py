@@ -19,11 +19,10 @@ from poet_hpc.shards import ShardSet
 from poet_hpc.verification import score_sources, verify_files
 from poet_hpc.workflows.run.folds import make_folds_by_date
 from tests.programs import cf_faults
+from tests.stand_ins import always, poet
 from tests.stations.conftest import STARTS
 from tests.support import ROOT, assert_same_run
-from tests.training.forked import always, finish_all, poet, start_ranks
-
-pytestmark = pytest.mark.xdist_group("ranks")  # whose server of processes has already imported torch
+from tests.training.forked import finish_all, start_ranks
 
 FOURTH_COLUMN = "return [...arguments[0].querySelectorAll('tbody tr')].map(row => row.cells[3].textContent)"
 

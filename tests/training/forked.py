@@ -1,31 +1,14 @@
 """Real processes that cost no imports: each is forked from a server that has imported torch and DeepSpeed once."""
 
-import gc
 import multiprocessing
 import os
-import resource
-import sys
 import tempfile
 from pathlib import Path
-from unittest import mock
 
-from poet_hpc.cli import main
 from tests.support import finish, free_port
-from tools.endurance import PRELOADED
 
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload([__name__, "wandb", *PRELOADED])
-
-
-def poet(*words, patches=None, largest_file=None):
-    """The `poet-hpc` command, with other values for some constants, or on a disk that is nearly full."""
-    mock.patch("poet_hpc.reports.plot_training_curves").start()  # a third of a short job; the unforked jobs draw them
-    for name, value in (patches or {}).items():
-        mock.patch(name, value).start()
-    if largest_file:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
-    sys.argv = ["poet-hpc", *map(str, words)]
-    main()
+_context.set_forkserver_preload(["tests.training.preloaded"])
 
 
 def torchrun(*words):
@@ -34,13 +17,7 @@ def torchrun(*words):
     main([str(word) for word in words])
 
 
-def always(value, *_):
-    """With `partial`, a patch that can be sent to another process."""
-    return value
-
-
 def _enter(log, environment, folder, function, arguments, options):
-    gc.freeze()  # so that the collector does not copy every page of the server
     output = os.open(log, os.O_WRONLY | os.O_APPEND)
     os.dup2(output, 1)
     os.dup2(output, 2)

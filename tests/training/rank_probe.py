@@ -50,7 +50,8 @@ class RecordingShards(ShardSet):
 
 def stirred_model(config, shards, world):
     """Fitted, and with random weights: a fresh network's last layer is zero, and so are most of its gradients."""
-    model, random = fresh_model(config, describe_model(config, shards), shards, world), torch.manual_seed(1)
+    model = fresh_model(config, describe_model(config, shards), shards, world)
+    random = torch.manual_seed(1)
     for weight in model.parameters():
         weight.data += 0.03 * torch.randn(weight.shape, generator=random)
     return model
@@ -70,12 +71,12 @@ def probe(config_file, fitted, kind, case):
     model = copy.deepcopy(fitted[key])
     passes = Passes(shards, world, make_planner(config, model.spec, world), model.spec, "acrps")
     scores = passes.validate(model, case.members)
-    found = {"scores": [*scores.metrics().values(), *scores.start_losses.tolist()]}
+    results = {"scores": [*scores.metrics().values(), *scores.start_losses.tolist()]}
     if kind == "context":
         calibrated = copy.deepcopy(model)
         calibrated.spec = model.spec.keeping({"network": 1.0})
         calibrate_context(calibrated, shards, world)
-        found["calibration"] = torch.cat([calibrated.moments.flatten(), calibrated.noise_kept.flatten()])
+        results["calibration"] = torch.cat([calibrated.moments.flatten(), calibrated.noise_kept.flatten()])
 
     shards.read = []
     rounds = passes.planner.rounds(np.arange(case.starts), np.arange(case.members))
@@ -85,7 +86,7 @@ def probe(config_file, fitted, kind, case):
     engine.step(gradients, 1e-3)
     # After one step, Adam's first moment is a tenth of the gradient that DeepSpeed reduced.
     reduced = [10 * value.flatten() for name, value in engine.moments().items() if name.startswith("exp_avg/")]
-    return found | {
+    return results | {
         "loss": world.total(loss).item(),
         "gradient": torch.cat(reduced),
         "read": world.allgather([[int(index) for index in image] for image in shards.read]),
@@ -95,8 +96,9 @@ def probe(config_file, fitted, kind, case):
 
 def probe_all(configs, out):
     """`configs` has the config file of each field."""
-    fitted, size = {}, identify().size
+    fitted = {}
+    size = identify().size
     cases = [(kind, name, case) for name, case in CASES.items() if size in (1, *case.ranks) for kind in case.kinds]
-    found = {(kind, name): probe(configs[case.field], fitted, kind, case) for kind, name, case in cases}
+    results = {(kind, name): probe(configs[case.field], fitted, kind, case) for kind, name, case in cases}
     if identify().rank == 0:
-        torch.save(found, out)
+        torch.save(results, out)

@@ -65,8 +65,8 @@ def watching():
     faults, seen = set(), Counter()
 
     def note(fault, operation):
-        ours = [frame for frame in traceback.extract_stack() if "poet_hpc" in frame.filename]
-        faults.add((fault, str(operation), *(f"{frame.filename}:{frame.lineno}" for frame in ours[-1:])))
+        frames = [frame for frame in traceback.extract_stack() if "poet_hpc" in frame.filename]
+        faults.add((fault, str(operation), *(f"{frame.filename}:{frame.lineno}" for frame in frames[-1:])))
 
     class Operations(TorchDispatchMode):
         def __torch_dispatch__(self, operation, types, arguments=(), options=None):
@@ -100,7 +100,7 @@ def watching():
 def test_the_watch_sees_each_kind_of_fault(action, fault):
     with watching() as (faults, _), contextlib.suppress(RuntimeError):
         action(torch.ones(2, device=META))
-    assert fault in {found[0] for found in faults}
+    assert fault in {name for name, *_ in faults}
 
 
 def watched_step(monkeypatch, config, model, ranks, starts, rounds=slice(None)):

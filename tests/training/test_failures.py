@@ -16,14 +16,11 @@ from safetensors.numpy import load_file
 
 from poet_hpc import UserError
 from poet_hpc.files import sole_writer
-from poet_hpc.parallel.identity import Identity
-from poet_hpc.parallel.world import World
 from poet_hpc.shards.reader import BackgroundChecks
 from poet_hpc.training import passes
+from tests.stand_ins import ONE_BASELINE, UNDRAWN, always, poet
 from tests.support import POET, assert_same_run, finish, history, run, saved_step, wait_for
-from tests.training.forked import Forked, always, as_ranks, finish_all, poet, start_ranks
-
-pytestmark = pytest.mark.xdist_group("ranks")  # which share a fork server
+from tests.training.forked import Forked, as_ranks, finish_all, start_ranks
 
 LONG = ("train.epochs=4", "train.members=3", "train.lr_patience=0")
 
@@ -33,15 +30,18 @@ def training(project, run_dir, *overrides):
 
 
 def test_signals_and_kills_change_nothing(project, runs, tmp_path):
-    command, chance = training(project, tmp_path), random.Random(0)
+    command = training(project, tmp_path)
+    chance = random.Random(0)
     for number, status in ((signal.SIGUSR1, 75), (signal.SIGTERM, 143)):
-        before, process = saved_step(tmp_path), Forked(poet, *command)
+        before = saved_step(tmp_path)
+        process = Forked(poet, *command)
         wait_for(lambda before=before: saved_step(tmp_path) > before, process)
         process.send_signal(number)
         assert f"Stopped by {number.name}" in finish(process, status)
 
     for during_a_save in (True, False, True):
-        goal, process = saved_step(tmp_path) + chance.randint(1, 4), Forked(poet, *command)
+        goal = saved_step(tmp_path) + chance.randint(1, 4)
+        process = Forked(poet, *command)
         wait_for(lambda goal=goal: saved_step(tmp_path) >= goal, process)
         if during_a_save:
             wait_for(lambda: any(tmp_path.glob("checkpoints/.*draft*")), process, pause=0.001)
@@ -85,7 +85,8 @@ def test_a_job_waits_for_another_that_is_packing_the_same_shards(project, tmp_pa
 
 
 def test_a_killed_rank_ends_the_job_and_any_layout_continues_it(project, runs, tmp_path):
-    zero, killed = "deepspeed.zero_optimization.stage=2", tmp_path / "killed"
+    zero = "deepspeed.zero_optimization.stage=2"
+    killed = tmp_path / "killed"
     first, second = start_ranks(2, poet, *training(project, killed, zero))
     wait_for(lambda: saved_step(killed) >= 9, first)
     for rank in (first, second):
@@ -120,11 +121,6 @@ def test_an_error_of_every_rank_is_told_once_even_if_no_launcher_ends_them(proje
     assert (output.count("Run `poet-hpc pack` first"), output.count("\n")) == (1, 1)
 
 
-def test_a_group_size_that_does_not_divide_the_ranks_is_refused():
-    with pytest.raises(UserError, match="group_size is 2, which does not divide the 1 ranks"):
-        World(Identity(), torch.device("cpu"), group_size=2)
-
-
 def test_a_node_without_its_gpu_is_named_at_once(project, tmp_path):
     with_gpu = {"node": "n0", "type": "cuda", "name": "a stand-in", "gpu": None}
     quick = {"poet_hpc.cli.messages.TURN_SECONDS": 0}
@@ -150,8 +146,12 @@ def test_a_network_that_fails_on_first_use_gets_the_advice_on_interfaces(project
 
 def test_ranks_may_share_a_gpu_to_predict_but_not_to_train(project, tmp_path):
     command = ["run", project.config, f"run_dir={tmp_path}", "model.kind=bias"]
-    finish(Forked(poet, *command, "--step=train"))
-    patches = {"poet_hpc.cli.messages.TURN_SECONDS": 0, "poet_hpc.parallel.world.describe_device": one_gpu}
+    finish(Forked(poet, *command, "--step=train", patches=ONE_BASELINE))
+    patches = (
+        UNDRAWN
+        | ONE_BASELINE
+        | {"poet_hpc.cli.messages.TURN_SECONDS": 0, "poet_hpc.parallel.world.describe_device": one_gpu}
+    )
     patches["poet_hpc.parallel.world.choose_device"] = partial(always, torch.device("meta"))
     assert "on 2 rank(s)" in finish_all(start_ranks(2, poet, *command, "--step=predict", patches=patches))
     assert "2 ranks were started on 1 GPUs" in finish_all(start_ranks(2, poet, *command, patches=patches), status=2)
@@ -186,7 +186,8 @@ def test_a_checkpoint_is_saved_by_time_too(project, tmp_path):
 def test_a_loss_that_is_not_finite_reaches_neither_weights_nor_checkpoints(project, tmp_path, monkeypatch):
     project.train(tmp_path, "train.epochs=1")
     before = {path: path.read_bytes() for path in tmp_path.glob("checkpoints/*")}
-    seen, sound = [], passes.Passes.gradients
+    seen = []
+    sound = passes.Passes.gradients
 
     def poisoned(self, model, rounds, feed, scale):
         seen.append(all(weight.isfinite().all() for weight in model.parameters()))
@@ -218,8 +219,8 @@ def test_training_can_start_from_another_models_weights(project, runs, tmp_path)
     donor = runs("trajectory", "model.anomaly=false")
     start_from = [f"train.init_from={donor}", "train.epochs=1", "train.learning_rate=1e-12"]
     project.train(tmp_path / "heir", "model.anomaly=false", "train.seed=5", *start_from)
-    ours, theirs = (load_file(folder / "model.safetensors") for folder in (tmp_path / "heir", donor))
-    for name, weight in theirs.items():
-        np.testing.assert_allclose(ours[name], weight, atol=1e-8)
+    inherited, given = (load_file(folder / "model.safetensors") for folder in (tmp_path / "heir", donor))
+    for name, weight in given.items():
+        np.testing.assert_allclose(inherited[name], weight, atol=1e-8)
     with pytest.raises(UserError, match="anomaly was False and is now True"):
         project.train(tmp_path / "other", *start_from)

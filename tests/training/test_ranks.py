@@ -13,19 +13,18 @@ from poet_hpc.shards.reader import ShardSet
 from poet_hpc.training.feed import Feed
 from poet_hpc.training.passes import Passes
 from poet_hpc.training.preparation import describe_model, fresh_model, make_planner
+from tests.stand_ins import poet
 from tests.support import POET, ROOT, assert_same_run, finish, free_port, history, one_process, read_all, run
-from tests.training.forked import Forked, finish_all, poet, start_ranks, torchrun
+from tests.training.forked import Forked, finish_all, start_ranks, torchrun
 from tests.training.rank_probe import probe_all
 from tools.plain_network import plain_acrps
-
-pytestmark = pytest.mark.xdist_group("ranks")
 
 
 @pytest.fixture(scope="module")
 def probed(project, rain, single, tmp_path_factory):
     @functools.cache
     def on(ranks):
-        out = tmp_path_factory.mktemp("probe") / "found.pt"
+        out = tmp_path_factory.mktemp("probe") / "results.pt"
         finish_all(
             start_ranks(
                 ranks, probe_all, {"temperature": project.config, "rain": rain.config, "single": single.config}, out
@@ -38,22 +37,22 @@ def probed(project, rain, single, tmp_path_factory):
 
 @pytest.mark.parametrize("ranks", [2, 3, 4])
 def test_gradients_and_validation_scores_equal_those_of_one_process(probed, ranks):
-    for case, ours in probed(ranks).items():
+    for case, shared in probed(ranks).items():
         alone = probed(1)[case]
         gradient = alone["gradient"]
-        assert (ours["gradient"] - gradient).norm() < 1e-5 * gradient.norm(), case
-        assert [ours["loss"], *ours["scores"]] == pytest.approx([alone["loss"], *alone["scores"]], rel=1e-5), case
+        assert (shared["gradient"] - gradient).norm() < 1e-5 * gradient.norm(), case
+        assert [shared["loss"], *shared["scores"]] == pytest.approx([alone["loss"], *alone["scores"]], rel=1e-5), case
 
 
 @pytest.mark.parametrize("name", ["context", "rain"])
 def test_the_context_kind_is_calibrated_as_in_one_process(probed, name):
-    ours, alone = (probed(ranks)["context", name]["calibration"] for ranks in (2, 1))
+    shared, alone = (probed(ranks)["context", name]["calibration"] for ranks in (2, 1))
     assert alone.std() > 0
-    torch.testing.assert_close(ours, alone, rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(shared, alone, rtol=1e-4, atol=1e-5)
 
 
 def test_deepspeed_waits_for_a_slow_rank_as_long_as_we_do(probed):
-    assert {found["timeout"] for found in probed(3).values()} == {TIMEOUT.total_seconds()}
+    assert {result["timeout"] for result in probed(3).values()} == {TIMEOUT.total_seconds()}
 
 
 def test_a_rank_reads_only_its_own_share(probed):
@@ -89,10 +88,10 @@ def test_chunks_and_recomputation_give_the_gradient_of_plain_autograd(project, k
         loss = loss + score.of_totals(members.sum(2, keepdim=True), observed).sum()
     if not anomaly:
         loss = (plain_acrps(members, observed) * score.area).sum()
-    ours, plain = (
+    chunked, plain = (
         torch.cat([g.flatten() for g in each]) for each in (gradients, torch.autograd.grad(loss, model.parameters()))
     )
-    assert (ours - plain).norm() < 1e-3 * plain.norm()
+    assert (chunked - plain).norm() < 1e-3 * plain.norm()
 
 
 @pytest.mark.parametrize(

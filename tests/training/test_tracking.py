@@ -10,11 +10,10 @@ import torch
 
 from poet_hpc.training import metrics, tracking
 from poet_hpc.training.checkpoints import Progress
+from tests.stand_ins import UNDRAWN, poet
 from tests.support import finish, free_port, history, one_process, saved_step, wait_for
-from tests.training.forked import Forked, finish_all, poet, start_ranks
+from tests.training.forked import Forked, finish_all, start_ranks
 from tests.training.wandb_logs import assert_every_panel_has_data, records, rows, segments
-
-pytestmark = pytest.mark.xdist_group("ranks")  # which share a fork server
 
 
 def test_one_offline_run_mirrors_the_record_across_restarts_and_fills_the_dashboard(project, tmp_path):
@@ -22,7 +21,8 @@ def test_one_offline_run_mirrors_the_record_across_restarts_and_fills_the_dashbo
     # Not logged in, and with nothing that says to stay offline.
     environment = {key: value for key, value in os.environ.items() if key not in ("WANDB_MODE", "WANDB_API_KEY")}
     environment |= {"HOME": str(tmp_path), "WANDB_BASE_URL": f"http://127.0.0.1:{free_port()}", "WANDB_PROJECT": "ours"}
-    options, folder = {"env": environment, "cwd": tmp_path}, tmp_path / "run"
+    options = {"env": environment, "cwd": tmp_path, "patches": UNDRAWN}  # the maps are drawn in the test of `run`
+    folder = tmp_path / "run"
     process = Forked(poet, *command, **options)
     wait_for(lambda: saved_step(folder), process)
     process.send_signal(signal.SIGUSR1)
@@ -63,17 +63,13 @@ def test_one_offline_run_mirrors_the_record_across_restarts_and_fills_the_dashbo
 
 def test_the_steps_of_two_ranks_are_those_of_one_and_add_up_to_the_epochs_loss(project, tmp_path):
     command = ["train", project.config, "wandb.mode=offline", "train.epochs=1", "train.batch_size=9"]
-    every_step = {"patches": {f"{metrics.__name__}.STEPS_BETWEEN_ROWS": 1, f"{tracking.__name__}._maps": no_maps}}
+    every_step = {"patches": UNDRAWN | {f"{metrics.__name__}.STEPS_BETWEEN_ROWS": 1}}
     for size in (1, 2):
         finish_all(start_ranks(size, poet, *command, f"run_dir={tmp_path / str(size)}", **every_step))
     one, two = (rows(tmp_path / size, "step/loss") for size in "12")
     for name in ("step", "step/loss", "step/gradient_norm", "step/learning_rate"):
         np.testing.assert_allclose([row[name] for row in two], [row[name] for row in one], rtol=1e-2)
     assert np.mean([row["step/loss"] for row in two]) == pytest.approx(history(tmp_path / "2")[0]["train/loss"], 1e-4)
-
-
-def no_maps(*_):
-    return {}
 
 
 def test_a_step_is_logged_only_once_its_values_have_left_the_device(monkeypatch):
@@ -112,7 +108,7 @@ def test_a_dead_server_does_not_stop_training(project, tmp_path):
     dead = {"WANDB_MODE": "online", "WANDB_API_KEY": "0" * 40, "WANDB_BASE_URL": f"http://127.0.0.1:{free_port()}"}
     options = {
         "env": os.environ | dead | {"HOME": str(tmp_path)},
-        "patches": {f"{tracking.__name__}.CONNECT_SECONDS": 1},
+        "patches": UNDRAWN | {f"{tracking.__name__}.CONNECT_SECONDS": 1},
     }
     command = ["train", project.config, f"run_dir={tmp_path}", "wandb.mode=auto", "train.members=2"]
     assert "W&B cannot be reached" in finish(Forked(poet, *command, **options))

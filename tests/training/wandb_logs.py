@@ -32,7 +32,9 @@ def rows(folder, having=None):
 
 def assert_every_panel_has_data(definition, *folders):
     """`definition` is what `poet-hpc dashboard --out` wrote. Each line needs its axis in the same row."""
-    logged = [{name.partition(".")[0] for name in row if row[name] is not None} for its in folders for row in rows(its)]
+    logged = [
+        {name.partition(".")[0] for name in row if row[name] is not None} for folder in folders for row in rows(folder)
+    ]
     sections = json.loads(definition.read_text())["section"]["panelBankConfig"]["sections"]
     panels = [panel["config"] for section in sections for panel in section["panels"]]
     assert len(panels) >= 10

@@ -1,9 +1,14 @@
+import os
 import shutil
 from dataclasses import replace
 
+import numpy as np
 import pytest
+import xarray as xr
 
-from tests.support import TINY, Project
+from tests.stand_ins import poet
+from tests.support import TINY, Project, finish
+from tests.training.forked import Forked
 
 # Monthly starts of five weeks, so that each December's verifies in the next year too.
 SMALL = replace(TINY, years=range(2001, 2009), starts_per_year=12, members=3, leads=5, grid=(4, 4), fields=1)
@@ -13,6 +18,12 @@ SMALL = replace(TINY, years=range(2001, 2009), starts_per_year=12, members=3, le
 def _small(tmp_path_factory):
     made = Project.make(tmp_path_factory.mktemp("small"), SMALL)
     shutil.rmtree(made.folder / "shards")
+    # One file for all years is much quicker to open, which a run does a dozen times.
+    for folder, axis in ((made.folder / "reforecasts", "init_time"), (made.observations, "time")):
+        years = xr.concat(map(xr.load_dataset, sorted(folder.iterdir())), axis, data_vars="minimal")
+        shutil.rmtree(folder)
+        folder.mkdir()
+        years.to_netcdf(folder / "all.nc")
     made.config.write_text(
         """
         data:
@@ -36,9 +47,33 @@ def small(_small, tmp_path, monkeypatch):
     return Project(tmp_path / "a project")
 
 
+@pytest.fixture(scope="session")
+def _finished(_small, tmp_path_factory):
+    folder = shutil.copytree(_small.folder, tmp_path_factory.mktemp("finished") / "a project")
+    config = folder / "config.yaml"
+    config.write_text(config.read_text().replace("1, batch_size: 64", "2, batch_size: 16, checkpoint_steps: 1"))
+    environment = os.environ | {"WANDB_DATA_DIR": str(folder / "staging")}
+    printed = finish(Forked(poet, "run", "config.yaml", "--wandb.mode=offline", cwd=folder, env=environment))
+    return folder, printed
+
+
 @pytest.fixture
-def undrawn(monkeypatch):
-    """Drawing is most of so small a job, and the tests of the reports cover it."""
-    monkeypatch.setattr("poet_hpc.reports.write_report", lambda *_: None)
-    monkeypatch.setattr("poet_hpc.reports.plot_training_curves", lambda *_: None)
-    monkeypatch.setattr("poet_hpc.verification.size_audit.draw_audit", lambda _, path: path.write_bytes(b""))
+def finished(_finished, tmp_path, monkeypatch):
+    """What a whole `run` with W&B and all figures printed. The working directory is a copy of its project."""
+    folder, printed = _finished
+    monkeypatch.chdir(shutil.copytree(folder, tmp_path / "a project", symlinks=True))
+    return printed
+
+
+@pytest.fixture
+def change_observations():
+    """In the working directory's project, give a calendar year other weather."""
+
+    def change(year):
+        observed = xr.load_dataset("observations/all.nc")
+        noise = np.random.default_rng(year).normal(3, 2, observed.t2m.shape).astype("f4")
+        noise[observed.time.dt.year != year] = 0
+        observed.t2m.values += noise
+        observed.to_netcdf("observations/all.nc")
+
+    return change

@@ -3,39 +3,26 @@
 import json
 from pathlib import Path
 
-import pytest
 import yaml
 from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
 
+from tests.stand_ins import ONE_BASELINE, UNDRAWN, poet
 from tests.support import finish, history
-from tests.training.forked import Forked, poet
+from tests.training.forked import Forked
 from tests.training.wandb_logs import assert_every_panel_has_data, records, rows
-from tests.workflows.test_run import do_nothing
-
-pytestmark = pytest.mark.xdist_group("ranks")  # which share a fork server
 
 RUN = Path("run")
 
 
-def test_the_folds_training_and_verifications_of_a_job_form_one_group(small, monkeypatch):
-    monkeypatch.setenv("WANDB_DATA_DIR", str(small.folder / "staging"))
-    command = ["run", "config.yaml", "--folds", 2, "--wandb.mode=offline", "wandb.project=ours"]
-    assert "W&B failed" not in finish(Forked(poet, *command))
-    assert "Logging to W&B: up to date" in finish(Forked(poet, *command))
-    scored = ["verify", "mine=run/crossvalidated.nc", "--obs", "observations", "--out", "scores", "--no-report"]
-    finish(Forked(poet, *scored, "--wandb"))
-
-    folders = [RUN, *sorted(RUN.glob("folds/*/trajectory")), RUN / "verification", Path("scores")]
-    runs = [records(folder, "run")[0] for folder in folders]
-    names = ["run", "run fold 2001-2004", "run fold 2005-2008", "run test", "scores"]
-    assert [run["display_name"] for run in runs] == names
-    assert len({run["run_id"] for run in runs}) == 5
-    assert {(run["project"], run["run_group"]) for run in runs} == {("ours", runs[0]["run_group"])}
+def test_a_run_logs_its_scores_and_figures_once_and_fills_the_dashboard(finished):
+    assert "W&B failed" not in finished
+    assert "Logging to W&B: up to date" in finish(Forked(poet, "run", "config.yaml", "wandb.mode=offline"))
 
     scores = json.loads((RUN / "verification/summary.json").read_text())["forecasts"]
     (row,) = rows(RUN / "verification")
     assert row["test/acrps"] == scores["trajectory"]["acrps"]
     figures = {f"figures/{path.stem}" for path in RUN.glob("verification/figures/*.png")}
+    assert figures
     assert {"report", "audit", *figures} <= {name.partition(".")[0] for name in row}
     (table,) = (json.loads(path.read_text()) for path in RUN.glob("verification/wandb/offline-*/**/*.table.json"))
     column = table["columns"].index("acrps")
@@ -57,15 +44,18 @@ def test_trials_of_run_share_the_shards_and_each_logs_its_test_score_to_its_own_
     for trial, values in trials.items():
         monkeypatch.setenv("WANDB_RUN_ID", trial)
         words = create_sweep_command_args({"args": {key: {"value": value} for key, value in values.items()}})["args"]
-        quick = {"poet_hpc.reports.write_report": do_nothing}
-        processes.append(Forked(poet, "run", *words, "config.yaml", "wandb.mode=offline", patches=quick))
+        processes.append(
+            Forked(poet, "run", *words, "config.yaml", "wandb.mode=offline", patches=UNDRAWN | ONE_BASELINE)
+        )
     assert "".join(map(finish, processes)).count("Packed ") == 1
 
     for trial in trials:
         folder = RUN / "trials" / trial
         settings = yaml.safe_load((folder / "config.yaml").read_text())["train"]
         assert [settings[key] for key in ("learning_rate", "members", "batch_size")] == [1e-05, None, 64]
-        assert {run["run_id"] for its in (folder, folder / "verification") for run in records(its, "run")} == {trial}
+        assert {run["run_id"] for logged in (folder, folder / "verification") for run in records(logged, "run")} == {
+            trial
+        }
         assert rows(folder / "verification", "test/acrps")
     assert history(RUN / "trials/flat") == history(RUN / "trials/nested")
 

@@ -1,3 +1,5 @@
+"""What training learns: its batches and learning rate, when it ends, and which weights it keeps."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +17,10 @@ from tools import worlds
 
 
 def test_the_learning_rate_falls_on_a_plateau_down_to_its_floor():
-    optimizer, settings = torch.optim.SGD([torch.zeros(1)], lr=1.0), TrainConfig(lr_patience=2, min_learning_rate=2e-4)
-    progress, rates = Progress(learning_rate=1e-3), []
+    optimizer = torch.optim.SGD([torch.zeros(1)], lr=1.0)
+    settings = TrainConfig(lr_patience=2, min_learning_rate=2e-4)
+    progress = Progress(learning_rate=1e-3)
+    rates = []
     for score in [3, 2, 2, 2, 2, 1, 1, 1, 1, 1, 1, 1]:
         after_epoch(progress, score, optimizer, settings)
         progress = Progress.model_validate_json(progress.model_dump_json())  # as after a requeue
@@ -40,25 +44,31 @@ def validation_scores(project, model):
 
 
 def test_a_network_that_does_harm_is_left_out_and_training_ends_by_itself(project, runs):
-    statistical = poet_hpc.load_model(runs("trajectory", "train.learning_rate=1e-9", "train.epochs=1"))
-    run = runs("trajectory", "train.learning_rate=0.3", "train.epochs=null")
-    model, raw = poet_hpc.load_model(run), xr.load_dataset(next(project.folder.glob("reforecasts/2010*.nc")))
+    small = ("trajectory", "train.members=2", "train.batch_size=14")
+    statistical = poet_hpc.load_model(runs(*small, "train.learning_rate=1e-9", "train.epochs=1"))
+    run = runs(*small, "train.learning_rate=0.3", "train.epochs=null")
+    model = poet_hpc.load_model(run)
+    raw = xr.load_dataset(next(project.folder.glob("reforecasts/2010*.nc")))
     assert (model.spec.kept["network"], model.spec.provenance["epoch"]) == (0, 0)
     np.testing.assert_allclose(model.apply(raw), statistical.apply(raw), atol=1e-4, rtol=0)
     acrps = validation_scores(project, model).acrps_overall.sel(forecast="forecast").item()
     assert acrps == pytest.approx(model.spec.provenance["valid_acrps"], rel=1e-4)
+    assert history(run)[0]["valid/acrps"] > 1.05 * acrps, "the network did do harm"
     losses = [line["valid/loss"] for line in history(run)]
     assert 9 < len(losses) < 60
     assert min(losses[-9:]) > 0.999 * min(losses[:-9])
 
 
 @pytest.mark.parametrize(("world", "is_kept"), [("changing spread and bias", True), ("all of the signal", False)])
-def test_what_is_learned_is_kept_where_the_statistical_model_leaves_a_fault(tmp_path, world, is_kept):
+def test_what_is_learned_is_kept_where_the_statistical_model_leaves_a_fault(tmp_path, undrawn, world, is_kept):
     record = worlds.sample(worlds.WORLDS[world], range(2003, 2015), 4, seed=0)
     for content, name in zip(record, ("forecasts.nc", "observations.nc"), strict=True):
         content.to_netcdf(tmp_path / name)
     model = worlds.trained(tmp_path, "trajectory", 4, seed=0, epochs=6, world=one_process())
     assert (model.spec.kept["network"] > 0.5) == is_kept
+    lines = history(tmp_path / "trajectory-4")
+    of_best_epoch = min(lines, key=lambda line: line["valid/loss"])["valid/acrps"]
+    assert (model.spec.provenance["valid_acrps"] == of_best_epoch) == is_kept
 
 
 @pytest.mark.parametrize("kind", ["trajectory", "ensemble", "bias", "mbm", "emos"])
@@ -75,9 +85,9 @@ def test_the_model_file_scores_as_its_validation_said(project, runs, kind):
             )
 
 
-def test_over_dispersion_is_warned_of_once():
-    lines = [{"valid/spread_error": ratio} for ratio in (0.7, 1.05, 1.4, 1.6)]
-    assert [has_drifted(lines[:count]) for count in (1, 2, 3, 4)] == [False, False, True, False]
+def test_only_the_first_over_dispersive_epoch_counts_as_a_drift():
+    lines = [{"valid/spread_error": ratio} for ratio in (0.7, 1.05, 1.4, 1.6, 1.0, 1.5)]
+    assert [epoch for epoch in range(1, 7) if has_drifted(lines[:epoch])] == [3]
 
 
 @pytest.mark.parametrize("form", [(), ("model.anomaly=false", "model.noise_channels=0")], ids=["default", "paper"])
