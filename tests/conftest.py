@@ -99,6 +99,22 @@ def stirred(runs):
     return model_file
 
 
+@pytest.fixture(scope="session")
+def _warm_folder(tmp_path_factory):
+    from tests.warm import warm_server
+
+    with warm_server() as server:
+        server.write_python(folder := tmp_path_factory.mktemp("warm"))
+        yield folder
+
+
+@pytest.fixture
+def warm(_warm_folder, monkeypatch):
+    """The words that start `poet-hpc` without its imports, for a launcher. Scripts find that `python` too."""
+    monkeypatch.setenv("PATH", str(_warm_folder), prepend=os.pathsep)
+    return [_warm_folder / "python", "-m", "poet_hpc"]
+
+
 @pytest.fixture
 def undrawn():
     from tests.stand_ins import UNDRAWN

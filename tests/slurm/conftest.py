@@ -1,9 +1,6 @@
 import os
-import pickle
-import shlex
 import shutil
 import subprocess
-import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,17 +8,16 @@ from pathlib import Path
 import pytest
 
 from poet_hpc.cli.starters import examples
-from tests.slurm.warm import serve
 from tests.support import ROOT, run, wait_for
-from tests.training.forked import Forked
+from tests.warm import WarmServer, warm_server
 
 LOCAL_SLURM = ROOT / "tools" / "local_slurm.sh"
-RELAY = Path(__file__).with_name("relay.py")
 
 
 @dataclass
 class Cluster:
     home: Path
+    warm: WarmServer
     folder: Path  # where jobs are submitted from
 
     def run(self, *command, status=0, **variables):
@@ -36,19 +32,8 @@ class Cluster:
 
     def stand_in_for_python(self, in_ranks=":", patches=None):
         """Ranks first run the bash `in_ranks`. Then they and the scripts run their command warm, with `patches`."""
-        folder = self.folder / "bin"
-        folder.mkdir()
-        (folder / "patches").write_bytes(pickle.dumps(patches))
-        relay = shlex.join(map(str, [sys.executable, "-IS", RELAY, self.home / "warm.socket", folder / "patches"]))
-        lines = [
-            "#!/bin/bash",
-            f'[[ $1 == -m ]] || exec {sys.executable} "$@"',
-            f"if [[ -n $SLURM_STEP_ID ]]; then {in_ranks}; fi",
-            f'exec {relay} "${{@:3}}"',
-        ]
-        (folder / "python").write_text("\n".join(lines))
-        (folder / "python").chmod(0o755)
-        self.site(f"PATH='{folder}':$PATH")
+        self.warm.write_python(self.folder / "bin", in_ranks, patches)
+        self.site(f"PATH='{self.folder / 'bin'}':$PATH")
 
     def sbatch(self, *arguments):
         return self.run("sbatch", "--parsable", *arguments).strip()
@@ -73,7 +58,7 @@ def why_not():
 
 
 @pytest.fixture(scope="session")
-def slurm_home():
+def local_slurm():
     if reason := why_not():
         (pytest.fail if os.environ.get("POET_HPC_REQUIRE_SLURM") else pytest.skip)(reason)
     with tempfile.TemporaryDirectory() as short:  # socket paths are limited in length
@@ -81,16 +66,15 @@ def slurm_home():
         home = Path(short) / "slurm"
         try:
             subprocess.run([LOCAL_SLURM, "start", home], check=True)
-            server = Forked(serve, home)  # it ends with all else in that network
-            wait_for(lambda: "listening" in server.output, server)
-            yield home
+            with warm_server((home / "controller.pid").read_text().strip()) as warm:
+                yield home, warm
         finally:
             subprocess.run([LOCAL_SLURM, "stop", home], check=False)
 
 
 @pytest.fixture
-def cluster(slurm_home, tmp_path):
-    cluster = Cluster(slurm_home, tmp_path / "my cluster work")
+def cluster(local_slurm, tmp_path):
+    cluster = Cluster(*local_slurm, tmp_path / "my cluster work")
     examples(cluster.folder)
     cluster.site(f"export PYTHONPATH='{ROOT}' OMP_NUM_THREADS=1 WANDB_MODE=offline WANDB_ERROR_REPORTING=false")
     yield cluster

@@ -19,7 +19,7 @@ from poet_hpc.files import sole_writer
 from poet_hpc.shards.reader import BackgroundChecks
 from poet_hpc.training import passes
 from tests.stand_ins import ONE_BASELINE, UNDRAWN, always, poet
-from tests.support import POET, assert_same_run, finish, history, run, saved_step, wait_for
+from tests.support import assert_same_run, finish, history, run, saved_step, wait_for
 from tests.training.forked import Forked, as_ranks, finish_all, start_ranks
 
 LONG = ("train.epochs=4", "train.members=3", "train.lr_patience=0")
@@ -106,10 +106,10 @@ def test_a_killed_rank_ends_the_job_and_any_layout_continues_it(project, runs, t
     assert_same_run(project.train(elsewhere, *LONG), runs("trajectory", *LONG), exactly=False)
 
 
-def test_a_rank_that_raises_ends_the_job_with_its_message(project, tmp_path):
+def test_a_rank_that_raises_ends_the_job_with_its_message(project, warm, tmp_path):
     shards = shutil.copytree(project.folder / "shards", tmp_path / "shards")
     (shards / "valid-00000.h5").unlink()
-    sound = [*POET, "train", project.config, f"run_dir={tmp_path / 'run'}", "model.kind=bias"]
+    sound = [*warm, "train", project.config, f"run_dir={tmp_path / 'run'}", "model.kind=bias"]
     output = run("mpiexec", "-n", 1, *sound, ":", "-n", 1, *sound, f"data.shards={shards}", status=None)
     assert re.search(r"error on rank 1: The shard .*valid-00000\.h5 is damaged or missing", output)
     assert output.count("error on rank") == 1

@@ -45,8 +45,9 @@ def validation_scores(project, model):
 
 def test_a_network_that_does_harm_is_left_out_and_training_ends_by_itself(project, runs):
     small = ("trajectory", "train.members=2", "train.batch_size=14")
+    settling = ("train.lr_patience=0", "train.lr_factor=1e-6", "train.min_learning_rate=0")
     statistical = poet_hpc.load_model(runs(*small, "train.learning_rate=1e-9", "train.epochs=1"))
-    run = runs(*small, "train.learning_rate=0.3", "train.epochs=null")
+    run = runs(*small, "train.learning_rate=0.3", "train.epochs=null", *settling)
     model = poet_hpc.load_model(run)
     raw = xr.load_dataset(next(project.folder.glob("reforecasts/2010*.nc")))
     assert (model.spec.kept["network"], model.spec.provenance["epoch"]) == (0, 0)
@@ -92,7 +93,10 @@ def test_only_the_first_over_dispersive_epoch_counts_as_a_drift():
 
 @pytest.mark.parametrize("form", [(), ("model.anomaly=false", "model.noise_channels=0")], ids=["default", "paper"])
 def test_bfloat16_scores_within_a_percent_of_float32(runs, form):
-    exact, rough = (history(runs("trajectory", *form, *precision))[-1] for precision in ((), ("train.precision=bf16",)))
+    exact, rough = (
+        history(runs("trajectory", "train.members=3", *form, f"train.precision={precision}"))[-1]
+        for precision in ("fp32", "bf16")
+    )
     assert rough != exact
     for key in ("valid/acrps", "valid/spread"):
         assert rough[key] == pytest.approx(exact[key], rel=0.01)

@@ -14,7 +14,7 @@ from poet_hpc.training.feed import Feed
 from poet_hpc.training.passes import Passes
 from poet_hpc.training.preparation import describe_model, fresh_model, make_planner
 from tests.stand_ins import poet
-from tests.support import POET, ROOT, assert_same_run, finish, free_port, history, one_process, read_all, run
+from tests.support import ROOT, assert_same_run, finish, free_port, history, one_process, read_all, run
 from tests.training.forked import Forked, finish_all, start_ranks, torchrun
 from tests.training.rank_probe import probe_all
 from tools.plain_network import plain_acrps
@@ -134,9 +134,9 @@ def test_a_job_of_the_deepspeed_launcher_packs_trains_and_leaves_no_warning_or_t
     assert_same_run(tmp_path / "run", runs("trajectory"), exactly=False)
 
 
-def test_ranks_of_torchrun_meet_in_its_store(project, runs, tmp_path):
+def test_ranks_of_torchrun_meet_in_its_store(project, runs, warm, tmp_path):
     launcher = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-    command = [*POET[1:], "train", project.config, "model.kind=bias", f"run_dir={tmp_path}"]
+    command = ["--no-python", *warm, "train", project.config, "model.kind=bias", f"run_dir={tmp_path}"]
     output = finish(Forked(torchrun, *launcher, *command))
     assert output.count("Layout: 2 rank(s)") == 1
     assert history(tmp_path) == [pytest.approx(line, rel=1e-4) for line in history(runs("bias"))]
