@@ -6,7 +6,7 @@ data:
   inputs: [t2m, u10]
   static: {land_sea_mask: demo/data/static.nc, topography: demo/data/static.nc}
   shards: demo/shards
-  splits: {valid: 2012, test: 2013-2016}
+  splits: {valid: 2012, test: 2013-2014}
 model:
   kind: trajectory # the demo also trains kind: ensemble
 train:

@@ -20,7 +20,7 @@ from poet_hpc.verification import read_history, verify_files
 
 log = logging.getLogger(__name__)
 
-SIZE = Size(years=range(2001, 2017), starts_per_year=12, members=9, grid=(10, 18))
+SIZE = Size(years=range(2001, 2015), starts_per_year=12, members=9, grid=(10, 18))
 REAL_TIME = "real-time"
 REAL_TIME_MEMBERS = 100
 MARK = ".poet-hpc-demo"

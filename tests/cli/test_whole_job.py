@@ -149,7 +149,7 @@ def test_the_demo_ends_with_its_comparison_a_report_and_an_outlook(tmp_path, mon
     monkeypatch.chdir(out)
     command("inspect shards ensemble")
     described = capsys.readouterr().out
-    assert "11 train, 1 valid, 4 test" in described
+    assert "11 train, 1 valid, 2 test" in described
     assert "a model of kind ensemble" in described
 
 
