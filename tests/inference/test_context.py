@@ -30,7 +30,8 @@ def test_members_depend_on_their_company_but_not_on_its_order(stirred, forecast,
 
 
 def test_one_member_alone_gets_the_trajectory_model(stirred, forecast, tmp_path):
-    context, alone = read_model(stirred("context")), forecast.isel(member=[7])
+    context = read_model(stirred("context"))
+    alone = forecast.isel(member=[7])
     spec = context.spec.model_copy(update={"model": context.spec.model.model_copy(update={"kind": "trajectory"})})
     names = read_model(stirred("trajectory")).state_dict()
     write_model(tmp_path / "same.safetensors", spec, {name: context.state_dict()[name] for name in names})
@@ -48,7 +49,8 @@ def test_an_ensemble_that_does_not_fit_in_memory_is_calibrated_lead_by_lead(
 
 
 def test_a_failed_member_leaves_the_others_as_they_are_without_it(stirred, forecast):
-    model, failed = load_model(stirred("context")), forecast.copy(deep=True)
+    model = load_model(stirred("context"))
+    failed = forecast.copy(deep=True)
     for field in failed.data_vars.values():
         if "member" in field.dims:
             field[{"member": 3}] = np.nan

@@ -66,7 +66,8 @@ def test_cdo_and_xarray_get_values_dates_and_members_from_the_file_of_a_start(tm
     files = write_forecast(tmp_path / "a b_{start}.nc", original, "t2m", ORIGIN)
     assert sorted(tmp_path.iterdir()) == files == [tmp_path / "a b_20200201.nc", tmp_path / "a b_20200301.nc"]
     assert_reads_back(files, original)
-    expected, path = original.t2m[1], files[1].rename(tmp_path / "march.nc")
+    expected = original.t2m[1]
+    path = files[1].rename(tmp_path / "march.nc")
     np.testing.assert_array_equal(np.array(cdo("showtimestamp", path).split(), "M8[s]"), expected.period_start)
     assert list(map(int, cdo("showlevel", path).split())) == MEMBERS
     np.testing.assert_allclose(cdo_values("-sellevel,7", path), expected.sel(member=7).values.ravel(), rtol=1e-7)
@@ -158,7 +159,9 @@ class Threads:
     """A communicator between threads, so that every format can be tried on several ranks without a launch."""
 
     def __init__(self, size):
-        self.meeting, self.values, self.me = threading.Barrier(size, timeout=60), [None] * size, threading.local()
+        self.meeting = threading.Barrier(size, timeout=60)
+        self.values = [None] * size
+        self.me = threading.local()
 
     def allgather(self, value):
         self.values[self.me.rank] = value
@@ -176,7 +179,9 @@ class Threads:
 
 @pytest.mark.parametrize("name", ["a.nc", "a_{start}.nc", "a.grib2", "a_{start}.grib2", "a.zarr"])
 def test_each_rank_writes_a_share_and_together_they_write_what_one_would(tmp_path, monkeypatch, name):
-    original, threads, shares = forecast("tp", "mm/day", 4).load(), Threads(3), [0] * 3
+    original = forecast("tp", "mm/day", 4).load()
+    threads = Threads(3)
+    shares = [0] * 3
     monkeypatch.setattr(shared_files, "VALUES_IN_TILE", 36)
     monkeypatch.setattr("poet_hpc.inference.output.zarr_store.VALUES_IN_CHUNK", 36)
 

@@ -27,7 +27,8 @@ def test_only_a_trajectory_model_gives_a_member_the_same_output_in_any_company(s
 
 
 def test_noise_follows_the_seed_and_the_member_id(runs, hundred):
-    model, twins = load_model(runs("trajectory")), hundred.isel(member=[0, 0]).assign_coords(member=[4, 5])
+    model = load_model(runs("trajectory"))
+    twins = hundred.isel(member=[0, 0]).assign_coords(member=[4, 5])
     first = model.apply(twins)
     assert (first[:, 0] - first[:, 1]).std() > 0.3
     assert (model.apply(twins, seed=1) - first).std() > 0.3
@@ -58,7 +59,8 @@ def test_files_for_other_tools_go_back_into_verify(project, runs, hundred, tmp_p
 
 
 def test_a_trajectory_model_never_reads_a_whole_ensemble_at_once(project, runs, tmp_path, monkeypatch):
-    read, sound = [], correction.stacked_fields
+    read = []
+    sound = correction.stacked_fields
     monkeypatch.setattr(
         correction, "stacked_fields", lambda part, names: read.append(part.member.values) or sound(part, names)
     )

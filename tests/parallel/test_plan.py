@@ -14,7 +14,8 @@ small = st.integers(1, 12)
 @given(st.lists(st.integers(1, 8), min_size=1, max_size=3), small, small, st.booleans(), small, small)
 def test_every_image_is_dealt_once_evenly_and_within_memory(sizes, starts, members, by_member, chunk, memory):
     groups = tuple(tuple(group.tolist()) for group in np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]))
-    dealt, load = Counter(), {}
+    dealt = Counter()
+    load = {}
     for rank in range(sum(sizes)):
         rounds = Planner(Layout(rank, groups), 3, by_member, chunk, memory).rounds(
             np.arange(starts), np.arange(members)

@@ -37,7 +37,8 @@ def test_a_bare_job_finds_its_config_and_flags_packs_trains_and_is_requeued(clus
     job = cluster.wait(bare).split()[-1]
     wait_for(lambda: saved_step(folder), pause=0.05)
     cluster.run("scancel", "--signal=USR1", job)
-    log, facts = cluster.wait(job), cluster.facts(job)
+    log = cluster.wait(job)
+    facts = cluster.facts(job)
     assert (facts["NumNodes"], facts["NumCPUs"], facts["Restarts"]) == ("2", "4", "1")
     assert (log.count("Packed 27 training"), log.count("Resuming after step")) == (1, 1)
     assert "2 rank(s) on 2 node(s), started by srun" in log
@@ -77,7 +78,8 @@ def test_a_job_runs_a_task_for_each_gpu_or_the_tasks_asked_for(cluster, project)
 def test_a_job_that_cannot_work_says_why_once_and_does_not_queue_for_gpus(cluster):
     cluster.stand_in_for_python()
     cluster.site("POET_GPU_FLAGS=(--nodes=2 --gpus-per-node=2)")
-    misspelt, bare = cluster.sbatch("slurm/train_ens.sh", "train.epoch=1"), cluster.sbatch("slurm/train_traj.sh")
+    misspelt = cluster.sbatch("slurm/train_ens.sh", "train.epoch=1")
+    bare = cluster.sbatch("slurm/train_traj.sh")
     assert cluster.wait(misspelt, "FAILED").count("paper_ens.yaml: train: unknown key 'epoch'") == 1
     log = cluster.wait(bare, "FAILED")
     assert (log.count("no such file"), log.count("there is no my.yaml"), log.count("Submitted")) == (1, 1, 0)

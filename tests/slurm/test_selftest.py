@@ -25,7 +25,8 @@ def failures(report):
 def test_it_passes_on_two_nodes_and_leaves_only_its_report(cluster):
     cluster.stand_in_for_python()
     job = cluster.sbatch("--nodes=2", "slurm/selftest.sh")
-    log, report = cluster.wait(job), cluster.folder / f"poet-selftest-{job}.txt"
+    log = cluster.wait(job)
+    report = cluster.folder / f"poet-selftest-{job}.txt"
     assert "2 rank(s) on 2 node(s), started by srun" in log
     assert "Warning" not in log
     assert "error" not in log

@@ -27,7 +27,8 @@ from poet_hpc.training.preparation import describe_model, make_planner
 from tests.support import Project, one_process
 from tests.training.rank_probe import stirred_model
 
-META, aten = torch.device("meta"), torch.ops.aten
+META = torch.device("meta")
+aten = torch.ops.aten
 # On a GPU these must tell the host a value or a size, so the host waits for all that is queued.
 WAITING = (aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal, aten.bincount, aten._unique2)
 INDEXING = (aten.index, aten.index_put, aten.index_put_)
@@ -62,7 +63,8 @@ def sends_python_values(function, arguments, options):
 @contextlib.contextmanager
 def watching():
     """Yields the faults, with their places in the code, and how often each operation ran that is no mere view."""
-    faults, seen = set(), Counter()
+    faults = set()
+    seen = Counter()
 
     def note(fault, operation):
         frames = [frame for frame in traceback.extract_stack() if "poet_hpc" in frame.filename]
@@ -105,7 +107,8 @@ def test_the_watch_sees_each_kind_of_fault(action, fault):
 
 def watched_step(monkeypatch, config, model, ranks, starts, rounds=slice(None)):
     """On the first of the `ranks` that share a start's members. DeepSpeed and collectives would need values."""
-    shards, world = open_shards(config), one_process().alone(META)
+    shards = open_shards(config)
+    world = one_process().alone(META)
     world.layout = Layout(0, (tuple(range(ranks)),))
     for name in ("training.loop.Engine", "parallel.world.distributed"):
         monkeypatch.setattr(f"poet_hpc.{name}", mock.Mock())
@@ -136,7 +139,8 @@ def test_a_step_at_the_papers_shape_launches_at_most_a_thousand_kernels(tmp_path
 
 @pytest.mark.parametrize("field", ["rain", "single"])
 def test_the_model_and_its_loss_compile_without_a_graph_break(request, field):
-    config, host = request.getfixturevalue(field).load(), one_process()
+    config = request.getfixturevalue(field).load()
+    host = one_process()
     shards = open_shards(config)
     model = stirred_model(config, shards, host)
     (round_,) = make_planner(config, model.spec, host).rounds(np.arange(1), np.arange(model.spec.training_members))
@@ -161,7 +165,8 @@ def test_the_model_and_its_loss_compile_without_a_graph_break(request, field):
     ids=["default", "bounded", "paper", "paper's ensemble"],
 )
 def test_a_step_keeps_to_one_device_and_never_waits_for_it(request, monkeypatch, field, precision, overrides):
-    config, host = request.getfixturevalue(field).load("train.members=3", *overrides), one_process()
+    config = request.getfixturevalue(field).load("train.members=3", *overrides)
+    host = one_process()
     model = stirred_model(config, open_shards(config), host).to(META)
     model.precision = precision
     training, faults, seen = watched_step(monkeypatch, config, model, ranks=2, starts=[0, 1], rounds=slice(1))
@@ -176,16 +181,19 @@ def test_a_step_keeps_to_one_device_and_never_waits_for_it(request, monkeypatch,
     ("field", "kind"), [*(("rain", kind) for kind in KINDS), ("project", "context"), ("single", "trajectory")]
 )
 def test_validation_and_prediction_keep_to_one_device(request, monkeypatch, field, kind):
-    config, host = request.getfixturevalue(field).load(f"model.kind={kind}"), one_process()
+    config = request.getfixturevalue(field).load(f"model.kind={kind}")
+    host = one_process()
     shards = open_shards(config)
-    model, world = stirred_model(config, shards, host).to(META), host.alone(META)
+    model = stirred_model(config, shards, host).to(META)
+    world = host.alone(META)
     passes = Passes(shards, world, make_planner(config, model.spec, world), model.spec, "acrps")
     forecasts = open_forecasts(config.data.forecasts, config.data.field_names, years=[2011])
     # Values cannot come back from this device, so zeros stand in for them.
     monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: torch.zeros(tensor.shape, dtype=tensor.dtype))
     with watching() as (faults, _):
         sums, _ = passes.sums(model, len(shards.member_ids), None, shards.splits["valid"])
-        tile, draws = (slice(1), slice(None), slice(None)), model.spec.draws_for(forecasts.sizes["member"])
+        tile = (slice(1), slice(None), slice(None))
+        draws = model.spec.draws_for(forecasts.sizes["member"])
         (corrected,) = correction.correct_tiles(model, META, forecasts, [tile], 0, draws)
     # A start's inputs and results must be copied, but nothing else may wait or stay behind.
     assert {fault for fault in faults if fault[0] != "a copy that waits"} == set()

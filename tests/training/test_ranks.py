@@ -81,7 +81,8 @@ def test_chunks_and_recomputation_give_the_gradient_of_plain_autograd(project, k
 
     fields, observed = (torch.tensor(values[5]) for values in read_all(shards))
     facts = shards.init_times[[5]], shards.periods[[5]], np.arange(9)[None], np.arange(3)[None]
-    members, observed = model(model.make_batch(fields[None], *facts, [7])).flatten(-2), observed[None].flatten(-2)
+    members = model(model.make_batch(fields[None], *facts, [7])).flatten(-2)
+    observed = observed[None].flatten(-2)
     score = Loss("acrps", spec)
     loss = score.of_leads(members, observed).sum()
     if kind == "trajectory":

@@ -104,14 +104,16 @@ def test_no_start_that_a_fold_uses_verifies_with_it_and_its_means_come_from_thos
 
     for fold in folds:
         shards = open_shards(Config(data=config.data.model_copy(update={"splits": fold.splits})))
-        used, own = np.concatenate(list(shards.splits.values())), np.isin(start_years(every.init_times), fold.years)
+        used = np.concatenate(list(shards.splits.values()))
+        own = np.isin(start_years(every.init_times), fold.years)
         assert not np.isin(days(used), days(own)).any()
         assert not np.isin(start_years(days(used)), fold.years).any()
         assert not np.isin(days(shards.splits["train"]), days(shards.splits["valid"])).any()
         assert not past_only or days(used).max() < every.init_times[own].min()
         candidates = ~own & (start_years(every.init_times) < fold.years[0]) if past_only else ~own
         assert candidates.sum() - len(shards.splits["fit"]) <= 2, "only the fold's two neighbours are lost"
-        values, field = fields[shards.splits["fit"]].astype(float), shards.schema.target_field
+        values = fields[shards.splits["fit"]].astype(float)
+        field = shards.schema.target_field
         assert (field.mean, field.std) == pytest.approx((values.mean(), values.std()), abs=1e-4)
 
 
