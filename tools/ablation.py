@@ -49,8 +49,6 @@ CHANGES: dict[str, dict[str, Any]] = {
     "at most 4 harmonics": {"statistics.calendar.MOST_HARMONICS": 4},
     "no trend": {"statistics.calendar.MIN_YEARS_FOR_TREND": 1000},
     "no ramps": {"statistics.calendar.MOST_RAMPS": 0},
-    "no penalty on the ramps": {"fitting.climatology.RANDOM_WALK_PENALTY": 1e-9},
-    "a slight drift is kept": {"fitting.climatology.LEAST_DRIFT": -1.0},
     "no test that a drift lasts": without("passing drift"),
     "a term for every start": {"statistics.calendar.STARTS_IN_HARMONIC": 1, "statistics.calendar.STARTS_IN_RAMP": 1},
     "no spatial bands": {f"fitting.{module}.spatial_bands": one_band for module in ("climate", "climatology")},

@@ -15,7 +15,7 @@ from poet_hpc.models.statistics.calibration import Moments, exchangeable, normal
 from poet_hpc.models.statistics.noise import CorrelatedNoise
 
 SCALING_MARGIN = 0.02  # of the mean: the factor is not fitted to a climate that is drier still
-MAPPING_KNOTS = torch.linspace(-2.5, 2.5, 11)  # in standard deviations of the anomalies
+MAPPING_KNOTS = [knot / 2 for knot in range(-5, 6)]  # in standard deviations of the anomalies
 
 
 def require_spread(members: int) -> None:
@@ -76,7 +76,7 @@ class QuantileMapping(AnomalyCorrector):
 
     def correct(self, batch: Batch) -> Tensor:
         raw = self.anomalies(batch, self.white_noise(batch))
-        first, step, last = MAPPING_KNOTS[0].item(), MAPPING_KNOTS.diff()[0].item(), len(MAPPING_KNOTS) - 1
+        first, step, last = MAPPING_KNOTS[0], MAPPING_KNOTS[1] - MAPPING_KNOTS[0], len(MAPPING_KNOTS) - 1
         along = ((raw.values / batch.at_leads(self.anomaly_size) - first) / step).clamp(0, last)
         knot = along.long().clamp(max=last - 1)
         curves = batch.at_leads(self.corrections).expand(*along.shape[:3], -1, -1, -1)
@@ -111,10 +111,7 @@ class Emos(StatisticalModel):
     evenly spaced quantiles in the raw members' order (Schefzik et al., 2013).
     """
 
-    def __init__(self, spec: ModelSpec) -> None:
-        super().__init__(spec)
-        self.noise = CorrelatedNoise(spec.data.places)
-        self.knots = self.noise.knots
+    noise: CorrelatedNoise
 
     def correct(self, batch: Batch) -> Tensor:
         white = self.white_noise(batch)

@@ -53,7 +53,7 @@ class Climate(nn.Module):
         leads, places, calendar = len(spec.data.leads), spec.data.places, spec.calendar
         self.range = range_of(spec)
         self.register_buffer("forecast_mean", torch.zeros(leads, calendar.size, *places.shape))
-        self.register_buffer("bias", torch.zeros(leads, calendar.size + calendar.ramps, *places.shape))
+        self.register_buffer("bias", torch.zeros(leads, calendar.bias_size, *places.shape))
         self.register_buffer("error_growth", torch.zeros(()))
         self.is_censored = spec.has_emos and self.range.is_bounded
         if self.is_censored:

@@ -12,7 +12,6 @@ from poet_hpc.fields.contract import Schema
 from poet_hpc.models.spec import ModelSpec
 from poet_hpc.models.statistics.bounds import within_bounds
 from poet_hpc.models.statistics.calendar import annual_waves
-from poet_hpc.models.statistics.insolation import insolation
 from poet_hpc.models.statistics.noise import noise_keys, white_noise
 
 
@@ -106,7 +105,7 @@ class Corrector(nn.Module):
         draws: int = 1,
     ) -> Batch:
         """The one feature builder of training and prediction. It runs on the host, and all arrays are by sample."""
-        schema, calendar = self.spec.data, self.spec.calendar
+        calendar = self.spec.calendar
         dates = calendar.dates(init_times)
         return Batch(
             fields=fields,
@@ -114,9 +113,13 @@ class Corrector(nn.Module):
             terms=torch.tensor(calendar.terms(dates), dtype=torch.float32),
             years_beyond=torch.tensor(calendar.years_beyond(dates), dtype=torch.float32),
             season=torch.tensor(annual_waves(dates, 1), dtype=torch.float32),
-            insolation=torch.from_numpy(insolation(periods, schema.latitude, schema.longitude)),
+            insolation=self.sunlight(periods),
             noise=self.noise_source(noise_seed, init_times, member_ids, draws),
         )
+
+    def sunlight(self, periods: np.ndarray) -> Tensor:
+        """Only a network needs it."""
+        return torch.empty(0)
 
     def noise_source(self, seed: Sequence[int], init_times: np.ndarray, member_ids: np.ndarray, draws: int) -> Tensor:
         return noise_keys(seed, init_times, member_ids, draws)

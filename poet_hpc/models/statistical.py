@@ -8,6 +8,7 @@ from poet_hpc.fields.contract import Schema
 from poet_hpc.models.climate import AnomalyCorrector
 from poet_hpc.models.corrector import Batch
 from poet_hpc.models.spec import ModelSpec
+from poet_hpc.models.statistics.noise import CorrelatedNoise
 
 INPUT_LIMIT = 10.0  # standard deviations of an anomaly; where a field hardly varied in training, they can be huge
 PRESSURES = ("msl", "sp", "z", "gh")  # whose gradients are the geostrophic wind
@@ -47,6 +48,7 @@ class StatisticalModel(AnomalyCorrector):
     lead_weights: Tensor  # (lead, predictor)
     place_weights: Tensor  # (predictor, *places); they add to those of the lead
     coefficients: Tensor  # (lead, term, 2) of EMOS: for the shift and for the scale
+    noise: CorrelatedNoise | None
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
@@ -68,6 +70,8 @@ class StatisticalModel(AnomalyCorrector):
             self.register_buffer(name, torch.ones(leads, *places))
         self.register_buffer("lead_weights", torch.zeros(leads, self.predictor_count))
         self.register_buffer("place_weights", torch.zeros(self.predictor_count, *places))
+        self.noise = CorrelatedNoise(schema.places) if spec.model.noise_channels or not spec.model.is_network else None
+        self.knots += self.noise.knots if self.noise else 0
         if spec.has_emos:
             self.register_buffer("coefficients", torch.zeros(leads, 4 + self.predictor_count, 2))
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,7 +12,7 @@ from poet_hpc.models.network.light import FEATURES, Head, LightTransformer
 from poet_hpc.models.network.unet import UNetTransformer, stack_planes
 from poet_hpc.models.spec import ModelSpec
 from poet_hpc.models.statistical import StatisticalModel
-from poet_hpc.models.statistics.noise import CorrelatedNoise
+from poet_hpc.models.statistics.insolation import insolation
 
 
 class Transformer(Corrector):
@@ -31,6 +32,9 @@ class Transformer(Corrector):
         self.channels = len(schema.fields) + len(schema.static) + 2
         self.register_buffer("static", torch.zeros(len(schema.static), *schema.grid))
         self.register_buffer("lead_time", torch.tensor(schema.leads) / (max(schema.leads) or 1), persistent=False)
+
+    def sunlight(self, periods: np.ndarray) -> Tensor:
+        return torch.from_numpy(insolation(periods, self.spec.data.latitude, self.spec.data.longitude))
 
     def corrections(self) -> list[str]:
         """The names of the weights without which the model is its statistical model, if it has one."""
@@ -74,8 +78,6 @@ class AnomalyTransformer(Transformer, StatisticalModel):
         self.network = trunk(self.channels, self.image_shape, schema.is_global, FEATURES)
         self.register_buffer("traits", torch.tensor(schema.places.traits()), persistent=False)
         self.head = Head(self.predictor_count + 2 + len(self.traits), schema.places.shape)
-        self.noise = CorrelatedNoise(schema.places) if spec.model.noise_channels else None
-        self.knots += self.noise.knots if self.noise else 0
         self.register_buffer("noise_size", torch.zeros_like(self.damping))
         self.register_buffer("optimism", torch.ones(()))
 

@@ -1,8 +1,9 @@
 """From a config and shards to a model that is ready for its first step."""
 
-import copy
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -37,7 +38,8 @@ from poet_hpc.version import __version__
 
 log = logging.getLogger(__name__)
 
-VALUES_AT_ONCE = 1 << 20
+CPU_VALUES_AT_ONCE = 1 << 22
+GPU_VALUES_AT_ONCE = 1 << 25
 SUMMED_AT_ONCE = 1 << 24
 
 
@@ -101,32 +103,41 @@ def make_planner(config: Config, spec: ModelSpec, world: World) -> Planner:
 
 
 def _training_data(shards: ShardSet, starts: np.ndarray, world: World, trajectories: int) -> TrainingData:
-    """In blocks of starts, whose batches have about so many `trajectories`."""
-    members, leads = np.arange(len(shards.member_ids)), np.arange(len(shards.schema.leads))
-    numbers = np.array(share(len(starts), world.rank, world.size), int)
+    """On the rank's device, in blocks of starts whose batches have about so many `trajectories`."""
+    schema, device = shards.schema, world.device
+    members, leads = np.arange(len(shards.member_ids)), np.arange(len(schema.leads))
+    own = share(len(starts), world.rank, world.size)
+    numbers = np.array(own or [0])  # a rank with no start of its own works on the first, and adds nothing
     at_once = max(1, trajectories // len(members))
 
-    def batches(model: Corrector, block: np.ndarray) -> Iterator[Batch]:
-        for first in range(0, len(members), trajectories):
-            samples = Samples(
-                block, *(np.tile(row, (len(block), 1)) for row in (members[first:][:trajectories], leads))
-            )
-            fields = decode(*read_packed(shards, samples), shards.has_missing)
-            facts = shards.init_times[block], shards.periods[block], shards.member_ids[samples.members], samples.leads
-            yield model.make_batch(fields, *facts, [0])
+    def chunks(block: np.ndarray, fields: int | slice) -> Iterator[tuple[Samples, Tensor]]:
+        for some in np.split(members, range(trajectories, len(members), trajectories)):
+            samples = Samples(block, np.tile(some, (len(block), 1)), np.tile(leads, (len(block), 1)))
+            codes, packing = (part[:, :, :, fields].to(device) for part in read_packed(shards, samples))
+            yield samples, decode(codes, packing, shards.has_missing)
 
-    def blocks(model: Corrector) -> Iterator[Starts]:
-        firsts = range(0, len(numbers), at_once)
-        for some in track((numbers[first : first + at_once] for first in firsts), "Fitting statistics", len(firsts)):
-            observed = shards.read_observations(starts[some], np.tile(leads, (len(some), 1)))
-            yield Starts(some, torch.from_numpy(observed)[:, None], batches(model, starts[some]))
+    def target(block: np.ndarray) -> Tensor:
+        return torch.cat([values for _, values in chunks(block, schema.target_index)], dim=1)
+
+    def batches(block: np.ndarray, model: Corrector) -> Iterator[Batch]:
+        for samples, fields in chunks(block, slice(None)):
+            facts = shards.init_times[block], shards.periods[block], shards.member_ids[samples.members], samples.leads
+            with torch.device("cpu"):
+                batch = model.make_batch(torch.empty(0), *facts, [0])
+            yield replace(batch.to(device), fields=fields)
+
+    def blocks() -> Iterator[Starts]:
+        cuts = np.split(numbers, range(at_once, len(numbers), at_once))
+        for some in track(cuts, "Fitting statistics", len(cuts)):
+            observed = torch.as_tensor(shards.read_observations(starts[some], np.tile(leads, (len(some), 1))))
+            yield Starts(some, observed[:, None], partial(target, starts[some]), partial(batches, starts[some]))
 
     def total(tensor: Tensor) -> Tensor:
         for piece in tensor.view(-1).split(SUMMED_AT_ONCE) if world.size > 1 else ():
-            piece.copy_(world.total(piece.to(world.device)))
+            piece.copy_(world.total(piece if own else piece.zero_()))
         return tensor
 
-    return TrainingData(shards.init_times[starts], len(members), blocks, total)
+    return TrainingData(schema, shards.init_times[starts], len(members), blocks, total)
 
 
 def _read_donor(config: Config, spec: ModelSpec) -> Transformer | None:
@@ -160,29 +171,30 @@ def _take_weights(model: Corrector, donor: Transformer) -> None:
             weight.copy_(donated[name])
 
 
-def fresh_model(config: Config, spec: ModelSpec, shards: ShardSet, world: World) -> Corrector:
-    """Fitting is done on the host."""
+def fresh_model(
+    config: Config, spec: ModelSpec, shards: ShardSet, world: World, shared: dict | None = None
+) -> Corrector:
     donor, schema = _read_donor(config, spec), spec.data
     values = len(schema.leads) * len(schema.fields) * max(schema.points, schema.places.count)
-    model = fit_statistics(spec, _training_data(shards, shards.splits["fit"], world, max(1, VALUES_AT_ONCE // values)))
+    at_once = CPU_VALUES_AT_ONCE if world.device.type == "cpu" else GPU_VALUES_AT_ONCE
+    data = _training_data(shards, shards.splits["fit"], world, max(1, at_once // values))
+    if shared is not None:
+        data = replace(data, shared=shared)
+    with world.device:
+        model = fit_statistics(spec, data)
     if donor:
         _take_weights(model, donor)
     if isinstance(model, Transformer):
         model.static.copy_(torch.from_numpy(shards.static()))
-    return model.to(world.device)
+    return model
 
 
 def calibrate_context(model: ContextTransformer, shards: ShardSet, world: World) -> None:
-    """Fit the calibration that follows the trained network, and leave the model on the host."""
+    """Fit the calibration that follows the trained network."""
     starts, schema = np.concatenate([shards.splits["train"], shards.splits["valid"]]), shards.schema
     at_once = hardware.samples_per_chunk(world.device, len(schema.leads) * max(schema.points, schema.places.count))
-    on_device = model if world.device.type == "cpu" else copy.deepcopy(model)
-
-    def run(batch: Batch) -> list[Tensor]:
-        location, noise, _, raw = on_device.members(batch.to(world.device), widened=False)
-        return [location.cpu(), noise.cpu(), raw.values.cpu()]
-
     is_training = np.arange(len(starts)) < len(shards.splits["train"])
-    state, kept = fit_context(model.cpu(), run, _training_data(shards, starts, world, at_once), is_training)
+    with world.device:
+        state, kept = fit_context(model, _training_data(shards, starts, world, at_once), is_training)
     store(model, state)
     model.spec = model.spec.keeping(kept)

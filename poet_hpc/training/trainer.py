@@ -111,8 +111,11 @@ def _finish_network(config: Config, loop: Loop, tracker: Tracker) -> None:
         log.info("The model is from %s: validation aCRPS %.4g %s.", best, progress.best_acrps, units)
 
 
-def train(config: Config, world: World) -> None:
-    """Raises signals.Stopped after saving, if a signal asks for it."""
+def train(config: Config, world: World, shared: dict | None = None) -> None:
+    """Raises signals.Stopped after saving, if a signal asks for it.
+
+    Models that differ only in their kind fit what they have in common once, if they are given one `shared` dictionary.
+    """
     deepspeed_config(config.deepspeed)
     shards = open_shards(config)
     spec = describe_model(config, shards)
@@ -128,7 +131,7 @@ def train(config: Config, world: World) -> None:
             model.load_state_dict(resumed.tensors["model"])
         else:
             with signals.stopping_at_once(world.rank, "fitting statistics"):
-                model = fresh_model(config, spec, shards, world)
+                model = fresh_model(config, spec, shards, world, shared)
         if isinstance(model, Transformer):
             model.precision = hardware.choose_precision(config.train.precision, world.device, spec.data, training=True)
         passes = Passes(shards, world, make_planner(config, model.spec, world), model.spec, config.train.loss)

@@ -34,7 +34,7 @@ _EARLIER_KINDS = {1: version_1.KINDS, 2: version_2.KINDS}
 
 def build_model(spec: ModelSpec) -> Corrector:
     """A model with first weights that follow from the spec's seed, and nothing fitted yet."""
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         torch.default_generator.manual_seed(spec.seed)
         if not spec.has_climatology:
             return PaperTransformer(spec).eval()

@@ -30,7 +30,7 @@ class _WithClimatologies(Corrector):
         super().__init__(spec)
         leads, terms = len(spec.data.leads), spec.calendar.size
         self.register_buffer("forecast_climatology", torch.zeros(leads, terms, *spec.data.grid))
-        self.register_buffer("bias", torch.zeros(leads, terms + spec.calendar.ramps, *spec.data.grid))
+        self.register_buffer("bias", torch.zeros(leads, spec.calendar.bias_size, *spec.data.grid))
         self.register_buffer("error_growth", torch.zeros(()))
 
     def anomalies(self, batch: Batch) -> tuple[Tensor, Tensor]:

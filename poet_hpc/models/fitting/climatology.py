@@ -2,12 +2,16 @@
 
 Each is a least-squares fit of the calendar's terms, which come in *groups*: the constant, octaves of annual harmonics,
 the trend, and the ramps. A short record can show what a whole region or all leads share long before it shows what
-one cell has of its own. So the fit is split into *bands*, broad and fine in space, steady and changing over the leads,
-and each group in each band gets a shrinkage weight from held-out years.
+one cell has of its own. So the fit is split into *bands*, broad and fine in space, steady and changing over the leads.
+Each group in each band is shrunk as James and Stein (1961) do, by the factor s / (1 + s), where
+
+    s = (the size of its coefficients / their standard error between years)^2 - 1
+
+is its *signal*, or 0 if that is negative.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Set
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -17,15 +21,17 @@ from torch import Tensor
 from poet_hpc.fields.places import Places, gaussian_weights
 from poet_hpc.models.fitting.data import TrainingData
 from poet_hpc.models.fitting.evidence import Evidence
-from poet_hpc.models.statistics.calendar import MOST_HARMONICS, SMOOTH_HARMONICS, Calendar, decimal_year
+from poet_hpc.models.statistics.calendar import MOST_HARMONICS, SMOOTH_HARMONICS, Calendar, decimal_year, year_of
 
 # The last harmonic of each seasonal group. The trend follows those that the input fields have too.
 GROUPS = ("bias", 1, 2, SMOOTH_HARMONICS, "trend", 8, 16, MOST_HARMONICS, "ramps")
+OCTAVES = [group for group in GROUPS if isinstance(group, int)]
+DRIFT = {"trend", "ramps"}
 COLLINEAR = 0.01  # the mean square under which the starts cannot tell a term from those before it
-RANDOM_WALK_PENALTY = 0.3  # on the ramps, as a share of what the starts show of their slowest mode
-LEAST_DRIFT = 0.01  # the share of the squared error that a drift must explain
+LARGEST_SIGNAL = 1e9
 REGION = 3.0  # places
 FEW_LEADS = 8
+FEW_STARTS = 20
 CELLS_AT_ONCE = 4096
 
 
@@ -84,44 +90,63 @@ def lead_bands(bands: Tensor) -> Tensor:
 class Modes:
     """Sums of the calendar's terms that are orthonormal over some dates, so that each is fitted by one sum."""
 
-    def __init__(self, calendar: Calendar, dates: np.ndarray, size: int) -> None:
-        """From the first `size` terms."""
-        terms = calendar.terms(dates)[:, :size]
-        octaves = [group for group in GROUPS if isinstance(group, int)]
-        waves = [octaves[np.searchsorted(octaves, harmonic)] for harmonic in range(1, calendar.harmonics + 1)]
+    def __init__(self, calendar: Calendar, dates: np.ndarray, size: int, fitted: np.ndarray | None = None) -> None:
+        """From the first `size` terms, over the `fitted` dates or else all."""
+        fitted = np.ones(len(dates), bool) if fitted is None else fitted
+        calendar = calendar.model_copy(update={"years": np.unique(year_of(dates[fitted])).tolist()})
+        of_dates = calendar.terms(dates)[:, :size]
+        terms = of_dates[fitted]
+        waves = [OCTAVES[np.searchsorted(OCTAVES, harmonic)] for harmonic in range(1, calendar.harmonics + 1)]
         names = ["bias", *["trend"] * calendar.trend, *np.repeat(waves, 2).tolist(), *["ramps"] * calendar.ramps]
         of_terms = np.zeros((size, 0))
-        groups, trust = list[int](), list[float]()
+        groups, expected = list[int](), list[float]()
         for number, group in enumerate(GROUPS):
             own = np.eye(size)[:, [name == group for name in names[:size]]]
             own -= of_terms @ ((terms @ of_terms).T @ (terms @ own))
+            if group == "ramps" and own.size:  # they must bring no slope of their own beyond the record
+                own += np.outer(calendar.levelled_trend() - np.eye(size)[1], own[1])
             _, lengths, directions = np.linalg.svd(terms @ own, full_matrices=False)
             count = int(np.sum(lengths**2 > COLLINEAR * len(terms)))
             of_terms = np.hstack([of_terms, own @ directions[:count].T / lengths[:count]])
             groups += [number] * count
-            # The ramps are the steps of a random walk, so its quick modes are trusted less than its slowest.
-            shown = (lengths[:count] / lengths[:1]) ** 2 if group == "ramps" else np.ones(count)
-            trust += ((1 + RANDOM_WALK_PENALTY) * shown / (shown + RANDOM_WALK_PENALTY)).tolist()
-        self.trust = torch.tensor(trust, dtype=torch.float64)  # (mode)
+            # The ramps are the steps of a random walk, whose quick modes are smaller than its slow ones.
+            squares = lengths[:count] ** 2 if group == "ramps" else np.ones(count)
+            expected += (squares * count / squares.sum()).tolist()
+        self._expected = torch.tensor(expected, dtype=torch.float64)
         self.of_terms = torch.tensor(of_terms)  # (term, mode)
-        self.values = torch.tensor(terms @ of_terms)  # (date, mode)
+        self.values = torch.tensor(of_dates @ of_terms)  # (date, mode)
         self.groups = torch.tensor(groups)  # (mode): its position in GROUPS
+        self.in_group = (self.groups[:, None] == torch.arange(len(GROUPS))).double()
+
+    def each(self, signal: Tensor) -> Tensor:
+        """The (band, mode) signal, from that of each (band, group)."""
+        return signal[:, self.groups] * self._expected
 
 
 class LeastSquares:
     """The sums that give each cell's coefficients of the modes. Any values may be missing."""
 
     def __init__(self, modes: Modes, shape: tuple[int, ...]) -> None:
-        self.modes, self._shape = modes, shape
+        self.modes = modes
+        self._shape = shape
         self._products = torch.zeros(len(modes.groups), *shape, dtype=torch.float64).flatten(1)
         self._squares, self._count = torch.zeros(2, self._products.shape[1], dtype=torch.float64)
         self._gaps: dict[int, np.ndarray] = {}
 
-    def add(self, numbers: np.ndarray, mean: Tensor, mean_square: Tensor) -> None:
-        """The `mean` over the members of each start, and that of their squares."""
-        missing = mean.isnan().flatten(1)
-        self._products.addmm_(self.modes.values[numbers].T, mean.nan_to_num().flatten(1))
-        self._squares += mean_square.flatten(1).nansum(0)
+    def add(self, numbers: np.ndarray, ensembles: Iterable[Tensor]) -> None:
+        """Those starts' members, as (start, member, ...) in one or more parts."""
+        count, total, squares = torch.zeros(3, len(numbers), len(self._count), dtype=torch.float64)
+        for members in ensembles:
+            # About their own mean, float32 is enough for the squares.
+            present, mean = (~members.isnan()).sum(1).flatten(1), members.nanmean(1, keepdim=True).nan_to_num_()
+            squares += (members - mean).square_().nansum(1).flatten(1)
+            mean = mean.flatten(1).double()
+            count += present
+            total += present * mean
+            squares += present * mean.square()
+        missing = count == 0
+        self._products.addmm_(self.modes.values[numbers].T, total / count.clamp(min=1))
+        self._squares += (squares / count.clamp(min=1)).sum(0)
         self._count += (~missing).sum(0)
         if missing.any():
             self._gaps.update(zip(numbers.tolist(), np.packbits(missing.cpu().numpy(), axis=1), strict=True))
@@ -146,125 +171,120 @@ class LeastSquares:
 
     def table(self, coefficients: Tensor) -> Tensor:
         """The coefficients of the calendar's terms, as (lead, term, ...)."""
-        return torch.einsum("tm,ml...->lt...", self.modes.of_terms, coefficients)
+        return torch.einsum("tm,ml...->lt...", self.modes.of_terms, coefficients).float()
 
 
-def shrunk(coefficients: Tensor, share: Tensor, weights: Tensor, modes: Modes, places: Places) -> Tensor:
-    """Shrinks each mode in place, by (band, group) `weights`. A cell without values borrows all, or gets zero."""
+def among(groups: Set) -> Tensor:
+    return torch.tensor([group in groups for group in GROUPS])
+
+
+def shrinkage(signal: Tensor) -> Tensor:
+    return signal / (1 + signal)
+
+
+def shrunk(coefficients: Tensor, share: Tensor, signal: Tensor, places: Places) -> Tensor:
+    """Shrinks each mode in place, by its (band, mode) `signal`. A cell without values borrows all, or gets zero."""
     is_served = (share > 0) | bool(places.borrowed_cases)
-    weights = weights[:, modes.groups] * modes.trust
-    for maps, of_bands in zip(coefficients, weights.T[..., None, None, None], strict=True):
+    for maps, of_bands in zip(coefficients, signal.T[..., None, None, None], strict=True):
         bands = lead_bands(spatial_bands(maps.where(share > 0, torch.nan), share, places).nan_to_num_())
-        broad, own = slice(None, 2 * len(bands) // 3), slice(2 * len(bands) // 3, None)
-        # A cell with fewer values borrows more from the others, as it would under the ridge that gives this weight.
-        of_cells = of_bands[own] * share / (of_bands[own] * share + 1 - of_bands[own]).clamp(min=1e-9)
-        maps[:] = is_served * ((of_bands[broad] * bands[broad]).sum(0) + (of_cells * bands[own]).sum(0))
+        broad = 2 * len(bands) // 3
+        # A cell with fewer values than is usual shows less of what it has of its own.
+        of_cells = [*of_bands[:broad], *of_bands[broad:] * share / share[share > 0].mean()]
+        maps[:] = is_served * sum(band * shrinkage(own) for band, own in zip(bands, of_cells, strict=True))
     return coefficients
 
 
-def _best_weights(parts: Tensor, series: Tensor, weights: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """The least-squares weights, from 0 to 1, of the `parts` (group, start, cell); and their gains by start."""
-    products = torch.einsum("gsc,hsc->sgh", parts * weights, parts).cpu().numpy()
-    covariances = torch.einsum("gsc,sc->sg", parts * weights, series).cpu().numpy()
-    total, covariance = products.sum(0), covariances.sum(0)
-    best = np.zeros(len(parts))
-    for group in np.tile(np.flatnonzero(total.diagonal()), 20):  # coordinate descent
-        best[group] = np.clip(best[group] + (covariance[group] - total[group] @ best) / total[group, group], 0, 1)
-    gains = 2 * best * (covariances - products @ best) + best**2 * products.diagonal(axis1=1, axis2=2)
-    return best, gains.T
-
-
-@dataclass(frozen=True)
 class Series:
-    """A sample of the ensemble mean or of its error, from which a climatology's weights are chosen."""
+    """A sample of the ensemble mean or of its error, from which a climatology's groups are chosen."""
 
-    calendar: Calendar
-    size: int  # of its terms
-    dates: np.ndarray
-    bands: Tensor  # (band, start, cell)
-    weights: Tensor  # (start, cell)
-
-    @classmethod
-    def of(cls, calendar: Calendar, size: int, dates: np.ndarray, spatial: Tensor, area: Tensor) -> "Series":
-        """From `spatial_bands` as (start, band, lead, 1, place)."""
-        known, spatial = ~spatial[:, -1].isnan(), spatial.double()
-        bands = lead_bands(spatial.where(known[:, None], spatial.nanmean(0)).nan_to_num().transpose(0, 1))
-        # Squared errors over their root weigh the cells as the CRPS does.
+    def __init__(self, terms: Callable[[np.ndarray], Modes], spatial: Tensor, area: Tensor, evidence: Evidence) -> None:
+        """`terms` gives the modes over some of the starts. `spatial` bands are (start, band, lead, 1, place)."""
+        self._terms = terms
+        self._evidence = evidence
+        known = ~spatial[:, -1].isnan()
+        filled = spatial.double().where(known[:, None], spatial.nanmean(0)).nan_to_num()
+        bands = lead_bands(filled.transpose(0, 1))
+        # Squared errors over their root weigh the cells as the CRPS does. A few starts cannot tell a cell's own root.
         spread = bands.sum(0).std(0, correction=0)
-        weights = known * area / (spread + spread.median()).clamp(min=1e-12)
-        return cls(calendar, size, dates, bands.flatten(2), weights.flatten(1))
+        spread = spread.median().lerp(spread, len(known) / (len(known) + FEW_STARTS))
+        self._weights = (known * area / (spread + spread.median()).clamp(min=1e-12)).flatten(1)
+        self._share = known.flatten(1).double().mean(0).clamp(min=1e-9)
+        self._bands = bands.flatten(2)  # (band, start, cell)
+        self._held_out = bands.new_zeros(len(GROUPS), *self._weights.shape)
+        for fold in evidence.in_fold:
+            self._held_out[:, fold] = self._foretold(fold)
 
-    def _forecasts(self, modes: Modes, fitted: np.ndarray, wanted: np.ndarray, band: Tensor) -> Tensor:
-        """What each group gives for the `wanted` starts, as (group, start, cell), when it is `fitted` on others."""
-        values = torch.tensor(self.calendar.terms(self.dates[wanted])[:, : self.size]) @ modes.of_terms
-        coefficients = modes.trust[:, None] * (modes.values.T @ band[fitted])
-        in_groups = (modes.groups == number for number in range(len(GROUPS)))
-        return torch.stack([values[:, in_group] @ coefficients[in_group] for in_group in in_groups])
+    def _fit(self, starts: np.ndarray) -> tuple[Modes, Tensor, Tensor]:
+        """The modes over these starts, their coefficients (band, mode, cell), and the signal (band, group)."""
+        modes, bands, years = self._terms(starts), self._bands[:, starts], self._evidence.years[starts]
+        values, weights = modes.values[starts], self._weights.mean(0)
+        coefficients = values.T @ bands
+        residuals = (bands - values @ coefficients) / self._share
+        scatter = torch.zeros_like(coefficients[..., 0])
+        freedom = torch.ones_like(values[0])  # the share of the scatter that the fit leaves
+        for year in (years == number for number in np.unique(years)):
+            scatter += (values[year].T @ residuals[:, year]).square() @ weights
+            freedom -= (values[year].T @ values[year]).square().sum(1)
+        size, scatter = (squares @ modes.in_group for squares in (coefficients.square() @ weights, scatter))
+        variance = scatter * modes.in_group.sum(0) / (freedom @ modes.in_group).clamp(min=1e-9)
+        return modes, coefficients, (size / variance - 1).nan_to_num().clamp(0, LARGEST_SIGNAL)
 
-    def _held_out(self, folds: np.ndarray) -> Iterator[Tensor]:
-        """For each band, what each group gives each start from the other folds, as (group, start, cell)."""
-        wanted = [folds == fold for fold in np.unique(folds)]
-        fitted = [~fold if len(wanted) > 1 else fold for fold in wanted]
-        modes = [Modes(self.calendar, self.dates[starts], self.size) for starts in fitted]
-        for band in self.bands:
-            parts = band.new_zeros(len(GROUPS), *band.shape)
-            for of_fold, starts, fold in zip(modes, fitted, wanted, strict=True):
-                parts[:, fold] = self._forecasts(of_fold, starts, fold, band)
-            yield parts
+    def _foretold(self, starts: np.ndarray) -> Tensor:
+        """What each group gives these starts when it is fitted and shrunk on the others, as (group, start, cell)."""
+        modes, coefficients, signal = self._fit(starts if starts.all() else ~starts)
+        kept = (shrinkage(modes.each(signal))[..., None] * coefficients).sum(0)
+        return (modes.values[starts] * modes.in_group.T[:, None]) @ kept
 
-    def climatology(self, weights: Tensor, folds: np.ndarray) -> Tensor:
-        """The one that each start gets from the other folds, as (start, cell)."""
-        bands = zip(weights, self._held_out(folds), strict=True)
-        return sum((torch.tensordot(of_band, parts, 1) for of_band, parts in bands), torch.zeros(()))
+    @cached_property
+    def _of_later_years(self) -> list[tuple[np.ndarray, Tensor]]:
+        """For some early ends of the record: the starts after that end, and what the groups foretell of them."""
+        folds = self._evidence.folds
+        ends = range(folds.max() // 2 + 1, folds.max() + 1)
+        return [(folds >= end, self._foretold(folds >= end)) for end in ends]
 
-    def best_weights(self, folds: np.ndarray) -> tuple[Tensor, np.ndarray]:
-        """The (band, group) weights that held-out years like best, and what each gains at each start."""
-        bands = zip(self._held_out(folds), self.bands, strict=True)
-        weights, gains = zip(*(_best_weights(parts, band, self.weights) for parts, band in bands), strict=True)
-        return torch.tensor(np.array(weights)), np.array(gains)
+    def held_out(self, groups: Set) -> Tensor:
+        """The climatology (start, cell) that each start gets from the other folds."""
+        return self._held_out[among(groups)].sum(0)
 
     def _squared_errors(self, climatology: Tensor, starts: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return (self.weights[starts] * (self.bands[:, starts].sum(0) - climatology).square()).sum(1).cpu().numpy()
+        return (self._weights[starts] * (self._bands[:, starts].sum(0) - climatology).square()).sum(1).cpu().numpy()
 
-    def _foretold(self, weights: Tensor, folds: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For some early ends of the record: the starts after that end, and their squared errors."""
-        for fold in np.unique(folds)[folds.max() // 2 + 1 :] if self.calendar.trend else ():
-            later = folds >= fold
-            modes = Modes(self.calendar, self.dates[~later], self.size)
-            parts = torch.stack([self._forecasts(modes, ~later, later, band) for band in self.bands])
-            yield later, self._squared_errors(torch.tensordot(weights, parts, 2), later)
+    def _errors(self, groups: Set) -> np.ndarray:
+        return self._squared_errors(self.held_out(groups))
 
-    def bias_weights(self, evidence: Evidence) -> Tensor:
-        """A bias is kept if some part of it is more signal than chance, and clearly gains.
+    def _later_errors(self, groups: Set) -> np.ndarray:
+        errors = np.zeros(len(self._weights))
+        for later, parts in self._of_later_years:
+            errors[later] += self._squared_errors(parts[among(groups)].sum(0), later)
+        return errors
 
-        A drift goes on beyond the record, where its error grows. So some band must show that too, it must be more
-        than slight, and later years must not belie it.
-        """
-        weights, gains = self.best_weights(evidence.folds)
-        is_clear = np.array([[evidence.clearly_gains(gain) for gain in of_band] for of_band in gains])
-        is_biased = (is_clear & (weights > 0.5).cpu().numpy()).any()
-        is_drift = np.array([group in ("trend", "ramps") for group in GROUPS])
-        weights = weights * bool(is_biased)
-        steady = weights * torch.tensor(~is_drift)
-        if not is_clear[:, is_drift].any():
+    def with_season(self, groups: Set) -> Set:
+        """And with the harmonics up to the last octave that clearly gains."""
+        for last in range(1, len(OCTAVES) + 1):
+            groups = self._evidence.choose("season", groups, [groups | {*OCTAVES[:last]}], self._errors)
+        return groups
+
+    def groups_of_bias(self) -> Set:
+        """A trend goes on beyond the record, so later years must not belie it. The ramps stay level there."""
+        drifting, choose = self.with_season({"bias", *DRIFT}), self._evidence.choose
+        steady = choose("bias", set(), [drifting - DRIFT], self._errors)
+        trending = drifting - {"ramps"}
+        if choose("drift", steady, [trending, drifting], self._errors) is steady:
             return steady
-        drifting, level = (self._squared_errors(self.climatology(tried, evidence.folds)) for tried in (weights, steady))
-        if drifting.sum() > (1 - LEAST_DRIFT) * level.sum():
-            return steady
+        return drifting if choose("passing drift", trending, [steady], self._later_errors) is trending else steady
 
-        def later_errors(tried: Tensor) -> np.ndarray:
-            errors = np.zeros(len(self.dates))
-            for later, squares in self._foretold(tried, evidence.folds):
-                errors[later] += squares
-            return errors
+    def signal(self, groups: Set) -> tuple[Tensor, Tensor]:
+        """That of each (band, group) over all starts, and the share of each group that it keeps."""
+        modes, coefficients, signal = self._fit(np.ones(len(self._weights), bool))
+        signal *= among(groups)
+        size = coefficients.square() @ self._weights.mean(0) @ modes.in_group
+        return signal, ((size * shrinkage(signal)).sum(0) / size.sum(0)).nan_to_num()
 
-        return evidence.choose("passing drift", weights, [steady], later_errors)
-
-    def error_growth(self, weights: Tensor, held_out: Tensor, folds: np.ndarray) -> float:
+    def error_growth(self, groups: Set, dates: np.ndarray) -> float:
         """The share by which squared errors grow with each year beyond the record."""
-        usual, years = self._squared_errors(held_out), decimal_year(self.dates)
-        excess = distance = 0.0
-        for later, squares in self._foretold(weights, folds):
-            excess += (squares - usual[later]).sum()
+        usual, years = self._errors(groups), decimal_year(dates)
+        excess, distance = self._later_errors(groups).sum(), 0.0
+        for later, _ in self._of_later_years:
+            excess -= usual[later].sum()
             distance += usual.mean() * (years[later] - years[~later].max()).sum()
         return max(0.0, excess / distance) if distance else 0.0

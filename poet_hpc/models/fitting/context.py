@@ -1,25 +1,18 @@
 """The calibration of a whole ensemble: that of `mbm`, and that which follows a `context` model's network."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from poet_hpc.models.context import ContextTransformer
-from poet_hpc.models.corrector import Batch
-from poet_hpc.models.fitting.data import Collection, Sampler, TrainingData
+from poet_hpc.models.fitting.data import Sampler, Starts, Summary, TrainingData
 from poet_hpc.models.fitting.evidence import Evidence
-from poet_hpc.models.fitting.statistical import observed_anomalies
-from poet_hpc.models.fitting.trial import POOLINGS, Sums, Trial
+from poet_hpc.models.fitting.trial import POOLINGS, Sums, Trial, observed_anomalies, sums_by_start
 from poet_hpc.models.losses import normal_crps
 from poet_hpc.models.statistics.calibration import BENDS, Moments, bends, exchangeable
-
-# Gives the location, the noise and the raw anomalies of a batch's members, from wherever the network runs.
-Run = Callable[[Batch], list[Tensor]]
 
 LARGE_ENSEMBLE = 100
 # Where the members would keep less than this share of their variance without noise, stretching cannot replace it.
@@ -31,6 +24,9 @@ class Calibration:
     pooling: float
     spread: bool = False
     signal: bool = False
+
+    def kept(self) -> dict[str, bool]:
+        return {"spread": self.spread, "signal": self.signal}
 
     def solve(self, moments: Moments) -> Moments:
         """Without either part these are the moments of a reliable ensemble, which calibration leaves alone."""
@@ -48,7 +44,7 @@ class Calibration:
         moments, size = self.solve(trial.moments(trial.members, self.pooling)), trial.members.shape[1]
         a, _ = exchangeable(moments, size)
         scale = (moments.error(a) + a**2 * moments.variance / size).sqrt().clamp(min=1e-12)
-        return _by_start(trial, normal_crps(a * trial.members.mean(1, keepdim=True), scale, trial.observed))
+        return sums_by_start(normal_crps(a * trial.members.mean(1, keepdim=True), scale, trial.observed), trial.area)
 
     def large_ensemble_errors(self, trial: Trial) -> np.ndarray:
         """The squared error that the mean of a large ensemble would have, from the few members at hand.
@@ -57,11 +53,8 @@ class Calibration:
         """
         a, _ = exchangeable(self.solve(trial.moments(trial.members, self.pooling)), LARGE_ENSEMBLE)
         sampling = trial.members.var(1, keepdim=True) * (1 / trial.members.shape[1] - 1 / LARGE_ENSEMBLE)
-        return _by_start(trial, (a * trial.members.mean(1, keepdim=True) - trial.observed) ** 2 - a**2 * sampling)
-
-
-def _by_start(trial: Trial, scores: Tensor) -> np.ndarray:
-    return (scores * trial.area).flatten(1).nansum(1, dtype=torch.float64).cpu().numpy()
+        error = a * trial.members.mean(1, keepdim=True) - trial.observed
+        return sums_by_start(error**2 - a**2 * sampling, trial.area)
 
 
 def choose_calibration(trial: Trial) -> Calibration:
@@ -92,61 +85,45 @@ def _choose_curve(trial: Trial, is_training: np.ndarray) -> tuple[Tensor, Tensor
     curve = torch.linalg.solve(products, covariances).float() - line
 
     def scores(tried: Tensor) -> np.ndarray:
-        return _by_start(trial, (terms @ (line + tried) - trial.observed).square())
+        return sums_by_start((terms @ (line + tried) - trial.observed).square(), trial.area)
 
     curve = trial.evidence.choose("curve", 0 * curve, [curve], scores)
     return curve, terms @ curve
 
 
-class _Outputs(NamedTuple):
-    """What a trained network gives: at the sampled places, and as sums over the training starts at all."""
-
-    trial: Trial  # whose members are the locations
-    noise: Tensor
-    raw: Tensor
-    sums: Sums  # of the locations
-    noise_variance: Tensor
-    raw_variance: Tensor
-
-
-def _outputs(
-    model: ContextTransformer, run: Run, data: TrainingData, sampler: Sampler, is_training: np.ndarray
-) -> _Outputs:
-    cells = (len(model.damping), *sampler.area.shape)
-    collection = Collection(data, *[(sampler.members.shape[1], *cells)] * 3, *[(1, *cells)] * 3)
-    sums = torch.zeros(len(Sums._fields) + 2, *model.damping.shape, dtype=torch.float64)
-    for block in data.blocks(model):
-        location, noise, raw, means = block.joined(lambda batch: [*run(batch), model.climate.means(batch)[1]])
-        observed = observed_anomalies(model, block, model.climate.observed(means[:, :1]))
-        members = (sampler.some_members(block, sampler.of(part)) for part in (location, noise, raw))
-        truth = model.climate.range.position(block.observed)
-        collection.add(block, *members, *map(sampler.of, (observed, truth, means[:, :1])))
-        observed[~is_training[block.numbers]] = torch.nan
-        variances = torch.stack([noise.square().mean(1), Sums(*Sums.of_each(raw, observed).unbind(1)).variance], dim=1)
-        each = torch.cat([Sums.of_each(location, observed), variances * ~observed.isnan()], dim=1)
-        sums += each.sum(0, dtype=torch.float64)
-    *of_locations, noise_variance, raw_variance = data.total(sums)
-    location, noise, raw, observed, truth, mean = collection.whole()
-    # A network has seen the training years too well for them to judge what follows it.
-    judges = ~is_training if model.spec.kept.get("network") else np.ones_like(is_training)
-    evidence = Evidence(data.init_times, judges * (sampler.area * ~truth.isnan()).flatten(1).sum(1).cpu().numpy())
-    trial = Trial(evidence, sampler.area, location, observed, model.climate.observed(mean), truth, model.climate.range)
-    own = Sums(*of_locations)
-    places = model.spec.data.places
-    noise_variance, raw_variance = (
-        own._replace(variance=variance).with_borrowed_cases(places).variance
-        for variance in (noise_variance, raw_variance)
-    )
-    return _Outputs(trial, noise, raw, own.with_borrowed_cases(places), noise_variance, raw_variance)
+def _summarise(model: ContextTransformer, sampler: Sampler, is_training: np.ndarray, block: Starts) -> Summary:
+    """What the trained network gives at the sampled places, and its sums over the training starts at all."""
+    chunks = [model.members(batch, widened=False) for batch in block.batches(model)]
+    parts = [(chunk.location, chunk.noise, chunk.raw.values) for chunk in chunks]
+    location, noise, raw = (torch.cat(of_chunks, dim=1) for of_chunks in zip(*parts, strict=True))
+    climate = chunks[0].raw.observed
+    observed = observed_anomalies(model, block, climate)
+    rows = [sampler.some_members(block, sampler.of(members)) for members in (location, noise, raw)]
+    rows += map(sampler.of, (observed, model.climate.range.position(block.observed), climate.mean))
+    observed[~is_training[block.numbers]] = torch.nan
+    noise_variance = (noise.square() * ~observed.isnan()).mean(1)
+    sums = Sums.of_each(location, observed), noise_variance, Sums(*Sums.of_each(raw, observed).unbind(1)).variance
+    return Summary(rows, [each.sum(0) for each in sums])
 
 
 @torch.no_grad()
 def fit_context(
-    model: ContextTransformer, run: Run, data: TrainingData, is_training: np.ndarray
+    model: ContextTransformer, data: TrainingData, is_training: np.ndarray
 ) -> tuple[dict[str, Tensor], dict[str, bool]]:
     """The tensors of the calibration, and what it keeps. `data` are the training and the validation starts."""
-    sampler = Sampler(model, data)
-    trial, noise, raw, sums, noise_variance, raw_variance = _outputs(model, run, data, sampler, is_training)
+    sampler, places = data.sampler, data.schema.places
+    rows, (of_locations, *variances) = data.stream(partial(_summarise, model, sampler, is_training))
+    location, noise, raw, observed, truth, observed_mean = rows
+    noise_variance, raw_variance = (
+        Sums(*of_locations)._replace(variance=variance).with_borrowed_cases(places).variance for variance in variances
+    )
+    sums = Sums(*of_locations).with_borrowed_cases(places)
+    # A network has seen the training years too well for them to judge what follows it.
+    judges = ~is_training if model.spec.kept.get("network") else True
+    evidence = Evidence(data.init_times, judges * sampler.evidence.weights)
+    climate = model.climate.observed(observed_mean)
+    trial = Trial(evidence, sampler.area, location, observed, climate, truth, model.climate.range)
+
     mean = trial.members.mean(1, keepdim=True)
     # Tied members bend even a faultless forecast, and their deviations are only noise.
     may_reshape = data.members > 1 and not model.climate.range.is_bounded
@@ -175,7 +152,7 @@ def fit_context(
     calibration = replace(calibration, spread=calibration.spread or bool(deviations))
     kept = _noise_kept(sums.variance, noise_variance, is_stretched=bool(deviations))
     sums = sums._replace(variance=sums.variance + kept**2 * noise_variance).in_unseen_years(model.optimism)
-    moments = sums.moments(torch.tensor(model.spec.data.places.weights()), calibration.pooling)
+    moments = sums.moments(sampler.whole_area, calibration.pooling)
     noise_share = (kept**2 * noise_variance / sums.variance).nan_to_num()
     state = {
         "moments": torch.stack(calibration.solve(moments), dim=1),
@@ -184,4 +161,4 @@ def fit_context(
         "raw_stretch": stretch * (deviations == "raw"),
         "mean_curve": curve,
     }
-    return state, {"spread": calibration.spread, "signal": calibration.signal, "curve": bool(curve.any())}
+    return state, calibration.kept() | {"curve": bool(curve.any())}

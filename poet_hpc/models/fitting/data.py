@@ -1,7 +1,8 @@
 """The training starts as fitting sees them, and the sample of places that is kept in memory."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -9,7 +10,9 @@ from torch import Tensor
 
 from poet_hpc.fields.contract import Schema
 from poet_hpc.models.corrector import Batch, Corrector
-from poet_hpc.models.statistics.noise import white_noise
+from poet_hpc.models.fitting.evidence import Evidence
+
+Result = TypeVar("Result")
 
 # These bound the memory and time that the choices take.
 SAMPLED_CASES = 300_000  # starts x leads x places
@@ -18,30 +21,55 @@ SAMPLED_MEMBERS = 9
 NONSENSE = 15.0  # times the variation that nine places in ten stay under
 
 
-@dataclass(frozen=True)
-class Starts:
-    """A block of starts."""
+class Starts(NamedTuple):
+    """A block of starts. Its forecasts are read when they are asked for."""
 
     numbers: np.ndarray  # among all that are fitted on
     observed: Tensor  # (start, 1, lead, *places)
-    batches: Iterable[Batch]  # each has all the starts, and some of the members; read when used
+    target: Callable[[], Tensor]  # (start, member, lead, latitude, longitude)
+    batches: Callable[[Corrector], Iterable[Batch]]  # each has all the starts, and some of the members
 
-    def joined(self, of_batch: Callable[[Batch], Sequence[Tensor]]) -> list[Tensor]:
-        """What `of_batch` gives, for all members."""
-        return [torch.cat(parts, dim=1) for parts in zip(*map(of_batch, self.batches), strict=True)]
+
+class Summary(NamedTuple):
+    """What a pass keeps of some starts."""
+
+    rows: Sequence[Tensor] = ()  # each is (start, ...)
+    sums: Sequence[Tensor] = ()  # over the starts
 
 
 @dataclass(frozen=True)
 class TrainingData:
+    schema: Schema
     init_times: np.ndarray
     members: int
-    blocks: Callable[[Corrector], Iterable[Starts]]  # this rank's, as that model takes them
+    blocks: Callable[[], Iterable[Starts]]  # this rank's; there is at least one
     total: Callable[[Tensor], Tensor]  # adds a tensor up over the ranks, in place
+    shared: dict[Hashable, Any] = field(default_factory=dict)  # with other kinds of model on the same starts
 
+    def once(self, name: Hashable, fit: Callable[[], Result]) -> Result:
+        if name not in self.shared:
+            self.shared[name] = fit()
+        return self.shared[name]
 
-def standard_normal(shape: Sequence[int], key: int | np.ndarray) -> Tensor:
-    """With an array of keys, that is the first axis."""
-    return white_noise(torch.tensor(key), shape)
+    @property
+    def sampler(self) -> "Sampler":
+        return self.once("sampler", lambda: Sampler(self))
+
+    def stream(self, summarise: Callable[[Starts], Summary]) -> Summary:
+        """One pass over the starts of all ranks."""
+        whole = None
+        for block in self.blocks():
+            part = summarise(block)
+            whole = whole or Summary(
+                [row.new_zeros(len(self.init_times), *row.shape[1:], dtype=torch.float32) for row in part.rows],
+                [total.new_zeros(total.shape, dtype=torch.float64) for total in part.sums],
+            )
+            for rows, more in zip(whole.rows, part.rows, strict=True):
+                rows[block.numbers] = more.float()
+            for total, more in zip(whole.sums, part.sums, strict=True):
+                total += more
+        assert whole
+        return Summary(*([self.total(tensor) for tensor in tensors] for tensors in whole))
 
 
 class Sampler:
@@ -50,44 +78,31 @@ class Sampler:
     The chosen places are a map of one row, so what works on (..., lead, *places) works on a sample too.
     """
 
-    def __init__(self, model: Corrector, data: TrainingData) -> None:
-        schema: Schema = model.spec.data
-        starts, leads = len(data.init_times), len(schema.leads)
-        sums = torch.zeros(3, schema.places.count, dtype=torch.float64)
-        for block in data.blocks(model):
-            observed = block.observed.flatten(0, 2).flatten(1).double()
-            sums += torch.stack([(~observed.isnan()).sum(0), observed.nansum(0), observed.square().nansum(0)])
-        count, total, squares = data.total(sums)
+    def __init__(self, data: TrainingData) -> None:
+        places, starts = data.schema.places, len(data.init_times)
+        self.whole_area = torch.tensor(places.weights())
+
+        def summarise(block: Starts) -> Summary:
+            observed = block.observed.double()
+            powers = ~observed.isnan(), observed, observed.square()
+            return Summary([(powers[0] * self.whole_area).flatten(1).sum(1)], [x.nansum((0, 1, 2)) for x in powers])
+
+        (weights,), (count, total, squares) = data.stream(summarise)
+        self.evidence = Evidence(data.init_times, weights.cpu().numpy())
+        self.unobserved = np.flatnonzero((count == 0).cpu()).tolist() if places.borrowed_cases else []
         deviation = (squares / count - (total / count) ** 2).clamp(min=0).sqrt()
         # A broken gauge must not decide for the others.
-        is_sound = deviation <= (NONSENSE * deviation.nanquantile(0.9)).clamp(min=deviation.nanmean())
+        self.is_sound = deviation <= (NONSENSE * deviation.nanquantile(0.9)).clamp(min=deviation.nanmean())
         random = np.random.default_rng(0)
-        size = np.clip(SAMPLED_CASES // (starts * leads), FEWEST_PLACES, MOST_PLACES)
-        self.places = torch.tensor(np.sort(random.permutation(np.flatnonzero(is_sound.cpu()))[:size]))
-        self.is_sound = is_sound.view(schema.places.shape)
-        self.unobserved = np.flatnonzero((count == 0).cpu()).tolist() if schema.places.borrowed_cases else []
-        self.area = self.of(torch.tensor(schema.places.weights()))
+        size = np.clip(SAMPLED_CASES // (starts * len(data.schema.leads)), FEWEST_PLACES, MOST_PLACES)
+        self.places = torch.tensor(np.sort(random.permutation(np.flatnonzero(self.is_sound.cpu()))[:size]))
+        self.area = self.of(self.whole_area)
         # Drawn anew for each start, since the first members may all come from one of several models or start days.
-        self.members = torch.tensor(random.random((starts, data.members)).argsort(axis=1)[:, :SAMPLED_MEMBERS])
+        self._members = torch.tensor(random.random((starts, data.members)).argsort(axis=1)[:, :SAMPLED_MEMBERS])
 
     def of(self, maps: Tensor) -> Tensor:
         return maps.flatten(-2)[..., None, self.places]
 
-    def some_members(self, block: Starts, values: Tensor) -> Tensor:
+    def some_members(self, block: Starts, sampled: Tensor) -> Tensor:
         """Of (start, member, ...)."""
-        return values[torch.arange(len(values))[:, None], self.members[block.numbers]]
-
-
-class Collection:
-    """Arrays with a row for each start, filled block by block on each rank, and then whole on all."""
-
-    def __init__(self, data: TrainingData, *shapes: Sequence[int]) -> None:
-        self._data = data
-        self._arrays = [torch.zeros(len(data.init_times), *shape) for shape in shapes]
-
-    def add(self, block: Starts, *rows: Tensor) -> None:
-        for array, values in zip(self._arrays, rows, strict=True):
-            array[block.numbers] = values.float()
-
-    def whole(self) -> list[Tensor]:
-        return [self._data.total(array) for array in self._arrays]
+        return sampled[torch.arange(len(sampled))[:, None], self._members[block.numbers]]

@@ -34,15 +34,16 @@ class Evidence:
     """Judges scores that are sums over each start's cases, whose `weights` are (start). Lower is better."""
 
     def __init__(self, init_times: np.ndarray, weights: np.ndarray) -> None:
-        self._weights = weights
-        self._years = years_of(init_times)
+        self.weights = weights
+        self.years = years_of(init_times)
         self._months = len(np.unique(init_times[weights > 0].astype("datetime64[M]")))
         # Runs of years, so that a trend must also hold at the record's ends, and no neighbour gives a year away.
-        self.folds = self._years * min(FOLDS, self._years.max() + 1) // (self._years.max() + 1)
+        self.folds = self.years * min(FOLDS, self.years.max() + 1) // (self.years.max() + 1)
+        self.in_fold = [self.folds == number for number in range(self.folds.max() + 1)]
 
     def clearly_gains(self, gains: np.ndarray, confidence: float | None = None) -> bool:
-        weights = np.bincount(self._years, self._weights)
-        by_year = np.bincount(self._years, gains * (self._weights > 0))[weights > 0]
+        weights = np.bincount(self.years, self.weights)
+        by_year = np.bincount(self.years, gains * (self.weights > 0))[weights > 0]
         gain, count = by_year.sum(), len(by_year)
         if count < 2:
             return bool(gain > 0)
@@ -55,7 +56,7 @@ class Evidence:
     ) -> Choice:
         """The best of the `others` if it clearly gains over the `simplest`. An ablation knows it by its `part`."""
         scored = [(scores(other), other) for other in others]
-        lowest, best = min(scored, key=lambda pair: pair[0][self._weights > 0].sum())
+        lowest, best = min(scored, key=lambda pair: pair[0][self.weights > 0].sum())
         before = scores(simplest)
-        matters = (before - lowest)[self._weights > 0].sum() > LEAST_GAIN * abs(before[self._weights > 0].sum())
+        matters = (before - lowest)[self.weights > 0].sum() > LEAST_GAIN * abs(before[self.weights > 0].sum())
         return best if matters and self.clearly_gains(before - lowest) else simplest

@@ -1,4 +1,4 @@
-"""The scales that the noise starts with: those at which the members have less spread than error."""
+"""The statistical model's noise: as much as its members lack of spread, at the scales that lack it."""
 
 import numpy as np
 import torch
@@ -6,10 +6,14 @@ from scipy import optimize
 from torch import Tensor
 
 from poet_hpc.fields.places import Places
-from poet_hpc.models.fitting.data import standard_normal
+from poet_hpc.models.fitting.data import Starts, Summary, TrainingData
+from poet_hpc.models.fitting.trial import Sums, Trial, observed_anomalies
 from poet_hpc.models.losses import Boxes
-from poet_hpc.models.statistics.noise import CorrelatedNoise, over_leads
+from poet_hpc.models.statistical import StatisticalModel
+from poet_hpc.models.statistics.calibration import missing_variance
+from poet_hpc.models.statistics.noise import CorrelatedNoise, over_leads, standard_normal
 
+SPECTRUM_STARTS = 100
 SIMULATED_CELLS = 1 << 17
 
 
@@ -23,7 +27,6 @@ class Spectrum:
         while self._boxes[-1].count > 1:
             self._boxes.append(Boxes(places, 2 ** len(self._boxes)))
         self._counts = [boxes(self._known.float()).clamp(min=1) for boxes in self._boxes]
-        self.size = len(self._boxes) + 1
 
     def __call__(self, maps: Tensor) -> Tensor:
         """Of (..., lead, *places), as sums over the first axes."""
@@ -60,3 +63,29 @@ class Spectrum:
             "noise.shares": torch.tensor(np.sqrt(variances / variances.sum())),
             "noise.lead_correlation": correlations[(of_totals - wanted).abs().argmin()],
         }
+
+
+def fit_noise(
+    model: StatisticalModel, noise: CorrelatedNoise, data: TrainingData, trial: Trial, pooling: float
+) -> dict[str, Tensor]:
+    """The trial's members are the model's location."""
+    size = model.error_size.clamp(min=1e-30)
+    spectrum = Spectrum(data.schema.places, model.error_size > 0)
+
+    def summarise(block: Starts) -> Summary:
+        members = []
+        for batch in block.batches(model):
+            raw = model.anomalies(batch, model.white_noise(batch))
+            predictors = model.predictors(batch, raw.values, model.standardised(batch))
+            members.append(model.location(batch, raw.values, predictors))
+        location = torch.cat(members, dim=1)
+        observed = observed_anomalies(model, block, raw.observed)
+        some = block.numbers % -(-len(data.init_times) // SPECTRUM_STARTS) == 0
+        spectra = spectrum.of_ensembles((location - observed)[some] / size)
+        return Summary(sums=[Sums.of_each(location, observed).sum(0), *spectra])
+
+    sums, error, spread = data.stream(summarise).sums
+    fitted, optimism = trial.at_all_places(sums, data)
+    noise_size = missing_variance(fitted.moments(data.sampler.whole_area, pooling)).sqrt() / size * (fitted.cases > 0)
+    state = {"noise_size": noise_size, "optimism": torch.tensor(optimism)}
+    return state | spectrum.fit_noise(noise, optimism * error, spread)

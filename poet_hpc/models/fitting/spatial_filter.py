@@ -12,40 +12,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from poet_hpc.models.corrector import Batch, Corrector
+from poet_hpc.models.corrector import Gather
 from poet_hpc.models.fitting.climatology import Modes
-from poet_hpc.models.fitting.data import Collection, Sampler, TrainingData
-from poet_hpc.models.fitting.evidence import Evidence
-from poet_hpc.models.statistics.spatial_filter import CURVE_SCORES, SIDE, SpatialFilter
+from poet_hpc.models.fitting.data import Starts, Summary, TrainingData
+from poet_hpc.models.statistics.calendar import Calendar
+from poet_hpc.models.statistics.spatial_filter import CURVE_LEVELS, SIDE, SpatialFilter
 
 PENALTIES = (0.003, 0.03, 0.3)  # held-out years choose among these
 CENTRE = SIDE**2 // 2
 
 
-def _neighbourhoods(model: Corrector, data: TrainingData, sampler: Sampler) -> tuple[Tensor, Tensor]:
+def _neighbourhoods(data: TrainingData, calendar: Calendar) -> tuple[Tensor, Tensor]:
     """Anomalies (start, half, case, neighbour and then the observation), and the forecast's mean map."""
-    schema, plain = model.spec.data, SpatialFilter(model.spec.data)
+    schema, sampler = data.schema, data.sampler
+    plain, gather = SpatialFilter(schema), Gather(schema)
     numbers = torch.arange(schema.points).view(schema.grid)[plain.rows][:, plain.columns]
-    around = numbers.unfold(0, SIDE, 1).unfold(1, SIDE, 1).flatten(0, 1)
+    around = numbers.unfold(0, SIDE, 1).unfold(1, SIDE, 1)
     points, weights = sampler.places[None], torch.ones(1, 1)
-    if model.gather.points is not None:
-        points, weights = model.gather.points[:, sampler.places], model.gather.weights[:, sampler.places]
-    collection = Collection(data, (2, len(schema.leads) * len(sampler.places), SIDE**2 + 1))
-    total, count = torch.zeros(2, *plain.usual.shape, dtype=torch.float64)
-    for block in data.blocks(model):
-        (members,) = block.joined(lambda batch: [model.target(batch)])
-        total += members.nansum((0, 1), dtype=torch.float64)
-        count += (~members.isnan()).sum((0, 1))
+    if gather.points is not None:
+        points, weights = gather.points[:, sampler.places], gather.weights[:, sampler.places]
+    neighbours = around[points // schema.grid[1], points % schema.grid[1]].flatten(2)
+
+    def summarise(block: Starts) -> Summary:
+        members = block.target()
         halves = torch.stack([members[:, 0::2].mean(1), members[:, min(1, data.members - 1) :: 2].mean(1)], dim=1)
-        near = (halves.flatten(-2)[..., around[points].flatten(2)] * weights[..., None]).sum(-3)
+        near = (halves.flatten(-2)[..., neighbours] * weights[..., None]).sum(-3)
         observed = sampler.of(block.observed)[:, :, :, 0, :, None].expand(-1, 2, -1, -1, -1)
-        collection.add(block, torch.cat([near, observed], dim=-1).flatten(2, 3))
-    (values,) = collection.whole()
-    calendar = model.spec.calendar
+        cases = torch.cat([near, observed], dim=-1).flatten(2, 3)
+        return Summary([cases], [members.nansum((0, 1)), (~members.isnan()).sum((0, 1))])
+
+    (values,), (total, count) = data.stream(summarise)
     modes = Modes(calendar, calendar.dates(data.init_times), calendar.smooth_size).values.float()
     values -= values.nanmean((0, 1))
     values -= torch.tensordot(modes, torch.tensordot(modes.T, values.nanmean(1).nan_to_num(), 1), 1)[:, None]
-    return values, data.total(total) / data.total(count)
+    return values, total / count
 
 
 def _products(neighbourhoods: Tensor, members: int) -> Tensor:
@@ -73,42 +73,40 @@ def _weights(products: Tensor, penalty: float | None) -> Tensor:
     return plain + torch.linalg.solve(vectors * values.abs() @ vectors.T + held, covariance - signal @ plain)
 
 
-def _held_out_errors(products: Tensor, folds: np.ndarray, penalty: float | None) -> np.ndarray:
+def _held_out_errors(products: Tensor, in_fold: list[np.ndarray], penalty: float | None) -> np.ndarray:
     """Each start's squared error of an infinite ensemble's mean, with weights from the other folds."""
-    errors, total = products.new_zeros(len(folds)), products.sum(0)
-    for fold in (folds == number for number in np.unique(folds)):
+    errors, total = products.new_zeros(len(products)), products.sum(0)
+    for fold in in_fold:
         weights = torch.cat([_weights(total - products[fold].sum(0), penalty), -products.new_ones(1)])
         errors[fold] = products[fold, 0] @ weights @ weights
     return errors.cpu().numpy()
 
 
-def propose_filter(model: Corrector, data: TrainingData, sampler: Sampler, evidence: Evidence) -> SpatialFilter:
+def propose_filter(data: TrainingData, calendar: Calendar) -> SpatialFilter:
     """A filter with weights, if those clearly improve the ensemble mean."""
-    spatial = SpatialFilter(model.spec.data)
-    if model.spec.data.forecast_places.image_shape == (1, 1):
+    spatial, evidence = SpatialFilter(data.schema), data.sampler.evidence
+    if data.schema.forecast_places.image_shape == (1, 1):
         return spatial
-    neighbourhoods, usual = _neighbourhoods(model, data, sampler)
+    neighbourhoods, usual = _neighbourhoods(data, calendar)
     products = _products(neighbourhoods, data.members)
-    penalty = evidence.choose("filter", None, PENALTIES, partial(_held_out_errors, products, evidence.folds))
+    penalty = evidence.choose("filter", None, PENALTIES, partial(_held_out_errors, products, evidence.in_fold))
     if penalty is not None and (weights := _weights(products.sum(0), penalty)).sum() > 0:
         state = {"weights": (weights / weights.sum()).view(SIDE, SIDE), "usual": usual}
         spatial.load_state_dict(state, strict=False)
     return spatial
 
 
-def with_curve(spatial: SpatialFilter, model: Corrector, data: TrainingData, sampler: Sampler) -> SpatialFilter:
+def with_curve(spatial: SpatialFilter, data: TrainingData) -> SpatialFilter:
     """The same filter, followed by the quantile mapping that all places and leads share."""
-    cells = (len(model.spec.data.leads), *sampler.area.shape)
-    collection = Collection(data, (sampler.members.shape[1], *cells), (1, *cells))
+    sampler, gather = data.sampler, Gather(data.schema)
 
-    def filtered(batch: Batch) -> list[Tensor]:
-        return [sampler.of(model.gather(spatial.filtered(model.target(batch), spatial.usual)))]
+    def summarise(block: Starts) -> Summary:
+        members = sampler.of(gather(spatial.filtered(block.target(), spatial.usual)))
+        return Summary([sampler.some_members(block, members), sampler.of(block.observed)])
 
-    for block in data.blocks(model):
-        collection.add(block, sampler.some_members(block, *block.joined(filtered)), sampler.of(block.observed))
-    members, observed = collection.whole()
-    known, levels = ~observed.isnan(), torch.special.ndtr(CURVE_SCORES).numpy()
-    curve = [np.nanquantile(values[known.expand_as(values)].cpu(), levels) for values in (members, observed)]
-    curved = SpatialFilter(model.spec.data)
+    members, observed = data.once(("curve", spatial.filters), lambda: data.stream(summarise).rows)
+    known = ~observed.isnan()
+    curve = [np.nanquantile(values[known.expand_as(values)].cpu(), CURVE_LEVELS) for values in (members, observed)]
+    curved = SpatialFilter(data.schema)
     curved.load_state_dict(spatial.state_dict() | {"curve": torch.tensor(np.array(curve))})
     return curved

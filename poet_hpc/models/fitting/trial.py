@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from poet_hpc.fields.places import Places
+from poet_hpc.models.climate import AnomalyCorrector
 from poet_hpc.models.fitting.climatology import nearby_leads
-from poet_hpc.models.fitting.data import standard_normal
+from poet_hpc.models.fitting.data import Starts, TrainingData
 from poet_hpc.models.fitting.evidence import Evidence
 from poet_hpc.models.losses import kernel_crps
 from poet_hpc.models.spec import TRAINING_DRAWS
 from poet_hpc.models.statistics.bounds import Range
 from poet_hpc.models.statistics.calibration import Moments, missing_variance
+from poet_hpc.models.statistics.noise import standard_normal
 from poet_hpc.models.statistics.normal_scores import Distribution
 
 # A cell's moments count as much as its lead's after so many starts. Held-out years choose among these.
@@ -52,7 +54,6 @@ class Sums(NamedTuple):
         return self._replace(observed=self.observed + more, error=self.error + more)
 
     def in_unseen_years(self, optimism: Tensor | float) -> "Sums":
-        """A fit suits its own years too well. `optimism` says how much larger its squared error is in others."""
         return self.with_more_error((optimism - 1) * self.error.clamp(min=0))
 
     def moments(self, area: Tensor, pooling: float) -> Moments:
@@ -67,10 +68,19 @@ class Sums(NamedTuple):
         return Moments(*(pooled * size / self.cases.clamp(min=1)).float())
 
 
-def crps_by_start(members: Tensor, observed: Tensor, weights: Tensor) -> np.ndarray:
-    """The weighted sum of each start's aCRPS."""
+def observed_anomalies(model: AnomalyCorrector, block: Starts, climate: Distribution) -> Tensor:
+    # Only single places are judged by these, and smooth ties would add more chance to their sums than white ones.
+    ties = standard_normal(block.observed.shape[1:], block.numbers + 1000) if model.climate.ties else torch.zeros(())
+    return climate.anomalies(model.climate.range.position(block.observed), ties)[0]
+
+
+def sums_by_start(scores: Tensor, area: Tensor) -> np.ndarray:
+    return (scores * area).flatten(1).nansum(1, dtype=torch.float64).cpu().numpy()
+
+
+def crps_by_start(members: Tensor, observed: Tensor, area: Tensor) -> np.ndarray:
     errors = (members - observed).nan_to_num_().transpose(0, 1).contiguous()
-    return (kernel_crps(errors, fairness=1.0) * weights).flatten(1).sum(1, dtype=torch.float64).cpu().numpy()
+    return sums_by_start(kernel_crps(errors, fairness=1.0), area)
 
 
 @dataclass(frozen=True)
@@ -88,12 +98,12 @@ class Trial:
     def scores(self, members: Tensor) -> np.ndarray:
         """Of anomalies, in physical units."""
         values = self.span.value(self.climate.positions(members))
-        return crps_by_start(values, self.span.value(self.truth), self.area * ~self.truth[:, 0].isnan())
+        return crps_by_start(values, self.span.value(self.truth), self.area)
 
     def sums(self, members: Tensor) -> Tensor:
         """The `Sums` of each fold, as (fold, 5, ...)."""
-        each, folds = Sums.of_each(members, self.observed).double(), torch.tensor(self.evidence.folds)
-        return each.new_zeros(self.evidence.folds.max() + 1, *each.shape[1:]).index_add_(0, folds, each)
+        in_fold = torch.tensor(np.array(self.evidence.in_fold), dtype=torch.float64)
+        return torch.tensordot(in_fold, Sums.of_each(members, self.observed).double(), 1)
 
     def moments(self, members: Tensor, pooling: float) -> Moments:
         """Each start's, from the other folds."""
@@ -111,9 +121,14 @@ class Trial:
         """With as much as makes them reliable."""
         return members + missing_variance(self.moments(members, pooling)).sqrt() * self._noise
 
-    def optimism(self, members: Tensor, fitted: Sums) -> float:
-        """The squared error of these members, over that of the `fitted` model at the same places."""
-        held_out = Sums(*self.sums(members).sum(0))
+    def optimism(self, fitted: Sums) -> float:
+        """A fit suits its own years too well. This is the trial's squared error, over that `fitted` at its places."""
+        held_out = Sums(*self.sums(self.members).sum(0))
         weights = self.area / (held_out.error.abs() + fitted.error.abs() + fitted.variance).clamp(min=1e-30)
         outside, inside = (float((sums.error * weights).sum()) for sums in (held_out, fitted))
         return max(1.0, outside / inside) if inside > 0 else 1.0
+
+    def at_all_places(self, sums: Tensor, data: TrainingData) -> tuple[Sums, float]:
+        """The `sums` over the training starts as other years would give them, and their optimism."""
+        optimism = self.optimism(Sums(*data.sampler.of(sums)))
+        return Sums(*sums).with_borrowed_cases(data.schema.places).in_unseen_years(optimism), optimism

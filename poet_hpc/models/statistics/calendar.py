@@ -77,6 +77,10 @@ class Calendar(BaseModel, frozen=True):
         return 1 + self.trend + 2 * self.harmonics
 
     @property
+    def bias_size(self) -> int:
+        return self.size + self.ramps
+
+    @property
     def smooth_size(self) -> int:
         return 1 + self.trend + 2 * min(self.harmonics, SMOOTH_HARMONICS)
 
@@ -90,6 +94,14 @@ class Calendar(BaseModel, frozen=True):
         knots = np.linspace(self.years[0], self.years[-1] + 1, self.ramps + 1)
         ramps = ((years - knots[:-1]) / np.diff(knots)).clip(0, 1) - 0.5
         return np.hstack([np.ones_like(years), *trend, annual_waves(dates, self.harmonics), ramps])
+
+    def levelled_trend(self) -> np.ndarray:
+        """The weights of the constant and the ramps that add up to the trend, within the training years."""
+        first, last = self.years[0], self.years[-1]
+        weights = np.zeros(self.bias_size)
+        weights[0] = (first + last) / 2 - np.mean(self.years)
+        weights[self.size :] = (last + 1 - first) / self.ramps
+        return weights / np.std(self.years)
 
     def years_beyond(self, dates: np.ndarray) -> np.ndarray:
         years = decimal_year(dates)

@@ -48,6 +48,11 @@ def white_noise(keys: Tensor, shape: Sequence[int]) -> Tensor:
     return uniform.erfinv_().mul_(math.sqrt(2)).unflatten(-1, shape)
 
 
+def standard_normal(shape: Sequence[int], key: int | np.ndarray) -> Tensor:
+    """With an array of keys, that is the first axis."""
+    return white_noise(torch.tensor(key), shape)
+
+
 def host_noise(
     seed: Sequence[int], init_times: np.ndarray, member_ids: np.ndarray, draws: int, shape: Sequence[int]
 ) -> Tensor:

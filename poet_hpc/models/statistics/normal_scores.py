@@ -71,6 +71,10 @@ class Tables(NamedTuple):
         tables = [np.stack([np.interp(shared, at, knot) for knot in quantiles.T], axis=1) for at, quantiles in own]
         return cls(*(members.new_tensor(values) for values in (shared, *tables)))
 
+    def of_forecast_alone(self) -> "Tables":
+        """These leave the distribution's shape as it is."""
+        return self._replace(observed_table=self.forecast_table)
+
 
 class Distribution:
     """A climate's distribution at each cell. This one knows only its mean, from which an anomaly is the difference."""

@@ -1,6 +1,8 @@
 """A linear filter that moves, sharpens or smooths each member's maps, before anything is corrected point by point."""
 
+import numpy as np
 import torch
+from scipy import special
 from torch import Tensor, nn
 
 from poet_hpc.fields.contract import Schema
@@ -8,7 +10,7 @@ from poet_hpc.models.statistics.bounds import within_bounds
 
 REACH = 3  # grid points to each side
 SIDE = 2 * REACH + 1
-CURVE_SCORES = torch.linspace(-3.2, 3.2, 33)  # the normal scores of the curve's knots
+CURVE_LEVELS = special.ndtr(np.linspace(-3.2, 3.2, 33))  # of the quantiles that are the curve's knots
 
 
 def padded_positions(length: int, wraps: bool) -> Tensor:
@@ -35,7 +37,7 @@ class SpatialFilter(nn.Module):
         self._field = schema.target_field
         self.register_buffer("weights", torch.zeros(SIDE, SIDE))
         self.register_buffer("usual", torch.zeros(len(schema.leads), *schema.grid))
-        self.register_buffer("curve", torch.zeros(2, len(CURVE_SCORES)))
+        self.register_buffer("curve", torch.zeros(2, len(CURVE_LEVELS)))
         self.register_buffer("rows", padded_positions(schema.grid[0], False), persistent=False)
         self.register_buffer("columns", padded_positions(schema.grid[1], schema.is_global), persistent=False)
         self.filters = False

@@ -97,8 +97,9 @@ class WholeJob:
             self._refuse_donor_that_saw([year for fold in self._folds for year in fold.years])
 
     def train(self) -> None:
+        shared: dict = {}
         for kind in self._kinds:
-            self._tasks.train(self._kept(kind))
+            self._tasks.train(self._kept(kind), shared)
 
     def predict(self) -> None:
         years = self._config.data.splits.test
@@ -108,9 +109,10 @@ class WholeJob:
 
     def fold(self, number: int) -> None:
         fold = self._folds[number]
+        shared: dict = {}
         for kind in self._kinds:
             config = self._of_fold(fold, kind)
-            self._tasks.train(config)
+            self._tasks.train(config, shared)
             self._tasks.predict(config, fold.years, config.run_dir / PREDICTION)
         if fold is self._folds[-1]:  # the final model has no unseen years to be audited on
             self._tasks.audit(self._of_fold(fold, self._kind), fold.years, self._run_dir / AUDIT)

@@ -92,7 +92,7 @@ class Tasks:
 
         self.records.do(title, outputs, lambda: [__version__, inputs()], stoppable_action)
 
-    def train(self, config: Config) -> None:
+    def train(self, config: Config, shared: dict) -> None:
         """A model that cannot be continued is moved to RUN_DIR/earlier/."""
         folder, is_network = config.run_dir, config.model.is_network
 
@@ -112,7 +112,7 @@ class Tasks:
 
         def action() -> None:
             self._team.on_first(make_way)
-            training.train(config, self._ranks.world())
+            training.train(config, self._ranks.world(), shared)
             gc.collect()  # DeepSpeed's engine is in a reference cycle, and would keep its memory on the GPU
 
         title = f"{'Training' if is_network else 'Fitting'} {config.model.kind}"

@@ -30,13 +30,17 @@ def batch_of(model, times, members, draws=1):
     return model.make_batch(with_field_axis(members), times, periods, ids, lead_numbers, [0], draws)
 
 
-def training_data(times, members, observed):
-    def blocks(model):
-        for numbers in np.array_split(np.arange(len(times)), 4)[: len(times)]:
-            truth = torch.as_tensor(observed[numbers]).float()[:, None]
-            yield Starts(numbers, truth, [batch_of(model, times[numbers], members[numbers])])
+def training_data(schema, times, members, observed):
+    fields, truth = with_field_axis(members), torch.as_tensor(observed).float()[:, None]
 
-    return TrainingData(times, members.shape[1], blocks, lambda tensor: tensor)
+    def block(numbers):
+        def batches(model):
+            return [batch_of(model, times[numbers], fields[numbers])]
+
+        return Starts(numbers, truth[numbers], lambda: fields[numbers, :, :, 0], batches)
+
+    blocks = np.array_split(np.arange(len(times)), 4)[: len(times)]
+    return TrainingData(schema, times, members.shape[1], lambda: map(block, blocks), lambda tensor: tensor)
 
 
 def fitted(kind, times, members, observed, field=TEMPERATURE, trend=True, others=(), **of_schema):
@@ -58,18 +62,13 @@ def fitted(kind, times, members, observed, field=TEMPERATURE, trend=True, others
         **of_schema,
     )
     config, calendar = ModelConfig(kind=kind, trend=trend), Calendar.of(times, trend)
-    data = training_data(times, members, observed)
+    data = training_data(schema, times, members, observed)
     model = fit_statistics(ModelSpec(model=config, data=schema, calendar=calendar, seed=0, training_members=size), data)
     if model.spec.model.is_network:
         # Before its first step the head ignores the trunk, which need not be computed.
         model.run_network = lambda batch, *_: torch.zeros(*batch.fields.shape[:3], rows, columns, 1)
     if isinstance(model, ContextTransformer):
-
-        def run(batch):
-            location, noise, _, raw = model.members(batch, widened=False)
-            return [location, noise, raw.values]
-
-        state, kept = fit_context(model, run, data, np.ones(len(times), bool))
+        state, kept = fit_context(model, data, np.ones(len(times), bool))
         store(model, state)
         model.spec = model.spec.keeping(kept)
     return model

@@ -53,7 +53,7 @@ def test_displaced_rain_is_moved_back():
     assert model.filter.weights.argmax() == 5 * 7 + 3
     inside = np.s_[..., :-2, :]
     assert acrps(ours[inside], truth[inside]) < 1.04 * acrps(faultless[inside], truth[inside])
-    assert "kept a spatial filter" in model.spec.what_was_kept()
+    assert "a spatial filter" in model.spec.what_was_kept().split(";")[0]
 
 
 def test_a_forecast_without_skill_becomes_the_climate():

@@ -54,11 +54,12 @@ def test_a_wandering_bias_keeps_its_trend_and_widens_later_years():
             assert widening[0] < beyond.std(1).mean() / inside.std(1).mean() < widening[1]
     model = fitted("bias", times, forecasts, observed + wander)
     sooner, later = (apply(model, monthly([year]), raw).mean() for year in (2010, 2020))
-    assert sooner - later == pytest.approx(0.5, abs=0.1)
+    by_chance = 120 * np.polyfit(np.arange(len(times)), wander.mean((1, 2, 3)), 1)[0]
+    assert sooner - later == pytest.approx(0.5 - by_chance, abs=0.05)
 
 
-@pytest.mark.parametrize(("size", "is_kept"), [(0.07, False), (0.2, True)])
-def test_a_drift_that_is_real_but_explains_under_a_percent_is_not_extrapolated(size, is_kept):
+@pytest.mark.parametrize(("size", "is_kept"), [(0.0, False), (0.2, True)])
+def test_a_trend_is_kept_only_if_there_is_one(size, is_kept):
     times = monthly(range(1980, 2010))
     forecasts, observed = sample(times, 9, seed=0, biased=False)
     drift = size * np.linspace(-(3**0.5), 3**0.5, len(times))[:, None, None, None]
