@@ -9,10 +9,8 @@ from poet_hpc.errors import some_of
 from poet_hpc.fields.periods import Years
 from poet_hpc.files import fingerprint
 from poet_hpc.inference.model import Precision, load_model
-from poet_hpc.inference.output.destinations import check_destinations, output_format
-from poet_hpc.inference.output.writing import planned_files, work_folder, write_files
-from poet_hpc.inference.parts import Parts, adopt_plan
-from poet_hpc.inference.tiles import tile_shape, tiles
+from poet_hpc.inference.output.writing import check_destinations, output_format, planned_files, work_folder, write_files
+from poet_hpc.inference.tiles import Parts, adopt_plan, tile_shape, tiles
 from poet_hpc.models import model_path
 from poet_hpc.parallel.mpi import ALONE, Team
 from poet_hpc.progress import track

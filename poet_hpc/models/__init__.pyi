@@ -2,14 +2,12 @@ from .context import ContextTransformer as ContextTransformer
 from .corrector import Batch as Batch, Corrector as Corrector
 from .files.model_file import (
     FILE_NAME as FILE_NAME,
+    DamagedFileError as DamagedFileError,
     build_model as build_model,
     model_path as model_path,
     read_model as read_model,
-    write_model as write_model,
-)
-from .files.tensor_file import (
-    DamagedFileError as DamagedFileError,
     read_tensors as read_tensors,
+    write_model as write_model,
     write_tensors as write_tensors,
 )
 from .fitting.context import fit_context as fit_context

@@ -18,10 +18,10 @@ from poet_hpc.models import FILE_NAME, ModelSpec, Transformer, write_model
 from poet_hpc.parallel.plan import Round
 from poet_hpc.progress import track
 from poet_hpc.training import metrics, run_directory, signals
-from poet_hpc.training.checkpoints import Checkpoint, Progress, write_checkpoint
 from poet_hpc.training.engine import Engine
 from poet_hpc.training.feed import Feed
 from poet_hpc.training.passes import Passes, Scores
+from poet_hpc.training.run_directory import Checkpoint, Progress, write_checkpoint
 from poet_hpc.training.selection import Selection
 from poet_hpc.training.tracking import Tracker
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from poet_hpc.parallel.prefetch import Prefetcher
 from poet_hpc.parallel.world import World
-from poet_hpc.training.checkpoints import Progress
 from poet_hpc.training.passes import Scores
+from poet_hpc.training.run_directory import Progress
 
 OVERDISPERSED = 1.15
 STEPS_BETWEEN_ROWS = 10

@@ -10,8 +10,8 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from poet_hpc.config.training import MOST_EPOCHS, TrainConfig
 from poet_hpc.models import Evidence, Transformer
-from poet_hpc.training.checkpoints import Progress
 from poet_hpc.training.passes import Passes, Scores
+from poet_hpc.training.run_directory import Progress
 
 # Where no number of epochs is given, training ends once this long has brought less than this share of the loss.
 PATIENT_STEPS = 200

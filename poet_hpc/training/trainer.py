@@ -23,11 +23,11 @@ from poet_hpc.parallel import hardware
 from poet_hpc.parallel.world import World
 from poet_hpc.shards import open_shards
 from poet_hpc.training import metrics, run_directory, signals
-from poet_hpc.training.checkpoints import Checkpoint, newest_whole_checkpoint, read_checkpoint
 from poet_hpc.training.engine import deepspeed_config
 from poet_hpc.training.loop import Loop
 from poet_hpc.training.passes import Passes
 from poet_hpc.training.preparation import calibrate_context, describe_model, fresh_model, make_planner
+from poet_hpc.training.run_directory import Checkpoint, newest_whole_checkpoint, read_checkpoint
 from poet_hpc.training.tracking import Tracker
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from poet_hpc.fields.quantities import quantity_of
 from poet_hpc.inference import write_forecast
 from poet_hpc.inference.output import shared_files
 from poet_hpc.inference.output.grib_codes import PARAMETERS
-from poet_hpc.inference.parts import Parts
+from poet_hpc.inference.tiles import Parts
 from poet_hpc.ingest import open_forecasts
 from poet_hpc.parallel.mpi import Team
 from tests.programs import cdo, cf_faults

@@ -9,9 +9,9 @@ import xarray as xr
 
 import poet_hpc
 from poet_hpc.config.training import TrainConfig
-from poet_hpc.training.checkpoints import Progress
 from poet_hpc.training.loop import after_epoch, epoch_steps
 from poet_hpc.training.metrics import has_drifted
+from poet_hpc.training.run_directory import Progress
 from tests.support import TINY, Project, history, one_process
 from tools import worlds
 

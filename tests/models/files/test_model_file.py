@@ -7,9 +7,9 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from poet_hpc import UserError, load_model
-from poet_hpc.models.files.tensor_file import read_tensors, write_tensors
-from poet_hpc.training import checkpoints
-from poet_hpc.training.checkpoints import read_checkpoint
+from poet_hpc.models.files.model_file import read_tensors, write_tensors
+from poet_hpc.training import run_directory
+from poet_hpc.training.run_directory import read_checkpoint
 
 
 def test_one_changed_byte_is_noticed(runs, tmp_path):
@@ -43,8 +43,8 @@ def test_a_pickle_is_never_run(tmp_path, read):
 
 def test_a_large_climatology_is_written_once_and_resumes_exactly(project, runs, tmp_path, monkeypatch):
     whole = runs("trajectory")
-    monkeypatch.setattr(checkpoints, "MOST_REPEATED_BYTES", 0)
-    fitted = project.train(tmp_path, "train.epochs=1") / "checkpoints" / checkpoints.FITTED
+    monkeypatch.setattr(run_directory, "MOST_REPEATED_BYTES", 0)
+    fitted = project.train(tmp_path, "train.epochs=1") / "checkpoints" / run_directory.FITTED
     written = fitted.stat().st_mtime_ns
     project.train(tmp_path)
     assert fitted.stat().st_mtime_ns == written
