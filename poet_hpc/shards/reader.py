@@ -1,6 +1,7 @@
 """Reading just the images asked for. An image is the maps of one start, member and lead, and has its own checksum."""
 
 import errno
+import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from io import FileIO
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,7 @@ from xxhash import xxh3_64
 from poet_hpc.errors import UserError
 from poet_hpc.shards.format import STATIC, TABLES, checksum, read_manifest
 
+CHECKED_AT_ONCE = 1 << 16  # values, which stay in the processor's cache
 OPEN_FILES = 256
 
 
@@ -89,8 +92,9 @@ class ShardSet:
         self.periods = np.concatenate([shard.periods for shard in shards]).astype("datetime64[s]")
         self.observed_weight = np.concatenate([shard.observed_weight for shard in shards])
         self.has_missing = any(shard.has_missing for shard in shards)
-        self._places = [(number, row) for number, shard in enumerate(shards) for row in range(len(shard.init_times))]
-        split_of = np.array([shards[number].split for number, _ in self._places])
+        rows = [(number, row) for number, shard in enumerate(shards) for row in range(len(shard.init_times))]
+        self._places = np.array(rows)
+        split_of = np.array([shards[number].split for number, _ in rows])
         self.splits = {split: np.flatnonzero(split_of == split) for split in ("train", "valid")}
         self.splits["fit"] = self.splits["train"]  # the starts that statistics are fitted on
         self.fingerprint = self.manifest.fingerprint
@@ -139,29 +143,32 @@ class ShardSet:
 
         Returns the (scale, offset) of each map.
         """
-        count = leads.shape[1]
-        runs: list[list[int]] = []  # each is a shard, its first image and the one after its last
-        for start, wanted, lead in zip(starts.tolist(), members.tolist(), leads[:, 0].tolist(), strict=True):
-            number, row = self._places[start]
-            for member in wanted:
-                first = (row * len(self.member_ids) + member) * len(self.schema.leads) + lead
-                if runs and runs[-1][::2] == [number, first]:  # neighbours in a shard take one read
-                    runs[-1][2] += count
-                else:
-                    runs.append([number, first, first + count])
-        unread = codes.reshape(-1, *self._image)
-        for number, first, last in runs:
-            self._read_images(number, "fields", first, unread[: last - first])
-            unread = unread[last - first :]
-        packing = np.concatenate([self._index(number).packing[first:last] for number, first, last in runs])
+        shards, rows = self._places[starts].T
+        firsts = (rows[:, None] * len(self.member_ids) + members) * len(self.schema.leads) + leads[:, :1]
+        images = codes.reshape(-1, *self._image)
+        runs = self._read_runs("fields", shards.repeat(members.shape[1]), firsts.ravel(), images)
+        packing = np.concatenate([self._index(number).packing[run] for number, run in runs])
         return packing.reshape(*codes.shape[:-2], 2)
 
     def read_observations(self, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
         observed = np.empty((*leads.shape, *self._observed_map), "<f4")
-        for start, lead, images in zip(starts.tolist(), leads[:, 0].tolist(), observed, strict=True):
-            number, row = self._places[start]
-            self._read_images(number, "observations", row * len(self.schema.leads) + lead, images)
+        shards, rows = self._places[starts].T
+        firsts = rows * len(self.schema.leads) + leads[:, 0]
+        self._read_runs("observations", shards, firsts, observed.reshape(-1, *self._observed_map))
         return observed
+
+    def _read_runs(
+        self, dataset: str, shards: np.ndarray, firsts: np.ndarray, images: np.ndarray
+    ) -> list[tuple[int, slice]]:
+        """Fill equal parts of `images`, each from its shard and first image on. Neighbours in a shard take one read."""
+        count = len(images) // len(firsts)
+        breaks = np.flatnonzero(np.diff(shards) | (np.diff(firsts) != count)) + 1
+        runs = []
+        for begin, end in pairwise([0, *breaks.tolist(), len(firsts)]):
+            number, first = int(shards[begin]), int(firsts[begin])
+            self._read_images(number, dataset, first, images[begin * count : end * count])
+            runs.append((number, slice(first, first + (end - begin) * count)))
+        return runs
 
     def _read_images(self, number: int, dataset: str, first: int, images: np.ndarray) -> None:
         if self._checks:
@@ -199,10 +206,10 @@ class ShardSet:
 
     def _reread_and_check(self, number: int, first: int, last: int) -> None:
         """The first read has just put these images in the page cache, so this one does not go to the disk."""
-        image = np.empty((1, *self._image), np.int16)
-        for position in range(first, last):
-            self._fill(number, "fields", position, image)
-            self._check(number, "fields", position, image)
+        images = np.empty((max(1, CHECKED_AT_ONCE // math.prod(self._image)), *self._image), np.int16)
+        for position in range(first, last, len(images)):
+            self._fill(number, "fields", position, images[: last - position])
+            self._check(number, "fields", position, images[: last - position])
 
     def _read_index(self, number: int) -> _Index:
         path = self._paths[number]

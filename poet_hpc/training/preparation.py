@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -102,6 +103,11 @@ def make_planner(config: Config, spec: ModelSpec, world: World) -> Planner:
     return Planner(world.layout, leads, not traits.mixes_members, per_chunk, in_memory, traits.sees_all_leads)
 
 
+def _as_default(device: torch.device) -> AbstractContextManager:
+    """Torch then looks at every call, which a CPU can be spared."""
+    return nullcontext() if device == torch.get_default_device() else device
+
+
 def _training_data(shards: ShardSet, starts: np.ndarray, world: World, trajectories: int) -> TrainingData:
     """On the rank's device, in blocks of starts whose batches have about so many `trajectories`."""
     schema, device = shards.schema, world.device
@@ -180,7 +186,7 @@ def fresh_model(
     data = _training_data(shards, shards.splits["fit"], world, max(1, at_once // values))
     if shared is not None:
         data = replace(data, shared=shared)
-    with world.device:
+    with _as_default(world.device):
         model = fit_statistics(spec, data)
     if donor:
         _take_weights(model, donor)
@@ -194,7 +200,7 @@ def calibrate_context(model: ContextTransformer, shards: ShardSet, world: World)
     starts, schema = np.concatenate([shards.splits["train"], shards.splits["valid"]]), shards.schema
     at_once = hardware.samples_per_chunk(world.device, len(schema.leads) * max(schema.points, schema.places.count))
     is_training = np.arange(len(starts)) < len(shards.splits["train"])
-    with world.device:
+    with _as_default(world.device):
         state, kept = fit_context(model, _training_data(shards, starts, world, at_once), is_training)
     store(model, state)
     model.spec = model.spec.keeping(kept)

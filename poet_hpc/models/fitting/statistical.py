@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import optimize
 from torch import Tensor
 
 from poet_hpc.models.fitting.data import Sampler, Starts, Summary, TrainingData
@@ -169,26 +170,25 @@ def fit_emos(model: StatisticalModel, trial: Trial, location: Location, sampler:
     size = size.where(size > 0, 1.0)
     first_guess, observed = (climate + mean).double(), trial.truth.where(weights > 0, climate).double()
     bounds = (0.0, span.end) if span.is_bounded else (-math.inf, math.inf)
-    coefficients = torch.zeros_like(model.coefficients, dtype=torch.float64, requires_grad=True)
-    optimizer = torch.optim.LBFGS([coefficients], max_iter=50, line_search_fn="strong_wolfe")
 
-    def mean_and_scale() -> tuple[Tensor, Tensor]:
+    def mean_and_scale(coefficients: Tensor) -> tuple[Tensor, Tensor]:
         shift, change = torch.einsum("smlijt,ltc->csmlij", terms, coefficients)
         return first_guess + size * shift, size * positive(change)
 
-    def loss() -> Tensor:
-        optimizer.zero_grad()
-        crps = normal_crps(*mean_and_scale(), observed, *bounds)
+    @torch.enable_grad()
+    def loss_and_gradient(tried: np.ndarray) -> tuple[float, np.ndarray]:
+        coefficients = torch.tensor(tried, requires_grad=True)
+        crps = normal_crps(*mean_and_scale(coefficients.view_as(model.coefficients)), observed, *bounds)
         # Each lead's coefficients are held to zero with the weight of one start.
-        penalty = coefficients.square().sum() / (len(terms) * len(coefficients))
-        value = (crps * weights).sum() / (size * weights).sum() + penalty
-        value.backward()
-        return value
+        penalty = coefficients.square().sum() / (len(terms) * len(model.coefficients))
+        loss = (crps * weights).sum() / (size * weights).sum() + penalty
+        return loss.item(), torch.autograd.grad(loss, coefficients)[0].cpu().numpy()
 
-    with torch.enable_grad():
-        optimizer.step(loss)
-    state = {"coefficients": coefficients.detach()}
-    return state | ({"climate.trace": _trace(*mean_and_scale(), observed, weights)} if span.is_bounded else {})
+    zeros = np.zeros(model.coefficients.numel())
+    best = optimize.minimize(loss_and_gradient, zeros, method="L-BFGS-B", jac=True, options={"maxiter": 50})
+    coefficients = torch.tensor(best.x).view_as(model.coefficients)
+    trace = {"climate.trace": _trace(*mean_and_scale(coefficients), observed, weights)} if span.is_bounded else {}
+    return {"coefficients": coefficients} | trace
 
 
 def _trace(mean: Tensor, scale: Tensor, observed: Tensor, weights: Tensor) -> Tensor:
