@@ -1,18 +1,19 @@
 """Speed and memory on synthetic data, as ratios of interleaved runs. docs/results.md explains each figure.
 
-    python -m tools.benchmark --out DIR [--only PART] [--peer FILE.py] [--baseline FOLDER] [--region CONFIG]
+    python -m tools.benchmark --out DIR [--only PART] [--peer FILE.py] [--baseline FOLDER] [--job COMMAND]...
 
 Every rank gets one core, and a GPU if there is one. The peer is tools/plain_network.py, or with --peer a Python file
 whose `network(channels, grid)` returns a module that maps (sequence, image, channel, latitude, longitude) to the same
 without the channel, and whose `loss(members, observed)` returns a scalar.
 """
 
+import shlex
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 from typing import Annotated
 
@@ -27,9 +28,7 @@ from tools.benchmarks.stations import station_figures
 
 # With these glibc keeps freed memory for reuse, as our commands tell it to, and a peer's page faults go away.
 TUNED = {"MALLOC_MMAP_THRESHOLD_": "4000000000", "MALLOC_TRIM_THRESHOLD_": "8000000000"}
-PAPER_FORM = ("model.anomaly=false", "model.noise_channels=0", "train.loss=acrps")
-# Of one trajectory through the paper's network with direct convolutions, by torch's FLOP counter.
-FORWARD_GFLOP, TRAINING_GFLOP = 6.0, 16.9
+FORMS = {"paper's model": ["model.anomaly=false", "model.noise_channels=0"], "default model": []}
 PREDICTED = len(SIZES["large"].years) * SIZES["large"].starts_per_year
 
 Rows = Iterator[tuple[str, float, str]]
@@ -40,7 +39,7 @@ class Bench:
     out: Path
     peer: str
     baseline: Path | None
-    region: Path | None
+    jobs: list[str]
     repeats: int
     _runs: Iterator[int] = field(default_factory=count)
 
@@ -49,36 +48,24 @@ class Bench:
         device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         return ["fp32", "bf16"] if has_fast_bfloat16(device) else ["fp32"]
 
-    @cached_property
-    def limits(self) -> dict[str, float]:
-        """The best GFLOP/s that any lap of any library reaches, by precision."""
-        rates = {}
-        for library in ("convolution", *self.precisions):
-            with running(Contender(["multiply", library], TUNED), 20) as lap:
-                rates[library] = 1 / min(lap().seconds for _ in range(20))
-        return {name: max(rates[name], rates["convolution"]) for name in self.precisions}
-
     def peers(self, function: str) -> dict[str, Contender]:
         words = [function, self.peer]
         return {"the tuned peer": Contender(words, TUNED), "the peer as it is": Contender(words)}
 
-    def shards(self, config: Path, baseline: bool = False) -> Path:
-        """Each version packs its own."""
-        folder = self.out / "runs" / f"{config.parent.name}-{'baseline-' if baseline else ''}shards"
+    def shards(self, config: Path) -> Path:
+        folder = self.out / "runs" / f"{config.parent.name}-shards"
         if not folder.exists():
-            whole_command(Contender(["pack", config, f"data.shards={folder}"], self._version(baseline)))
+            whole_command(Contender(["pack", config, f"data.shards={folder}"]))
         return folder
 
-    def _version(self, baseline: bool) -> dict[str, str]:
-        return {"PYTHONPATH": str(self.baseline)} if baseline else {}
+    def new_folder(self) -> Path:
+        return self.out / "runs" / str(next(self._runs))
 
-    def training(
-        self, data: str | Path, *overrides: str, baseline: bool = False, ranks: int = 1, lap: str = "train"
-    ) -> Contender:
-        """`poet-hpc train` in a new run_dir, on a synthetic data set or any config."""
-        config = data if isinstance(data, Path) else dataset(self.out, data)
-        places = f"data.shards={self.shards(config, baseline)}", f"run_dir={self.out / 'runs' / str(next(self._runs))}"
-        return Contender([lap, config, *places, "wandb.mode=disabled", *overrides], self._version(baseline), ranks)
+    def training(self, data: str, *overrides: str, ranks: int = 1, lap: str = "train") -> Contender:
+        """`poet-hpc train` in a new run_dir, on a synthetic data set."""
+        config = dataset(self.out, data)
+        places = f"data.shards={self.shards(config)}", f"run_dir={self.new_folder()}"
+        return Contender([lap, config, *places, *overrides], ranks=ranks)
 
     def model(self, kind: str) -> Path:
         """After an epoch on a few members."""
@@ -90,7 +77,7 @@ class Bench:
 
     def predict(self, members: int, ranks: int = 1, years: str = "2001-2006", kind: str = "trajectory") -> Lap:
         files = dataset(self.out, "large").with_name("reforecasts")
-        choice = ["--members", members, "--years", years, "--out", self.out / "runs" / f"{next(self._runs)}.nc"]
+        choice = ["--members", members, "--years", years, "--out", self.new_folder().with_suffix(".nc")]
         return whole_command(Contender(["predict", self.model(kind), files, *choice], ranks=ranks))
 
     @cached_property
@@ -98,50 +85,46 @@ class Bench:
         return self.predict(100)
 
 
-def limit(bench: Bench) -> Rows:
-    for precision, rate in bench.limits.items():
-        yield f"matrix-multiply limit, {precision}", rate, "GFLOP/s"
-
-
 def steps(bench: Bench) -> Rows:
     """One start of 9 members at the paper's shape."""
-    ours = {
+    models = {
         f"{name}, {precision}": bench.training("paper", "train.batch_size=1", f"train.precision={precision}", *form)
-        for name, form in (("paper's model", PAPER_FORM), ("default model", ()))
+        for name, form in FORMS.items()
         for precision in bench.precisions
     }
-    others, fastest = bench.peers("other_step"), bench.precisions[-1]
-    others[f"context model, {fastest}"] = bench.training("paper", "train.batch_size=1", "model.kind=context")
-    for precision in bench.precisions if bench.baseline else ():
-        settings = "train.batch_size=1", f"train.precision={precision}"
-        others[f"baseline, {precision}"] = bench.training("paper", *settings, baseline=True)
-    laps = race(ours | others, bench.repeats)
+    peers = bench.peers("other_step")
+    laps = race(models | peers, bench.repeats)
     for name, lap in laps.items():
         yield f"training step, {name}", lap.seconds, "s a start"
         yield f"training step, {name}, peak memory", lap.peak_gb, "GB"
-    for name in ours:
-        for peer in bench.peers(""):
-            yield f"training step, {name}, against {peer}", laps[peer].seconds / laps[name].seconds, "x as fast"
-    ratio = laps[f"context model, {fastest}"].seconds / laps[f"default model, {fastest}"].seconds
-    yield "training step, context model, over the default model", ratio, "x time"
-    for precision, rate in bench.limits.items():
-        reached = 9 * TRAINING_GFLOP / laps[f"paper's model, {precision}"].seconds
-        yield f"training step, paper's model, {precision}, share of the limit", 100 * reached / rate, "%"
-    for precision in bench.precisions if bench.baseline else ():
-        now, before = laps[f"default model, {precision}"], laps[f"baseline, {precision}"]
-        yield f"training step, default model, {precision}, over the baseline", now.seconds / before.seconds, "x time"
-        yield f"training step, default model, {precision}, over the baseline", now.peak_gb / before.peak_gb, "x memory"
+    for name, peer in product(models, peers):
+        yield f"training step, {name}, against {peer}", laps[peer].seconds / laps[name].seconds, "x as fast"
 
 
-def region(bench: Bench) -> Rows:
-    """An epoch of the default model, with its validation and checkpoint."""
-    versions = {"ours": False} | ({"baseline": True} if bench.baseline else {})
-    config = bench.region or "regional"
-    laps = race({name: bench.training(config, baseline=old, lap="epoch") for name, old in versions.items()}, 1)
-    for name, lap in laps.items():
-        yield f"epoch on a region, {name}", lap.seconds, "s"
-    if bench.baseline:
-        yield "epoch on a region, against the baseline", laps["baseline"].seconds / laps["ours"].seconds, "x as fast"
+def host(bench: Bench) -> Rows:
+    """What the reading thread does for a start, and the fitting before the first step."""
+    readers = {name: bench.training("paper", *form, lap="feed") for name, form in FORMS.items()}
+    for name, lap in race(readers, 15).items():
+        yield f"reading a batch, {name}", 1000 * lap.seconds, "ms a start"
+    for name, form in FORMS.items():
+        with running(bench.training("paper", *form, lap="fitting"), 1, warm_ups=0) as timer:
+            yield f"fitting, {name}", timer().seconds, "s a start"
+
+
+def jobs(bench: Bench) -> Rows:
+    """Whole commands from the user's files, by this version and the baseline in turn."""
+    for job in bench.jobs:
+        command, config, *overrides = shlex.split(job)
+        seconds = dict.fromkeys((Path(__file__).parents[1], bench.baseline), 0.0)
+        for version in filter(None, seconds):
+            places = f"data.shards={bench.new_folder()}", f"run_dir={bench.new_folder()}"
+            for step in ["pack", "train"] if command == "train" else [command]:
+                contender = Contender([step, config, *overrides, *places], {"PYTHONPATH": str(version)})
+                seconds[version] += whole_command(contender).seconds
+        now, before = seconds.values()
+        yield job, now, "s"
+        if bench.baseline:
+            yield f"{job}, against the baseline", before / now, "x as fast"
 
 
 def prediction(bench: Bench) -> Rows:
@@ -150,24 +133,24 @@ def prediction(bench: Bench) -> Rows:
     with ExitStack() as stack:
         peers = {name: stack.enter_context(running(each, 4)) for name, each in bench.peers("other_forward").items()}
         laps = {name: [lap(), lap()] for name, lap in peers.items()}
-        ours = bench.predicting_alone.clock / PREDICTED
-        theirs = {name: typical([*laps[name], lap(), lap()]).clock for name, lap in peers.items()}
-    yield f"predicting 100 members, the whole command on {PREDICTED} starts", ours, "s a start"
-    for name, seconds in theirs.items():
-        yield f"forward pass of 100 members, {name}", seconds, "s a start"
-        yield f"predicting, against {name}", seconds / ours, "x as fast"
-    yield "predicting, share of the limit", 100 * 100 * FORWARD_GFLOP / ours / max(bench.limits.values()), "%"
+        seconds = bench.predicting_alone.clock / PREDICTED
+        of_peers = {name: typical([*laps[name], lap(), lap()]).clock for name, lap in peers.items()}
+    yield f"predicting 100 members, the whole command on {PREDICTED} starts", seconds, "s a start"
+    for name, of_peer in of_peers.items():
+        yield f"forward pass of 100 members, {name}", of_peer, "s a start"
+        yield f"predicting, against {name}", of_peer / seconds, "x as fast"
     yield "predicting 100 members, peak memory", bench.predicting_alone.peak_gb, "GB"
 
 
 def scaling(bench: Bench) -> Rows:
-    clocks = []
-    for ranks in (1, 2):  # not in turns, since the second rank would work on while the first waits
+    """Whole runs take turns, since within one the second rank would work on while the first waits."""
+    training, predicting = {1: 0.0, 2: 0.0}, {1: 0.0, 2: 0.0}
+    for ranks in (1, 2, 2, 1):
         contender = bench.training("paper", "train.batch_size=2", ranks=ranks)
-        clocks.append(race({"ours": contender}, min(bench.repeats, 4))["ours"].clock)
-    yield "training, 2 ranks against 1", clocks[0] / clocks[1], "x as fast"
-    ratio = bench.predicting_alone.clock / bench.predict(100, ranks=2).clock
-    yield f"predicting {PREDICTED} starts, 2 ranks against 1", ratio, "x as fast"
+        training[ranks] += race({"step": contender}, min(bench.repeats, 4))["step"].clock
+        predicting[ranks] += bench.predict(100, ranks).clock
+    yield "training, 2 ranks against 1", training[1] / training[2], "x as fast"
+    yield f"predicting {PREDICTED} starts, 2 ranks against 1", predicting[1] / predicting[2], "x as fast"
 
 
 def memory(bench: Bench) -> Rows:
@@ -217,12 +200,12 @@ def packing(bench: Bench) -> Rows:
 
 
 def score(bench: Bench) -> Rows:
-    laps = race({name: Contender(["acrps", name]) for name in ("ours", "scores", "scoringrules")}, bench.repeats)
+    laps = race({name: Contender(["acrps", name]) for name in ("poet-hpc", "scores", "scoringrules")}, bench.repeats)
     faster = min(laps["scores"].seconds, laps["scoringrules"].seconds)
-    yield "aCRPS of 100 members against the faster library", faster / laps["ours"].seconds, "x as fast"
+    yield "aCRPS of 100 members against the faster library", faster / laps["poet-hpc"].seconds, "x as fast"
 
 
-PARTS = {part.__name__: part for part in (limit, steps, region, prediction, scaling, loader, score, packing, memory)}
+PARTS = {part.__name__: part for part in (steps, host, jobs, prediction, scaling, loader, score, packing, memory)}
 PARTS["stations"] = lambda bench: station_figures(bench.out)
 
 
@@ -230,8 +213,8 @@ def main(
     out: Annotated[Path, typer.Option(help="A folder for 12 GB of synthetic data, which a rerun keeps.")],
     only: Annotated[list[str] | None, typer.Option(help=f"Any of {', '.join(PARTS)}, with commas between.")] = None,
     peer: Annotated[Path | None, typer.Option(exists=True, help="Another implementation to compare with.")] = None,
-    baseline: Annotated[Path | None, typer.Option(help="A checkout of another version to compare with.")] = None,
-    region: Annotated[Path | None, typer.Option(exists=True, help="A config to time in the part `region`.")] = None,
+    baseline: Annotated[Path | None, typer.Option(help="A checkout of another version, to run each job too.")] = None,
+    job: Annotated[list[str] | None, typer.Option(help="For the part `jobs`, such as 'run my.yaml'.")] = None,
     repeats: Annotated[int, typer.Option(min=1)] = 5,
 ) -> None:
     """Print the figures, and save them in benchmark.json."""
@@ -241,15 +224,16 @@ def main(
     if baseline and not (baseline / "poet_hpc").is_dir():
         raise typer.BadParameter(f"{baseline} holds no folder poet_hpc.")
     source = str(peer.resolve()) if peer else "plain"
-    bench = Bench(out.resolve(), source, baseline and baseline.resolve(), region and region.resolve(), repeats)
+    bench = Bench(out.resolve(), source, baseline and baseline.resolve(), job or [], repeats)
     remove(bench.out / "runs")
     (bench.out / "runs").mkdir(parents=True)
-    found, started = {}, time.monotonic()
+    figures = {}
+    started = time.monotonic()
     for part in parts:
         for name, value, units in PARTS[part](bench):
             print(f"{name:76}{value:8.2f} {units}", flush=True)
-            found[f"{name} ({units})"] = value
-        write_json(out / "benchmark.json", found)
+            figures[f"{name} ({units})"] = value
+        write_json(out / "benchmark.json", figures)
         print(f"({part} ended after {time.monotonic() - started:.0f} s)", flush=True)
 
 

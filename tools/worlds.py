@@ -91,14 +91,14 @@ def trained(folder: Path, kind: str, members: int, seed: int, epochs: int | None
 
 def scores(model: poet_hpc.Model, forecast: xr.Dataset, observed: xr.Dataset, sizes: tuple[int, ...]) -> list[float]:
     """The plain CRPS of all members, and then spread/error at each size."""
-    found = {}
+    ratios = {}
     for size in sizes:
         members = model.apply(forecast.isel(member=slice(size))).values[:, :, 0].astype(float)
         errors = np.sort(members - observed["t2m"].values[:, None], axis=1)
         ranks = np.arange(1 - size, size, 2)[:, None, None]
         crps = np.mean(np.abs(errors).mean(1) - (ranks * errors).sum(1) / size**2)
-        found[size] = np.sqrt((size + 1) / size * errors.var(1, ddof=1).mean() / np.mean(errors.mean(1) ** 2))
-    return [crps, *(found.get(size, np.nan) for size in SIZES)]
+        ratios[size] = np.sqrt((size + 1) / size * errors.var(1, ddof=1).mean() / np.mean(errors.mean(1) ** 2))
+    return [crps, *(ratios.get(size, np.nan) for size in SIZES)]
 
 
 def main(

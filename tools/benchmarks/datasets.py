@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-import xarray as xr
 import yaml
 
-from poet_hpc.files import atomic, write_text
+from poet_hpc.files import write_text
 from poet_hpc.idealized.synthetic import FIELDS, Planet, Size
 
 PAPER_GRID = (73, 144)
@@ -13,16 +12,8 @@ SIZES = {
     "paper": Size(range(2001, 2006), 3, 9, 6, PAPER_GRID, len(FIELDS)),
     "large": Size(range(2001, 2007), 2, 100, 6, PAPER_GRID, len(FIELDS)),
     "many": Size(range(2001, 2021), 12, 9, 6, (37, 72), len(FIELDS)),
-    "regional": Size(range(2001, 2010), 16, 9, 4, (35, 96), 2),
 }
 SPLITS = {"large": {"train": "2001-2002", "valid": 2003}}  # its other years are only predicted
-
-
-def _keep_western_half(folder: Path, columns: int) -> None:
-    for path in folder.rglob("*.nc"):
-        whole = xr.load_dataset(path, decode_cf=False)
-        with atomic(path) as draft:
-            whole.isel(longitude=slice(columns // 2)).to_netcdf(draft)
 
 
 def dataset(out: Path, name: str) -> Path:
@@ -31,8 +22,6 @@ def dataset(out: Path, name: str) -> Path:
     config = folder / "config.yaml"
     if not config.exists():
         Planet(size).write(folder)
-        if name == "regional":
-            _keep_western_half(folder, size.grid[1])
         data = {
             "forecasts": str(folder / "reforecasts"),
             "observations": str(folder / "observations"),

@@ -1,4 +1,4 @@
-"""Time and memory of each command from `pack` to the report, for one synthetic field at 0.25 degrees and 2 leads."""
+"""Time and memory of each command from `pack` to the report, for one synthetic field at 0.25 degrees and 6 leads."""
 
 import os
 import resource
@@ -19,12 +19,14 @@ from scipy import ndimage
 
 from poet_hpc.cli.messages import reported
 
-GRID, MEMBERS, LEAD_HOURS = (721, 1440), 3, [168, 336]
-STARTS = pd.to_datetime([f"{year}-{month}-01" for year in range(2001, 2007) for month in (1, 7)])
-TEST_YEARS = "2004-2006"
+GRID = (721, 1440)
+MEMBERS = 3
+LEAD_HOURS = [168 * week for week in range(1, 7)]
+STARTS = pd.to_datetime([f"{year}-01-01" for year in range(2001, 2007)])
+TEST_YEARS = "2005-2006"
 CONFIG = {
     "data": {"forecasts": "forecasts.nc", "observations": "observations.nc", "target": "t2m", "shards": "work/shards"}
-    | {"splits": {"valid": 2003, "test": TEST_YEARS}},
+    | {"splits": {"valid": 2004, "test": TEST_YEARS}},
     "model": {"kind": "trajectory"},
     "train": {"epochs": 1, "batch_size": 2},
     "wandb": {"mode": "disabled"},

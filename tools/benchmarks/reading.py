@@ -111,7 +111,7 @@ def decodes(out: Out, years: int = 3) -> None:
         with counted_decodes() as counts["verify"]:
             corrected = {"corrected": [str(work / f"{storage}.nc")]}
             verify_files(corrected, observed, forecasts, work / f"{storage} scores", report=False)
-        figures = (f"{name} {max(its.values())} ({its.total() / len(its):.2f})" for name, its in counts.items())
+        figures = (f"{name} {max(n.values())} ({n.total() / len(n):.2f})" for name, n in counts.items())
         print(f"{storage}: {'; '.join(figures)}", flush=True)
 
 
@@ -132,7 +132,7 @@ def speed(
             before = sum(os.times()[2:4])
             peak = float(subprocess.check_output(command, env=settings))
             runs[name].append((sum(os.times()[2:4]) - before, peak))
-        figures = (f"{name} {min(its)[0]:.2f} s, {min(its)[1]:.0f} MB" for name, its in runs.items())
+        figures = (f"{name} {min(laps)[0]:.2f} s, {min(laps)[1]:.0f} MB" for name, laps in runs.items())
         print(f"{storage}, {4 * years} starts: {'; '.join(figures)}", flush=True)
 
 

@@ -1,7 +1,7 @@
 """One contender of tools/benchmark.py: `worker.py LAPS FUNCTION ARGUMENTS`.
 
 For each line that it reads it runs one lap, and prints what that took. Each function imports what it needs, since
-`train` must also run other versions of poet_hpc, and a peer must run without ours.
+a peer must run without poet_hpc.
 """
 
 import importlib
@@ -18,20 +18,27 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 MEMBERS, LEADS, CHANNELS, GRID = 9, 6, 22, (73, 144)
-MATRIX_SIDE = 1536
+
+
+def cpu_seconds() -> float:
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
 
 
 class Stopwatch:
     """Of several ranks, only the first reports and waits for its turn."""
 
     def __init__(self, laps: int) -> None:
-        self.laps, self.cpu, self.clock = laps, 0.0, 0.0
+        self.laps = laps
+        self.cpu = self.clock = 0.0
         self.is_first = not int(os.environ.get("PMI_RANK") or os.environ.get("OMPI_COMM_WORLD_RANK") or 0)
 
     def start(self) -> None:
         """The CPU time of any thread that goes on during the wait belongs to the next lap."""
-        self.cpu = time.process_time()
+        self.cpu = cpu_seconds()
         if self.is_first and not sys.stdin.readline():
             os._exit(1)
         self.clock = time.perf_counter()
@@ -42,7 +49,8 @@ class Stopwatch:
         if has_gpu := bool(torch and torch.cuda.is_initialized()):
             sys.modules["torch"].cuda.synchronize()
         own, children = resource.getrusage(resource.RUSAGE_SELF), resource.getrusage(resource.RUSAGE_CHILDREN)
-        clock, cpu = time.perf_counter() - self.clock, time.process_time() - self.cpu
+        clock = time.perf_counter() - self.clock
+        cpu = cpu_seconds() - self.cpu
         peak = max(own.ru_maxrss, children.ru_maxrss) * 1024 / 1e9
         if self.is_first:
             print(json.dumps([(clock if has_gpu else cpu) / amount, clock / amount, peak]), flush=True)
@@ -61,16 +69,15 @@ def command(watch: Stopwatch, *words: str) -> None:
     watch.repeat(lambda: subprocess.run(words, stdin=subprocess.DEVNULL, stdout=sys.stderr, check=True))
 
 
-def train(watch: Stopwatch, *arguments: str, ends_lap: Callable[[], bool] = lambda: True) -> None:
+def train(watch: Stopwatch, *arguments: str) -> None:
     """`poet-hpc train` itself. A lap lasts from one update of the weights to the next, so nothing is left out."""
     from torch.optim.optimizer import register_optimizer_step_post_hook
 
     from poet_hpc.cli import main
 
     def after_update(*_: object) -> None:
-        if ends_lap():
-            watch.stop()
-            watch.start()
+        watch.stop()
+        watch.start()
 
     register_optimizer_step_post_hook(after_update)
     sys.argv[1:] = "train", *arguments
@@ -78,18 +85,42 @@ def train(watch: Stopwatch, *arguments: str, ends_lap: Callable[[], bool] = lamb
     main()
 
 
-def epoch(watch: Stopwatch, *arguments: str) -> None:
-    """Likewise from the first update of an epoch to that of the next. Each epoch adds a line to the run's metrics."""
-    run_dir = next(word.removeprefix("run_dir=") for word in arguments if word.startswith("run_dir="))
-    metrics, begun = Path(run_dir, "metrics.jsonl"), set[int]()
+def _prepared(config_file: str, *overrides: str) -> tuple[Any, Any, Any, Any]:
+    """A config, its model's description, its shards, and one rank."""
+    from poet_hpc.config.run import load_config
+    from poet_hpc.parallel import devices, hardware
+    from poet_hpc.parallel.identity import Identity
+    from poet_hpc.parallel.world import World
+    from poet_hpc.shards import open_shards
+    from poet_hpc.training import describe_model
 
-    def begins_epoch() -> bool:
-        finished = len(metrics.read_text().splitlines()) if metrics.exists() else 0
-        is_new = finished not in begun
-        begun.add(finished)
-        return is_new
+    hardware.tune_process(1)
+    config = load_config(Path(config_file), overrides)
+    shards = open_shards(config)
+    return config, describe_model(config, shards), shards, World(Identity(), devices.choose_device(0))
 
-    train(watch, *arguments, ends_lap=begins_epoch)
+
+def fitting(watch: Stopwatch, *arguments: str) -> None:
+    from poet_hpc.training import fresh_model
+
+    config, spec, shards, world = _prepared(*arguments)
+    watch.repeat(partial(fresh_model, config, spec, shards, world), len(shards.splits["fit"]))
+
+
+def feed(watch: Stopwatch, *arguments: str) -> None:
+    """All that the reading thread prepares for an epoch."""
+    from poet_hpc.models import build_model
+    from poet_hpc.training import Feed, make_planner
+
+    config, spec, shards, world = _prepared(*arguments)
+    model, starts = build_model(spec), shards.splits["train"]
+    rounds = make_planner(config, spec, world).rounds(starts, np.arange(MEMBERS))
+
+    def run() -> None:
+        with Feed(shards, model, world.device, [(round_, [0]) for round_ in rounds], twice=False) as reading:
+            deque(reading.prefetcher, 1)
+
+    watch.repeat(run, len(starts))
 
 
 def _other(source: str) -> tuple[Any, Any, list[Any], Any]:
@@ -137,23 +168,8 @@ def other_forward(watch: Stopwatch, source: str) -> None:
     watch.repeat(torch.no_grad()(lambda: network(inputs)), MEMBERS / 100)
 
 
-def multiply(watch: Stopwatch, library: str) -> None:
-    """Seconds a GFLOP of large matrix products. oneDNN's are written as a convolution, which it runs best."""
-    import torch
-
-    device, side = "cuda" if torch.cuda.is_available() else "cpu", MATRIX_SIDE
-    matrix = torch.randn(side, side, dtype=torch.bfloat16 if library == "bf16" else torch.float32, device=device)
-    flop = 2 * side**3
-    if library == "convolution":
-        images = matrix.view(4, 96, 96, 64).permute(0, 3, 1, 2)
-        kernel = torch.randn(64, 64, 5, 5, device=device)
-        watch.repeat(lambda: torch.nn.functional.conv2d(images, kernel), 2 * 4 * 92 * 92 * kernel.numel() / 1e9)
-    watch.repeat(lambda: matrix @ matrix, flop / 1e9)
-
-
 def _chunks(folder: str) -> tuple[Any, list[Any], int]:
     """Shards, their training years in the chunks that a CPU takes, and the bytes of one chunk."""
-    import numpy as np
     import torch
 
     from poet_hpc.parallel.hardware import samples_per_chunk
@@ -202,16 +218,15 @@ def raw_read(watch: Stopwatch, folder: str) -> None:
 
 
 def acrps(watch: Stopwatch, library: str) -> None:
-    import numpy as np
     import xarray as xr
 
     values = 280 + np.random.default_rng(0).standard_normal((101, LEADS, *GRID), np.float32)
     members, observed = values[1:], values[0]
     module = importlib.import_module(
-        {"ours": "poet_hpc.scores.crps", "scores": "scores.probability"}.get(library, library)
+        {"poet-hpc": "poet_hpc.scores.crps", "scores": "scores.probability"}.get(library, library)
     )
     runs = {
-        "ours": lambda: module.ensemble_crps(members, observed),
+        "poet-hpc": lambda: module.ensemble_crps(members, observed),
         "scoringrules": lambda: module.crps_ensemble(observed, members, 0, estimator="pwm"),
         "scores": lambda: module.crps_for_ensemble(
             xr.DataArray(members, dims=list("mlyx")),

@@ -31,47 +31,47 @@ def drizzly(rain):
 
 @pytest.mark.parametrize("kind", ["trajectory", "context", "qm", "mbm", "bias"])
 def test_drizzle_gets_its_dry_days_and_its_skill_back(kind):
-    _, ours, faultless, truth = corrected(kind, drizzly)
-    assert ours.min() == 0
-    assert np.mean(ours < 0.1) == pytest.approx(np.mean(truth < 0.1), abs=0.03 if kind != "bias" else 0.06)
-    assert ours.mean() == pytest.approx(truth.mean(), rel=0.08)
-    assert acrps(ours, truth) < 1.03 * acrps(faultless, truth)
+    _, result, faultless, truth = corrected(kind, drizzly)
+    assert result.min() == 0
+    assert np.mean(result < 0.1) == pytest.approx(np.mean(truth < 0.1), abs=0.03 if kind != "bias" else 0.06)
+    assert result.mean() == pytest.approx(truth.mean(), rel=0.08)
+    assert acrps(result, truth) < 1.03 * acrps(faultless, truth)
 
 
 @pytest.mark.parametrize("kind", ["trajectory", "context"])
 def test_faultless_rain_is_left_alone_and_training_says_so(kind):
-    model, ours, raw, truth = corrected(kind, lambda rain: rain)
-    assert acrps(ours, truth) == pytest.approx(acrps(raw, truth), rel=0.003)
-    assert np.mean(ours == 0) == pytest.approx(np.mean(raw < 0.005), abs=0.01)
-    assert ours.mean() == pytest.approx(raw.mean(), rel=0.03)
+    model, result, raw, truth = corrected(kind, lambda rain: rain)
+    assert acrps(result, truth) == pytest.approx(acrps(raw, truth), rel=0.003)
+    assert np.mean(result == 0) == pytest.approx(np.mean(raw < 0.005), abs=0.01)
+    assert result.mean() == pytest.approx(raw.mean(), rel=0.03)
     if kind == "trajectory":
         assert "no correction" in model.spec.what_was_kept()
 
 
 def test_displaced_rain_is_moved_back():
-    model, ours, faultless, truth = corrected("trajectory", lambda rain: np.roll(rain, 2, axis=-2))
+    model, result, faultless, truth = corrected("trajectory", lambda rain: np.roll(rain, 2, axis=-2))
     assert model.filter.weights.argmax() == 5 * 7 + 3
     inside = np.s_[..., :-2, :]
-    assert acrps(ours[inside], truth[inside]) < 1.04 * acrps(faultless[inside], truth[inside])
+    assert acrps(result[inside], truth[inside]) < 1.04 * acrps(faultless[inside], truth[inside])
     assert "a spatial filter" in model.spec.what_was_kept().split(";")[0]
 
 
 def test_a_forecast_without_skill_becomes_the_climate():
     (members, _), (_, observed) = weather(RECORD, 0), weather(RECORD, 2)
     (raw, _), (climate, _), (_, truth) = weather(LATER, 1), weather(monthly(range(60), [1]), 3), weather(LATER, 4)
-    ours = apply(fitted("trajectory", RECORD, members, observed, RAIN, trend=False), LATER, raw)
+    result = apply(fitted("trajectory", RECORD, members, observed, RAIN, trend=False), LATER, raw)
     of_climate = acrps(np.broadcast_to(climate[:, 0], (len(LATER), 60, *truth.shape[1:])), truth)
     assert acrps(raw, truth) > 1.15 * of_climate
-    assert acrps(ours, truth) < 1.02 * of_climate
+    assert acrps(result, truth) < 1.02 * of_climate
 
 
 @pytest.mark.parametrize("kind", ["trajectory", "qm", "mbm"])
 def test_cloud_keeps_both_bounds_and_gets_its_share_at_each(kind):
-    _, ours, _, truth = corrected(kind, lambda cloud: 0.2 + 0.5 * cloud, CLOUD, lambda rain: (rain / 4).clip(0, 1))
-    assert (ours.min(), ours.max()) == (0, 1)
+    _, result, _, truth = corrected(kind, lambda cloud: 0.2 + 0.5 * cloud, CLOUD, lambda rain: (rain / 4).clip(0, 1))
+    assert (result.min(), result.max()) == (0, 1)
     for bound in (0, 1):
-        assert np.mean(ours == bound) == pytest.approx(np.mean(truth == bound), abs=0.03)
-    assert spread_error(ours, truth) == pytest.approx(1, abs=0.07)
+        assert np.mean(result == bound) == pytest.approx(np.mean(truth == bound), abs=0.03)
+    assert spread_error(result, truth) == pytest.approx(1, abs=0.07)
 
 
 def test_quantile_mapping_hands_on_rain_beyond_its_record():
@@ -88,8 +88,8 @@ def test_an_ensemble_of_two_models_is_fitted_as_a_whole():
         return np.concatenate([0.4 * rain[:, :10], 2.5 * rain[:, 10:]], axis=1)
 
     (members, observed), (raw, truth) = weather(RECORD, 0, 20), weather(LATER, 1, 20)
-    ours = apply(fitted("qm", RECORD, two_models(members), observed, RAIN, trend=False), LATER, two_models(raw))
-    assert ours.mean() == pytest.approx(truth.mean(), rel=0.08)
+    result = apply(fitted("qm", RECORD, two_models(members), observed, RAIN, trend=False), LATER, two_models(raw))
+    assert result.mean() == pytest.approx(truth.mean(), rel=0.08)
 
 
 @pytest.mark.parametrize("kind", ["trajectory", "mbm"])
@@ -97,9 +97,9 @@ def test_nonsense_at_one_point_does_not_reach_the_others(kind):
     (members, observed), (raw, truth) = weather(RECORD, 0), weather(LATER, 1)
     spoiled = observed.copy()
     spoiled[::3, :, 5, 5] = 9999
-    clean, ours = (
+    clean, result = (
         np.delete(apply(fitted(kind, RECORD, drizzly(members), its, RAIN, trend=False), LATER, drizzly(raw)), 5, -1)
         for its in (observed, spoiled)
     )
     truth = np.delete(truth, 5, -1)
-    assert acrps(ours, truth) == pytest.approx(acrps(clean, truth), rel=0.01)
+    assert acrps(result, truth) == pytest.approx(acrps(clean, truth), rel=0.01)

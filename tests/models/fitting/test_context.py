@@ -24,12 +24,12 @@ def test_context_is_near_the_best_forecast_and_reliable_at_every_size(share, tra
     draws = np.random.default_rng(2).normal(size=raw.shape)
     best = acrps(slope * raw.mean(1, keepdims=True) + np.sqrt(2 - slope * share) * draws, observed)
     for size in (5, 9, 25, 100):
-        ours = apply(model, LATER, raw[:, :size])
-        assert spread_error(ours, observed) == pytest.approx(1, abs=0.05)
-    assert acrps(ours, observed) == pytest.approx(best, rel=0.02)
+        result = apply(model, LATER, raw[:, :size])
+        assert spread_error(result, observed) == pytest.approx(1, abs=0.05)
+    assert acrps(result, observed) == pytest.approx(best, rel=0.02)
     if share < 1:
         alone = apply(fitted("trajectory", RECORD, *record, trend=False), LATER, raw)
-        assert acrps(ours, observed) < 0.95 * acrps(alone, observed)
+        assert acrps(result, observed) < 0.95 * acrps(alone, observed)
 
 
 @pytest.mark.parametrize("size", [2, 5, 40])
