@@ -14,7 +14,8 @@ ALMOST_FAIR = 0.95  # Lang et al. (2024), AIFS-CRPS
 FEW_MEMBERS = 16  # up to so many, a CPU compares all pairs more quickly than it sorts
 BOX_SIDES = (4, 16)  # in places; the whole area is one more box
 # The weights of the other views, beside 1 for single points.
-STEP_WEIGHT = 0.5
+STEP_WEIGHT = 2.0
+FORMER_STEP_WEIGHT = 0.5  # a resumed run of format version 2 keeps it
 BOX_WEIGHT = 0.5
 TOTAL_WEIGHT = 0.5
 ROOT_WEIGHT = 1.0
@@ -123,6 +124,7 @@ class Loss(nn.Module):
         places, target = spec.data.places, spec.data.target_field
         self._score = LOSSES[name]
         self._all_scales = spec.model.anomaly and spec.design > 1
+        self._step_weight = STEP_WEIGHT if spec.design > 2 else FORMER_STEP_WEIGHT
         self._usual_amount = target.mean if target.nonnegative and target.mean > 0 else None
         self.register_buffer("area", torch.tensor(places.weights()).flatten())
         self.register_buffer("neighbours", torch.tensor(places.neighbours()))
@@ -139,7 +141,7 @@ class Loss(nn.Module):
         def at_both_ends(values: Tensor) -> list[Tensor]:
             return [values.gather(-1, ends.expand(*values.shape[:-1], -1)) for ends in self.neighbours]
 
-        yield torch.sub(*at_both_ends(errors)), STEP_WEIGHT / 2 * torch.minimum(*at_both_ends(weights))
+        yield torch.sub(*at_both_ends(errors)), self._step_weight / 2 * torch.minimum(*at_both_ends(weights))
         weighted = errors * weights
         for boxes in self.boxes:
             totals = boxes(weights)

@@ -67,8 +67,8 @@ def test_the_loss_of_all_scales_is_the_weighted_sum_of_each_views_fair_score():
     boxes = 16 * fair(lambda maps: maps.reshape(*maps.shape[:-2], 2, 4, 3, 4).mean((-1, -3)))
     area, roots = 96 * fair(lambda maps: maps.mean((-1, -2))), fair(lambda maps: np.sqrt(2 * (maps + 0.002)))
     loss, maps = loss_on("acrps", [0] * 8, 12, anomaly=True), torch.tensor(observed).float().flatten(-2)
-    ours = loss.of_leads(torch.tensor(members).float().flatten(-2), maps).sum()
-    assert ours.item() == pytest.approx(fair(np.asarray) + steps / 4 + (boxes + area) / 2 + roots, rel=1e-5)
+    summed = loss.of_leads(torch.tensor(members).float().flatten(-2), maps).sum()
+    assert summed.item() == pytest.approx(fair(np.asarray) + steps + (boxes + area) / 2 + roots, rel=1e-5)
     totals = loss.of_totals(torch.tensor(members).sum(2, keepdim=True).flatten(-2), maps).sum()
     assert totals.item() == pytest.approx(fair(lambda maps: maps.sum(-3)) / 2, rel=1e-5)
 

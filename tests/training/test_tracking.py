@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from poet_hpc.training import metrics, tracking
-from tests.stand_ins import UNDRAWN, poet
 from poet_hpc.training.run_directory import Progress
+from tests.stand_ins import UNDRAWN, poet
 from tests.support import finish, free_port, history, one_process, saved_step, wait_for
 from tests.training.forked import Forked, finish_all, start_ranks
 from tests.training.wandb_logs import assert_every_panel_has_data, records, rows, segments

@@ -16,6 +16,7 @@ WIDTHS = (24, 48)  # at half and at a quarter of the resolution
 POINT_WIDTHS = (16, 16)  # for stations and single points, which have no pattern to find and cannot be joined
 FEATURES = 16
 HEADS = 2
+FEW_LEADS = 8
 FEWEST_HALVED = 16  # points along an axis; a shorter one keeps its resolution
 
 
@@ -50,6 +51,17 @@ class Level(nn.Module):
         return blocks.reshape(count, rows * height, columns * width, -1)[:, first_row:, first_column:]
 
 
+def _attend(queries: Tensor, keys: Tensor, values: Tensor, nearness: Tensor) -> Tensor:
+    """`nearness` is (lead, lead, head), and the others are (sequence, lead, head, channel)."""
+    if len(nearness) <= FEW_LEADS:  # matrices so small are multiplied faster term by term
+        likeness = (queries[:, :, None] * keys[:, None]).sum(-1) / keys.shape[-1] ** 0.5
+        return ((likeness + nearness).softmax(2)[..., None] * values[:, None]).sum(2)
+    # CUDA's fused kernels take at most 65,535 heads.
+    with sdpa_kernel(SDPBackend.MATH) if keys.is_cuda else nullcontext():
+        by_head = queries.transpose(1, 2), keys.transpose(1, 2), values.transpose(1, 2)
+        return functional.scaled_dot_product_attention(*by_head, nearness.permute(2, 0, 1)[None]).transpose(1, 2)
+
+
 class LeadAttention(nn.Module):
     """Self-attention between the leads at each point. Each head favours near leads to its own degree (ALiBi;
     Press et al., 2022), so no weight belongs to a lead."""
@@ -64,18 +76,15 @@ class LeadAttention(nn.Module):
     def forward(self, images: Tensor, leads: int) -> Tensor:
         normed = functional.layer_norm(images, images.shape[-1:])
         keys = functional.linear(normed, self.key.weight.to(images.dtype))
-        # As (sequence, point x head, lead, channel), which needs no copy.
-        by_head = [
-            projected.view(len(images) // leads, leads, -1, images.shape[-1] // HEADS).transpose(1, 2)
+        # Each is (sequence, lead, point x head, channel).
+        queries, keys, values = (
+            projected.view(len(images) // leads, leads, -1, images.shape[-1] // HEADS)
             for projected in (self.query(normed), keys, self.value(normed))
-        ]
+        )
         steps = torch.arange(leads, device=images.device)
-        slopes = 8.0 ** -(torch.arange(by_head[0].shape[1], device=images.device) % HEADS)
-        nearness = (-slopes[None, :, None, None] * (steps[:, None] - steps).abs()).to(images.dtype)
-        # CUDA's fused kernels take at most 65,535 heads.
-        with sdpa_kernel(SDPBackend.MATH) if images.is_cuda else nullcontext():
-            mixed = functional.scaled_dot_product_attention(by_head[0], by_head[1], by_head[2], nearness)
-        return images + self.out(mixed.transpose(1, 2).reshape(images.shape))
+        rates = 8.0 ** -(torch.arange(keys.shape[2], device=images.device) % HEADS)
+        nearness = (-(steps[:, None] - steps).abs()[..., None] * rates).to(images.dtype)
+        return images + self.out(_attend(queries, keys, values, nearness).reshape(images.shape))
 
 
 class LightTransformer(nn.Module):

@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from poet_hpc.models.network import light
 from poet_hpc.models.network.light import LightTransformer
 
 
@@ -30,3 +31,11 @@ def test_only_a_global_grid_joins_its_ends(is_global):
 def test_no_weight_belongs_to_a_grid_point():
     small, large = (LightTransformer(22, grid, True, 16).state_dict() for grid in ((73, 144), (721, 1440)))
     assert [weight.shape for weight in small.values()] == [weight.shape for weight in large.values()]
+
+
+def test_few_leads_get_the_attention_that_torch_gives_many(monkeypatch):
+    torch.manual_seed(0)
+    network, inputs = LightTransformer(2, (4, 5), False, 4), 3 * torch.randn(2, 5, 4, 5, 2)
+    term_by_term = network(inputs)
+    monkeypatch.setattr(light, "FEW_LEADS", 0)
+    torch.testing.assert_close(term_by_term, network(inputs))
