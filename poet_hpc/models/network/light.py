@@ -12,7 +12,8 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from poet_hpc.models.network.unet import EarthConv, convolve
 
-WIDTHS = (24, 48)  # at half and at a quarter of the resolution
+WIDTHS = (16, 32)  # at half and at a quarter of the resolution
+SMALL_GRID_WIDTHS = (24, 48)  # for a grid that is too small to be halved, and costs little
 POINT_WIDTHS = (16, 16)  # for stations and single points, which have no pattern to find and cannot be joined
 FEATURES = 16
 HEADS = 2
@@ -95,7 +96,7 @@ class LightTransformer(nn.Module):
 
     def __init__(self, inputs: int, grid: tuple[int, int], is_global: bool, outputs: int) -> None:
         super().__init__()
-        half, quarter = WIDTHS if max(grid) > 1 else POINT_WIDTHS
+        half, quarter = WIDTHS if max(grid) >= FEWEST_HALVED else SMALL_GRID_WIDTHS if max(grid) > 1 else POINT_WIDTHS
         self.half_level = Level(inputs, half, outputs, grid, is_global)
         self.quarter_level = Level(half, quarter, half, self.half_level.coarse, is_global)
         self.attention = LeadAttention(quarter)
