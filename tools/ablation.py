@@ -19,6 +19,7 @@ from poet_hpc.cli.messages import reported
 from poet_hpc.config.data import Splits
 from poet_hpc.config.run import Config, load_config
 from poet_hpc.models import Evidence
+from poet_hpc.models.fitting.climatology import OCTAVES
 from poet_hpc.parallel import hardware
 from poet_hpc.parallel.identity import Identity
 from poet_hpc.parallel.world import World
@@ -47,6 +48,8 @@ CHANGES: dict[str, dict[str, Any]] = {
     },
     "always 16 classes of normal scores": {"fitting.climate.CLASSES": (16,)},
     "at most 4 harmonics": {"statistics.calendar.MOST_HARMONICS": 4},
+    "no test of the harmonics": {"fitting.climatology.Series.with_season": lambda _, groups: groups | {*OCTAVES}},
+    "all or nothing in place of shrinkage": {"fitting.climatology.shrinkage": torch.sign},
     "no trend": {"statistics.calendar.MIN_YEARS_FOR_TREND": 1000},
     "no ramps": {"statistics.calendar.MOST_RAMPS": 0},
     "no test that a drift lasts": without("passing drift"),

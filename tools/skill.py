@@ -7,7 +7,7 @@ predictions that are finished. Without --method it compares `emos` and `trajecto
 """
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -30,6 +30,7 @@ from poet_hpc.workflows.run.folds import make_folds
 
 METHODS = {kind: [f"model.kind={kind}"] for kind in (*BASELINES, "trajectory", "context")}
 METHODS["trajectory-on-3"] = ["model.kind=trajectory", "train.members=3"]
+METHODS["poet-trunk"] = ["model.kind=trajectory", "model.trunk=poet"]
 METHODS["paper"] = ["model.kind=trajectory", "model.anomaly=false", "model.noise_channels=0"]
 COLUMNS = {"crps": "CRPS", "spread_error": "spread/error", "acrps_skill": "skill", "rpss": "RPSS"}
 
@@ -46,11 +47,11 @@ def trials(data: DataConfig, folds: int | None) -> list[tuple[Splits, Years]]:
     return [(fold.splits, fold.years) for fold in make_folds(shards, data.splits, years, folds, past_only=False)]
 
 
-def prediction(config: Config, splits: Splits, years: Years, world: World) -> Path:
+def prediction(config: Config, splits: Splits, years: Years, world: World, shared: dict) -> Path:
     folder = config.run_dir / str(years[0]).replace("/", "_")
     data = config.data.model_copy(update={"splits": splits})
     if not (file := folder / "prediction.nc").exists():
-        train(config.model_copy(update={"data": data, "run_dir": folder}), world)
+        train(config.model_copy(update={"data": data, "run_dir": folder}), world, shared)
         predict(folder, data.forecasts, file, years=years)
     return file
 
@@ -90,12 +91,13 @@ def main(
     world = World(Identity(), hardware.choose_device(0))
     common = [*(overrides or ()), f"data.shards={out / 'shards'}", "wandb.mode=disabled"]
     data = load_config(config, common).data
-    to_try, labels, files = trials(data, folds), {"raw": ["raw"]}, {}
+    to_try = [(splits, years, dict[Any, Any]()) for splits, years in trials(data, folds)]
+    labels, files = {"raw": ["raw"]}, {}
     for name in method or ["emos", "trajectory"]:
         labels[name] = [name] if name in BASELINES else [f"{name}-{seed}" for seed in range(seeds)]
         for seed, label in enumerate(labels[name]):
             settings = load_config(config, [*common, *METHODS[name], f"train.seed={seed}", f"run_dir={out / label}"])
-            files[label] = [prediction(settings, splits, years, world) for splits, years in to_try]
+            files[label] = [prediction(settings, splits, years, world, shared) for splits, years, shared in to_try]
     dates = data.splits.test if data.splits.are_dates else None
     verify_files(
         files, data.observations, data.forecasts, out / "scores", target=data.target, years=dates, report=False

@@ -13,6 +13,10 @@ from poet_hpc.models.network.unet import UNetTransformer, stack_planes
 from poet_hpc.models.spec import ModelSpec
 from poet_hpc.models.statistical import StatisticalModel
 from poet_hpc.models.statistics.insolation import insolation
+from poet_hpc.models.statistics.noise import white_noise
+
+# Training adds so much noise to the trunk's inputs of a single forecast, which has no members to vary them.
+JITTER = 0.4
 
 
 class Transformer(Corrector):
@@ -44,9 +48,12 @@ class Transformer(Corrector):
         """(sample, member, lead, latitude, longitude, output). `extra` planes broadcast to the fields."""
         lead_time = batch.at_leads(self.lead_time)[..., None, None, None]
         planes = [standardised, self.static, lead_time, batch.insolation[:, None, :, None], *extra]
+        images = stack_planes(planes, self.precision)
+        if self.training and self.spec.is_single_forecast and self.spec.has_climatology:
+            images = images + JITTER * white_noise(~batch.noise[:, :: batch.draws], images.shape[2:]).to(images.dtype)
         # The one difference between the two transformers: whether a sequence runs over the leads or over the members.
         along = 1 if self.spec.model.traits.mixes_members else 2
-        images = stack_planes(planes, self.precision).movedim(along, 2)
+        images = images.movedim(along, 2)
         return self.network(images.flatten(0, 1)).unflatten(0, images.shape[:2]).movedim(2, along)
 
 
