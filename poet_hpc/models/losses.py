@@ -47,8 +47,8 @@ def kernel_crps(errors: Tensor, fairness: float) -> Tensor:
     if size == 1:  # a certain forecast
         return errors[0].abs()
     share = fairness / (size * (size - 1)) + (1 - fairness) / size**2
-    slopes = (errors.detach().sign() / size).sub_(_rank_weights(errors), alpha=share)
-    return (errors * slopes).sum(0)
+    gradients = (errors.detach().sign() / size).sub_(_rank_weights(errors), alpha=share)
+    return (errors * gradients).sum(0)
 
 
 def normal_crps(

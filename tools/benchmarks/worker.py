@@ -88,7 +88,7 @@ def train(watch: Stopwatch, *arguments: str) -> None:
 def _prepared(config_file: str, *overrides: str) -> tuple[Any, Any, Any, Any]:
     """A config, its model's description, its shards, and one rank."""
     from poet_hpc.config.run import load_config
-    from poet_hpc.parallel import devices, hardware
+    from poet_hpc.parallel import hardware
     from poet_hpc.parallel.identity import Identity
     from poet_hpc.parallel.world import World
     from poet_hpc.shards import open_shards
@@ -97,7 +97,7 @@ def _prepared(config_file: str, *overrides: str) -> tuple[Any, Any, Any, Any]:
     hardware.tune_process(1)
     config = load_config(Path(config_file), overrides)
     shards = open_shards(config)
-    return config, describe_model(config, shards), shards, World(Identity(), devices.choose_device(0))
+    return config, describe_model(config, shards), shards, World(Identity(), hardware.choose_device(0))
 
 
 def fitting(watch: Stopwatch, *arguments: str) -> None:

@@ -84,8 +84,8 @@ class Climatologies:
         harmonics = min(calendar.harmonics, max(used.intersection(OCTAVES), default=0))
         ramps = calendar.ramps if "ramps" in used else 0
         self.calendar = calendar.model_copy(update={"harmonics": harmonics, "ramps": ramps})
-        parts = {"bias": ["bias"], "season": OCTAVES, "trend": DRIFT}
-        self.kept = {part: not _groups_used(self._bias_signal).isdisjoint(groups) for part, groups in parts.items()}
+        used = _groups_used(self._bias_signal)
+        self.kept = {"bias": "bias" in used, "season": not used.isdisjoint(OCTAVES), "trend": bool(used & DRIFT)}
 
     def _positions(self, block: Starts) -> tuple[Tensor, Tensor]:
         members = self._gather(self.filter(block.target(), self.filter.usual))
@@ -96,8 +96,8 @@ class Climatologies:
         chosen = known & torch.tensor(starts)[:, None, None, None]
         chosen = chosen if chosen.any() else known
         members = self.members[:, :TABLE_MEMBERS].movedim(1, -1)[chosen]
-        others = (part[:, 0][chosen] for part in (self.mean, self.observed, self.observed_mean))
-        return Tables.fit(self.span, members, *others, classes=classes)
+        mean, observed, observed_mean = (part[:, 0][chosen] for part in (self.mean, self.observed, self.observed_mean))
+        return Tables.fit(self.span, members, mean, observed, observed_mean, classes)
 
     @cached_property
     def shape(self) -> tuple[Tables, bool]:

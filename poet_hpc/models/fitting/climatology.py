@@ -267,11 +267,11 @@ class Series:
     def groups_of_bias(self) -> Set:
         """A trend goes on beyond the record, so later years must not belie it. The ramps stay level there."""
         drifting, choose = self.with_season({"bias", *DRIFT}), self._evidence.choose
-        steady = choose("bias", set(), [drifting - DRIFT], self._errors)
+        level = choose("bias", set(), [drifting - DRIFT], self._errors)
         trending = drifting - {"ramps"}
-        if choose("drift", steady, [trending, drifting], self._errors) is steady:
-            return steady
-        return drifting if choose("passing drift", trending, [steady], self._later_errors) is trending else steady
+        if choose("drift", level, [trending, drifting], self._errors) is level:
+            return level
+        return drifting if choose("passing drift", trending, [level], self._later_errors) is trending else level
 
     def signal(self, groups: Set) -> tuple[Tensor, Tensor]:
         """That of each (band, group) over all starts, and the share of each group that it keeps."""

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from poet_hpc.models.losses import LOSSES
-from poet_hpc.models.network import attention
+from poet_hpc.models.network import unet
 from poet_hpc.models.network.unet import EarthConv, UNetTransformer, convolve
 from tools.plain_network import plain_acrps, plain_network
 
@@ -60,7 +60,7 @@ def test_output_loss_and_gradients_equal_the_papers_equations(grid, is_global):
 def test_computing_attention_again_keeps_less_and_changes_no_gradient(monkeypatch):
     network, inputs, gradients, kept = busy_network(3, (13, 19), True), torch.randn(1, 4, 3, 13, 19), [], []
     for least in (0, np.inf):
-        monkeypatch.setattr(attention, "RECOMPUTED_FROM", least)
+        monkeypatch.setattr(unet, "RECOMPUTED_FROM", least)
         sizes = []
         with torch.autograd.graph.saved_tensors_hooks(lambda x, sizes=sizes: sizes.append(x.numel()) or x, lambda x: x):
             output = output_of(network, inputs)
