@@ -25,16 +25,14 @@ def inspect(
     ] = None,
 ) -> None:
     """Say what is understood of forecasts, observations, static fields, shards or a model."""
-    from poet_hpc.config.documents import with_overrides
-    from poet_hpc.config.reading import ReadOptions
+    from poet_hpc.config.reading import ReadOptions, with_settings
     from poet_hpc.files import write_text
     from poet_hpc.ingest import next_step, starter_config, survey_files
     from poet_hpc.workflows import describe_own_file
 
     if write_config and write_config.exists():
         raise UserError(f"{write_config} already exists. Remove it, or choose another name.")
-    keys = [setting.removeprefix("data.") for setting in settings or []]
-    options = ReadOptions.checked(with_overrides({}, keys), "--set")
+    options = ReadOptions.checked(with_settings({}, settings), "--set")
     own_files = {path: lines for path in paths if (lines := describe_own_file(Path(path)))}
     for lines in own_files.values():
         print("\n".join(lines))

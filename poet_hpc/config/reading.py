@@ -1,10 +1,12 @@
 """The keys that say how to read files."""
 
 import re
-from typing import Annotated, Literal
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
+from poet_hpc.config.documents import with_overrides
 from poet_hpc.config.section import OneOrMany, Settings
 from poet_hpc.fields.description import StoredStatistic
 from poet_hpc.fields.durations import parse_period
@@ -137,3 +139,8 @@ class ReadOptions(Settings):
 
 
 DEFAULTS = ReadOptions()
+
+
+def with_settings(recorded: dict[str, Any], settings: Iterable[str] | None) -> dict[str, Any]:
+    """Reading options, changed by each KEY=VALUE of --set. A key may be written as in a config, under `data.`."""
+    return with_overrides(recorded, [setting.removeprefix("data.") for setting in settings or ()])

@@ -11,9 +11,8 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc import ingest
-from poet_hpc.config.documents import with_overrides
 from poet_hpc.config.model import MOST_DRAWS, WHAT_CAN_DRAW
-from poet_hpc.config.reading import ReadOptions
+from poet_hpc.config.reading import ReadOptions, with_settings
 from poet_hpc.config.years import format_years
 from poet_hpc.errors import UserError
 from poet_hpc.fields.forecast_arrays import DRAWS, field_attributes
@@ -98,8 +97,7 @@ class Model:
 
     def read_options(self, overrides: Iterable[str] | None = None) -> ReadOptions:
         """How the training files were read, changed by KEY=VALUE `overrides`."""
-        keys = [override.removeprefix("data.") for override in overrides or ()]
-        return ReadOptions.checked(with_overrides(self.spec.data.read_options, keys), "--set")
+        return ReadOptions.checked(with_settings(self.spec.data.read_options, overrides), "--set")
 
     def open_forecasts(
         self,
@@ -112,7 +110,7 @@ class Model:
         """The forecasts as the model needs them, on as many of its leads and points as they and its kind allow."""
         traits, overrides = self.spec.model.traits, list(overrides or ())
         needs = ingest.Needs(not traits.is_pointwise or bool(self.spec.data.observed_places), traits.sees_all_leads)
-        given = with_overrides({}, [override.removeprefix("data.") for override in overrides])
+        given = with_settings({}, overrides)
         opened = ingest.open_for_model(
             sources, self.spec.data, needs, self.read_options(overrides), given, years=years, members=members, team=team
         )

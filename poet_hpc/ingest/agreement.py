@@ -64,7 +64,7 @@ def _common_area(chosen: Mapping[str, list[Block]], contract: Schema, needs: Nee
                 refuse_regions(chosen[field.name])
                 remedy = "Give files that cover the model's area."
                 if 0 not in grid.shape and not contract.observed_places:
-                    remedy += " A network needs all of it; a baseline such as `bias` takes any part."
+                    remedy += " This kind of model needs all of it; `bias`, `qm` and `mbm` take any part."
                 problem = f"the grid of {block.name} does not cover the model's"
                 raise _refusal([block], problem, str(whole), str(block.grid), remedy)
     if grid.shape == whole.shape:
@@ -157,7 +157,7 @@ def _agree_on_leads(plan: Plan, contract: Schema, needs: Needs, is_real_time: bo
                     " These files do not give their start: set data.first_step to the hours before their first time."
                 )
             elif leads.any():
-                remedy += " This network corrects all leads together; a baseline such as `bias` takes any of them."
+                remedy += " This kind of model corrects all leads together; `bias`, `qm` and `mbm` take any of them."
             units = f"{plan.period.lead_units} with the period {plan.period}"
             held = "; ".join(dict.fromkeys(what_it_holds(*field).rpartition(": ")[2] for field in plan.fields.items()))
             problem = f"the steps for lead {numbers(lacking)} {plan.period.lead_units} are missing"

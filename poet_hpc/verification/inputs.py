@@ -16,8 +16,7 @@ import numpy as np
 import xarray as xr
 
 from poet_hpc import ingest
-from poet_hpc.config.documents import with_overrides
-from poet_hpc.config.reading import ReadOptions
+from poet_hpc.config.reading import ReadOptions, with_settings
 from poet_hpc.errors import UserError, some_of
 from poet_hpc.ingest import Sources, as_list, format_of
 
@@ -117,7 +116,7 @@ def read_options(provenances: Iterable[Mapping[str, str]], overrides: Sequence[s
     except (ValueError, TypeError):
         raise UserError("A forecast's poet_hpc_read_options attribute is damaged. Run `predict` again.") from None
     ReadOptions.checked(recorded, "a forecast's poet_hpc_read_options attribute")
-    return ReadOptions.checked(with_overrides(recorded, overrides), "--set")
+    return ReadOptions.checked(with_settings(recorded, overrides), "--set")
 
 
 def open_ensemble(

@@ -45,7 +45,7 @@ def exchangeable(moments: Moments, size: Tensor | int, surplus: Tensor | float =
         a = sqrt(T / M) (r + sqrt(r^2 + R^2 - 1)) / (R + 1)
         b^2 = (T - a^2 M) / (V (K - 1) / K)
 
-    docs/method.md derives this. If a `surplus` of V never reaches the mean, b allows for the mean's smaller error.
+    If a `surplus` of V never reaches the mean, b allows for the mean's smaller error.
     One member alone, and a cell without observations, are left as they are.
     """
     size = torch.as_tensor(size, dtype=moments.observed.dtype, device=moments.observed.device)
