@@ -25,11 +25,14 @@ def log_transformed(fields: Tensor, schema: Schema) -> Tensor:
     return fields
 
 
-def emos_terms(location: Tensor, predictors: Tensor, spread: Tensor, climate: Tensor, error_size: Tensor) -> Tensor:
-    """What EMOS is linear in, along a new last axis. All are of the whole ensemble, and of about unit size."""
-    size = error_size.where(error_size > 0, 1.0)
-    own = torch.broadcast_tensors(torch.ones_like(location), location / size, spread / size, climate / size)
-    return torch.cat([torch.stack(own, dim=-1), predictors.movedim(3, -1)], dim=-1)
+def emos_terms(
+    location: Tensor, predictors: Tensor, spread: Tensor, climate: Tensor, season: Tensor, size: Tensor
+) -> Tensor:
+    """What EMOS is linear in, along a new last axis. All are of the whole ensemble, and in units of the error `size`."""
+    size = size.where(size > 0, 1.0)
+    own = [torch.ones_like(location), location / size, spread / size, climate / size]
+    own += season[:, None, None, None, None].unbind(-1)
+    return torch.cat([torch.stack(torch.broadcast_tensors(*own), dim=-1), predictors.movedim(3, -1)], dim=-1)
 
 
 def positive(change: Tensor) -> Tensor:
@@ -73,7 +76,7 @@ class StatisticalModel(AnomalyCorrector):
         self.noise = CorrelatedNoise(schema.places) if spec.model.noise_channels or not spec.model.is_network else None
         self.knots += self.noise.knots if self.noise else 0
         if spec.has_emos:
-            self.register_buffer("coefficients", torch.zeros(leads, 4 + self.predictor_count, 2))
+            self.register_buffer("coefficients", torch.zeros(leads, 6 + self.predictor_count, 2))
 
     def standardised(self, batch: Batch) -> Tensor:
         """The anomalies of all fields, on the forecast's grid, in standard deviations; zero where one is missing."""
@@ -109,6 +112,7 @@ class StatisticalModel(AnomalyCorrector):
     ) -> tuple[Tensor, Tensor]:
         """The shift and the scale that EMOS gives a `location`, both in units of the error size."""
         climate = climate * self.climate.range.is_bounded
-        terms = emos_terms(location, predictors, spread, climate, batch.at_leads(self.error_size))
+        season = batch.season * self.spec.calendar.is_seasonal
+        terms = emos_terms(location, predictors, spread, climate, season, batch.at_leads(self.error_size))
         shift, change = (terms @ batch.at_leads(self.coefficients)[:, :, :, None]).unbind(-1)
         return shift, positive(change)

@@ -259,8 +259,9 @@ class Series:
         return errors
 
     def with_season(self, groups: Set) -> Set:
-        """And with the harmonics up to the last octave that clearly gains."""
-        for last in range(1, len(OCTAVES) + 1):
+        """And with the harmonics up to the last octave that clearly gains. The annual cycle needs no evidence."""
+        groups = groups | {OCTAVES[0]}
+        for last in range(2, len(OCTAVES) + 1):
             groups = self._evidence.choose("season", groups, [groups | {*OCTAVES[:last]}], self._errors)
         return groups
 

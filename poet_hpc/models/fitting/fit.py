@@ -100,7 +100,7 @@ def _fit_statistical_model(spec: ModelSpec, data: TrainingData) -> Corrector:
         noise = fit_noise(model, model.noise, data, replace(choice.trial, members=location.members), damping.pooling)
         store(model, noise | {"noise_size": noise["noise_size"] * damping.has_noise})
     if spec.has_emos:
-        store(model, fit_emos(model, choice.trial, location, data.sampler))
+        store(model, fit_emos(model, choice.trial, location, data))
     kept = {"damping": damping.share > 0, "regression": location.has_regression}
     if spec.model.is_network:
         kept |= {"filter": model.filter.filters, "noise": damping.has_noise}

@@ -14,6 +14,7 @@ from poet_hpc.models.fitting.data import Sampler, Starts, Summary, TrainingData
 from poet_hpc.models.fitting.trial import POOLINGS, Sums, Trial, observed_anomalies
 from poet_hpc.models.losses import normal_crps
 from poet_hpc.models.statistical import StatisticalModel, emos_terms, positive
+from poet_hpc.models.statistics.calendar import annual_waves
 from poet_hpc.models.statistics.calibration import Moments, best_damping
 
 PENALTIES = (0.01, 0.1, 1.0)  # as shares of a predictor's sum of squares
@@ -158,13 +159,14 @@ def fit_location(model: StatisticalModel, data: TrainingData, trial: Trial, damp
     return Location(state, any(best), held_out(best), mean)
 
 
-def fit_emos(model: StatisticalModel, trial: Trial, location: Location, sampler: Sampler) -> dict[str, Tensor]:
+def fit_emos(model: StatisticalModel, trial: Trial, location: Location, data: TrainingData) -> dict[str, Tensor]:
     """The coefficients that minimise the CRPS at the sampled places, given each place's held-out regression."""
-    span = model.climate.range
-    size = sampler.of(model.error_size)
+    span, calendar = model.climate.range, model.spec.calendar
+    season = torch.tensor(annual_waves(calendar.dates(data.init_times), 1) * calendar.is_seasonal).float()
+    size = data.sampler.of(model.error_size)
     spread = trial.members.std(1, keepdim=True) if trial.members.shape[1] > 1 else torch.zeros_like(trial.members)
     mean, climate = location.members.mean(1, keepdim=True), trial.climate.mean
-    terms = emos_terms(mean, location.predictors[:, None], spread, climate * span.is_bounded, size)
+    terms = emos_terms(mean, location.predictors[:, None], spread, climate * span.is_bounded, season, size)
     weights = (trial.area * (~trial.truth.isnan() & (size > 0))).double()
     terms = terms.where(weights[..., None] > 0, 0.0).double()
     size = size.where(size > 0, 1.0)

@@ -154,3 +154,11 @@ def test_the_noise_gives_a_catchments_total_the_right_spread():
         catchments = distance.cdist(sites, sites[::10]) < reach
         means = catchments / catchments.sum(0)
         assert spread_error(corrected @ means, observed @ means) == pytest.approx(1, abs=0.12)
+
+
+def test_emos_widens_in_the_season_whose_errors_are_larger():
+    random, size = np.random.default_rng(0), 1 + 0.5 * np.cos(2 * np.pi * day_of_year(RECORD) / 365)
+    signal, error = random.normal(size=(2, len(RECORD), 1, 1, *GRID))
+    raw = signal + 0.01 * random.normal(size=(len(RECORD), 30, 1, *GRID))
+    model = fitted("emos", RECORD, raw, signal[:, 0] + size[:, None, None, None] * error[:, 0], trend=False)
+    np.testing.assert_allclose(apply(model, RECORD[:12], raw[:12]).std(1).mean((1, 2, 3)), size[:12], rtol=0.1)
