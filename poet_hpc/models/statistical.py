@@ -28,7 +28,7 @@ def log_transformed(fields: Tensor, schema: Schema) -> Tensor:
 def emos_terms(
     location: Tensor, predictors: Tensor, spread: Tensor, climate: Tensor, season: Tensor, size: Tensor
 ) -> Tensor:
-    """What EMOS is linear in, along a new last axis. All are of the whole ensemble, and in units of the error `size`."""
+    """What EMOS is linear in, along a new last axis. All are of the whole ensemble, and scaled by the error `size`."""
     size = size.where(size > 0, 1.0)
     own = [torch.ones_like(location), location / size, spread / size, climate / size]
     own += season[:, None, None, None, None].unbind(-1)
