@@ -52,7 +52,11 @@ class Padding:
 
 class _Runner:
     def __init__(self, corrector: Corrector, device: torch.device, forecasts: xr.Dataset, seed: int, draws: int):
-        self.corrector, self.device, self.forecasts, self.seed, self.draws = corrector, device, forecasts, seed, draws
+        self.corrector = corrector
+        self.device = device
+        self.forecasts = forecasts
+        self.seed = seed
+        self.draws = draws
         self.schema = corrector.spec.data
         self._padding = Padding(forecasts, self.schema)
 
@@ -60,7 +64,8 @@ class _Runner:
         return self.forecasts.isel(init_time=tile[0], member=tile[1], lead=tile[2])
 
     def batch(self, part: xr.Dataset, fields: Tensor) -> Batch:
-        times, leads = part["init_time"].values, np.searchsorted(self.schema.leads, part["lead"].values)
+        times = part["init_time"].values
+        leads = np.searchsorted(self.schema.leads, part["lead"].values)
         ids, leads = (np.tile(row, (len(times), 1)) for row in (part["member"].values, leads))
         return self.corrector.make_batch(fields, times, periods_of(part), ids, leads, [self.seed], self.draws)
 
@@ -118,10 +123,12 @@ class _ContextRunner(_Runner):
         members = [of_draws(tile[1], self.draws) for tile in [*mine, *unclaimed]]
         own = list(self.each([*mine, *unclaimed], self.corrector.contribution))
         one_member = self.part((starts, slice(1), slice(None)))
-        count, size = one_member.sizes["init_time"], self.forecasts.sizes["member"] * self.draws
+        count = one_member.sizes["init_time"]
+        size = self.forecasts.sizes["member"] * self.draws
         step = max(1, VALUES_IN_TILE // (count * size * self.schema.places.count))
         for first in range(0, len(self.schema.leads), step):
-            leads, part = slice(first, first + step), one_member.isel(lead=slice(first, first + step))
+            leads = slice(first, first + step)
+            part = one_member.isel(lead=slice(first, first + step))
             shape = (count, size, part.sizes["lead"], self.corrector.CONTRIBUTIONS, *self.schema.places.shape)
             ensembles = np.zeros(shape, np.float32)
             for cut, contributions in zip(members, own, strict=True):

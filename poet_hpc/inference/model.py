@@ -59,7 +59,8 @@ class Model:
 
     def as_maps(self, opened: xr.Dataset, *, seed: int = 0, draws: int | None = None) -> xr.DataArray:
         """`apply` for any starts and members of what `open_forecasts` gave. Stations stay a row."""
-        draws, sizes = self.draws_for(opened, draws), opened[self.target].shape[:3]
+        draws = self.draws_for(opened, draws)
+        sizes = opened[self.target].shape[:3]
         frame = self.frame(opened, draws)[self.target]
         values = np.empty(frame.shape, np.float32)
         pieces = tiles(sizes, tile_shape(self.spec, sizes, draws=draws))
@@ -85,7 +86,8 @@ class Model:
 
     def frame(self, forecasts: xr.Dataset, draws: int) -> xr.Dataset:
         """The corrected target's description and coordinates, with no values yet."""
-        raw, places = forecasts[self.target], self.spec.data.observed_places
+        raw = forecasts[self.target]
+        places = self.spec.data.observed_places
         members = (raw["member"].values[:, None] * draws + np.arange(draws)).ravel()
         coords: dict[Any, Any] = {name: raw[name].variable for name in raw.coords}
         coords["member"] = "member", members, raw["member"].attrs
@@ -108,7 +110,8 @@ class Model:
         team: Team = ALONE,
     ) -> xr.Dataset:
         """The forecasts as the model needs them, on as many of its leads and points as they and its kind allow."""
-        traits, overrides = self.spec.model.traits, list(overrides or ())
+        traits = self.spec.model.traits
+        overrides = list(overrides or ())
         needs = ingest.Needs(not traits.is_pointwise or bool(self.spec.data.observed_places), traits.sees_all_leads)
         given = with_settings({}, overrides)
         opened = ingest.open_for_model(

@@ -37,7 +37,8 @@ def tile_shape(
 
     A tile has about so many `images`, which are a member's maps at one lead; by default, what fits in memory.
     """
-    (starts, members, leads), traits = sizes[:3], spec.model.traits
+    (starts, members, leads) = sizes[:3]
+    traits = spec.model.traits
     values = max(ceil(len(spec.data.fields) / FIELDS_AT_ONCE) * spec.data.points, draws * spec.data.places.count)
     most_starts, most_members = (starts, members) if images else (MAX_STARTS, MAX_MEMBERS)
     images = images or VALUES_IN_TILE // values
@@ -76,7 +77,9 @@ class Parts:
     """A field of shape (init_time, member, lead, latitude, longitude), kept in numbered tiles of `tile_shape`."""
 
     def __init__(self, folder: Path, shape: Sequence[int], tile_shape: Sequence[int]) -> None:
-        self.folder, self.shape, self.tile_shape = folder, shape, tile_shape
+        self.folder = folder
+        self.shape = shape
+        self.tile_shape = tile_shape
         self.tiles = tiles(shape[:3], tile_shape)
 
     def _path(self, number: int) -> Path:

@@ -47,7 +47,8 @@ class BiasRemoval(AnomalyCorrector):
         self.register_buffer("largest", torch.tensor(math.inf))
 
     def correct(self, batch: Batch) -> Tensor:
-        positions, span = self.positions(batch), self.climate.range
+        positions = self.positions(batch)
+        span = self.climate.range
         mean, observed_mean = self.climate.means(batch)
         shifted = positions + (observed_mean - mean)
         if not span.is_bounded:
@@ -70,7 +71,8 @@ class QuantileMapping(AnomalyCorrector):
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        leads, places = len(spec.data.leads), spec.data.places.shape
+        leads = len(spec.data.leads)
+        places = spec.data.places.shape
         self.register_buffer("anomaly_size", torch.ones(leads, *places))
         self.register_buffer("corrections", torch.zeros(leads, len(MAPPING_KNOTS), *places))
 

@@ -50,7 +50,9 @@ class Climate(nn.Module):
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__()
-        leads, places, calendar = len(spec.data.leads), spec.data.places, spec.calendar
+        leads = len(spec.data.leads)
+        places = spec.data.places
+        calendar = spec.calendar
         self.range = range_of(spec)
         self.register_buffer("forecast_mean", torch.zeros(leads, calendar.size, *places.shape))
         self.register_buffer("bias", torch.zeros(leads, calendar.bias_size, *places.shape))

@@ -55,7 +55,9 @@ class StatisticalModel(AnomalyCorrector):
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        schema, leads, places = spec.data, len(spec.data.leads), spec.data.places.shape
+        schema = spec.data
+        leads = len(spec.data.leads)
+        places = spec.data.places.shape
         self._axes = [axis for axis in (-2, -1) if schema.forecast_places.image_shape[axis] > 1]
         self._pressures = [
             number

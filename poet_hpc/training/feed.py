@@ -40,7 +40,9 @@ class Feed:
     def __init__(
         self, shards: ShardSet, model: Corrector, device: torch.device, jobs: Iterable[Job], twice: bool
     ) -> None:
-        self._shards, self._model, self._device = shards, model, device
+        self._shards = shards
+        self._model = model
+        self._device = device
         self._pinned = device.type == "cuda"
         self._copies = torch.cuda.Stream(device) if self._pinned else None
         self.prefetcher = Prefetcher(self._reads(jobs, twice), READ_AHEAD, partial(make_current, device))

@@ -63,8 +63,12 @@ def after_epoch(progress: Progress, acrps: float, optimizer: torch.optim.Optimiz
 
 class Loop:
     def __init__(self, config: Config, model: Transformer, passes: Passes, resumed: Checkpoint | None) -> None:
-        self.config, self.model, self.passes, self.world = config, model, passes, passes.world
-        self.starts, self.packed = passes.shards.splits["train"], len(passes.shards.member_ids)
+        self.config = config
+        self.model = model
+        self.passes = passes
+        self.world = passes.world
+        self.starts = passes.shards.splits["train"]
+        self.packed = len(passes.shards.member_ids)
         self.epoch_weight = float(passes.shards.observed_weight[self.starts].sum())
         self.steps_per_epoch = math.ceil(len(self.starts) / config.train.batch_size)
         # An ensemble transformer is validated at the size it is trained on, as in the paper.
@@ -120,7 +124,8 @@ class Loop:
 
     def _train_epoch(self, tracker: Tracker) -> dict[str, float]:
         settings, progress, shards = self.config.train, self.progress, self.passes.shards
-        members, epoch = self.model.spec.training_members, progress.epochs + 1
+        members = self.model.spec.training_members
+        epoch = progress.epochs + 1
         steps = epoch_steps(self.starts, self.packed, members, settings.batch_size, settings.seed, epoch)
         done = progress.steps - progress.epochs * self.steps_per_epoch
         plans = [(step, self.passes.planner.rounds(step.starts, step.members)) for step in steps[done:]]
@@ -165,7 +170,9 @@ class Loop:
         return losses
 
     def _close_epoch(self, line: dict[str, Any], valid: Scores) -> None:
-        settings, progress, acrps = self.config.train, self.progress, valid.metrics()["acrps"]
+        settings = self.config.train
+        progress = self.progress
+        acrps = valid.metrics()["acrps"]
         if not math.isfinite(acrps):
             raise self._diverged("The validation score")
         progress.epochs += 1

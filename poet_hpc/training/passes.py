@@ -63,7 +63,9 @@ def _scores_totals(loss: Loss, ensembles: Tensor, round_: Round) -> bool:
 
 class Passes:
     def __init__(self, shards: ShardSet, world: World, planner: Planner, spec: ModelSpec, loss: str) -> None:
-        self.shards, self.world, self.planner = shards, world, planner
+        self.shards = shards
+        self.world = world
+        self.planner = planner
         self._draws = spec.training_draws
         self._loss = Loss(loss, spec).to(world.device)
         self._fair_loss = self._loss if loss == "acrps" else Loss("acrps", spec).to(world.device)
@@ -121,7 +123,8 @@ class Passes:
             with torch.no_grad():
                 outputs = [model(feed.batch()) for _ in range(round_.recomputed)]
             outputs += [model(feed.batch()) for _ in round_.chunks[round_.recomputed :]]
-            ensembles, observed = self._gather(outputs, round_), feed.observations().flatten(-2)
+            ensembles = self._gather(outputs, round_)
+            observed = feed.observations().flatten(-2)
             del outputs[: round_.recomputed]
             total += self._differentiate(ensembles, observed, scale, round_)
             if not round_.chunks:
@@ -141,7 +144,8 @@ class Passes:
         self, model: Corrector, members: int, forecast: Callable[[Batch], Tensor] | None = None, split: str = "valid"
     ) -> Scores:
         """Score the model, or another `forecast` of its batches, on the first `members` of a split's starts."""
-        starts, schema = self.shards.splits[split], self.shards.schema
+        starts = self.shards.splits[split]
+        schema = self.shards.schema
         sums, losses = (self.world.total(part).cpu().numpy() for part in self.sums(model, members, forecast, starts))
         maps = sums.swapaxes(0, 1).reshape(-1, len(schema.leads), *schema.places.shape)
         return Scores(members * self._draws, self.shards.observed_weight[starts].sum(1), losses, *maps)
@@ -164,7 +168,8 @@ class Passes:
                 for leads in _own_leads(ensembles, round_):
                     losses.index_add_(0, cases, loss.of_leads(ensembles[:, :, leads], observed[:, leads]).double())
                     errors, weights = masked_errors(ensembles[:, :, leads], observed[:, leads], loss.area)
-                    mean, acrps = errors.mean(0), LOSSES["acrps"](errors)
+                    mean = errors.mean(0)
+                    acrps = LOSSES["acrps"](errors)
                     variance = (errors - mean).square_().sum(0) / max(len(errors) - 1, 1)
                     statistics = torch.stack([torch.ones_like(mean), acrps, mean, mean**2, variance], dim=2)
                     rows = torch.tensor(round_.cases.leads[:, leads], device=device).flatten()

@@ -90,7 +90,8 @@ def describe_model(config: Config, shards: ShardSet) -> ModelSpec:
 
 
 def make_planner(config: Config, spec: ModelSpec, world: World) -> Planner:
-    leads, traits = len(spec.data.leads), spec.model.traits
+    leads = len(spec.data.leads)
+    traits = spec.model.traits
     images = (leads if traits.sees_all_leads or not traits.mixes_members else 1) * (
         spec.training_members if traits.mixes_members else 1
     )
@@ -180,7 +181,8 @@ def _take_weights(model: Corrector, donor: Transformer) -> None:
 def fresh_model(
     config: Config, spec: ModelSpec, shards: ShardSet, world: World, shared: dict | None = None
 ) -> Corrector:
-    donor, schema = _read_donor(config, spec), spec.data
+    donor = _read_donor(config, spec)
+    schema = spec.data
     values = len(schema.leads) * len(schema.fields) * max(schema.points, schema.places.count)
     at_once = CPU_VALUES_AT_ONCE if world.device.type == "cpu" else GPU_VALUES_AT_ONCE
     data = _training_data(shards, shards.splits["fit"], world, max(1, at_once // values))
@@ -197,7 +199,8 @@ def fresh_model(
 
 def calibrate_context(model: ContextTransformer, shards: ShardSet, world: World) -> None:
     """Fit the calibration that follows the trained network."""
-    starts, schema = np.concatenate([shards.splits["train"], shards.splits["valid"]]), shards.schema
+    starts = np.concatenate([shards.splits["train"], shards.splits["valid"]])
+    schema = shards.schema
     at_once = hardware.samples_per_chunk(world.device, len(schema.leads) * max(schema.points, schema.places.count))
     is_training = np.arange(len(starts)) < len(shards.splits["train"])
     with _as_default(world.device):

@@ -44,7 +44,10 @@ class Selection:
     """
 
     def __init__(self, model: Transformer, passes: Passes, members: int, progress: Progress) -> None:
-        self._model, self._passes, self._members, self._progress = model, passes, members, progress
+        self._model = model
+        self._passes = passes
+        self._members = members
+        self._progress = progress
         self.average = copy_of_weights(model) if model.is_averaged else {}
         self.weights = copy_of_weights(model)
         for name in model.corrections():

@@ -23,7 +23,8 @@ log = logging.getLogger(__name__)
 
 AT_AN_INSTANT, OVER_A_PERIOD = 1, 11  # the product templates of an ensemble member
 SECONDS_IN_UNIT = {1: 3600, 0: 60, 13: 1}  # code table 4.4
-UNSTATED, MISSING_VALUE = 255, 9.999e20
+UNSTATED = 255
+MISSING_VALUE = 9.999e20
 BYTES_AT_ONCE = 1 << 24
 CLOCK = ("year", "month", "day", "hour", "minute", "second")
 

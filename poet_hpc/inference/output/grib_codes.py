@@ -16,7 +16,11 @@ USE_NETCDF = "Write NetCDF instead, with --out 'a_{start}.nc'."
 MOST_MEMBERS = 254  # they are counted in one byte, and 255 means missing
 
 # Code table 4.5, with the height in metres where there is one.
-GROUND, PRESSURE, SEA_LEVEL, HEIGHT, TOP = 1, 100, 101, 103, 8
+GROUND = 1
+PRESSURE = 100
+SEA_LEVEL = 101
+HEIGHT = 103
+TOP = 8
 Level = tuple[int, int | None]
 _GROUND: Level = (GROUND, None)
 _ALOFT: Level = (PRESSURE, None)  # the field's name gives the pressure

@@ -28,7 +28,8 @@ class _WithClimatologies(Corrector):
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        leads, terms = len(spec.data.leads), spec.calendar.size
+        leads = len(spec.data.leads)
+        terms = spec.calendar.size
         self.register_buffer("forecast_climatology", torch.zeros(leads, terms, *spec.data.grid))
         self.register_buffer("bias", torch.zeros(leads, spec.calendar.bias_size, *spec.data.grid))
         self.register_buffer("error_growth", torch.zeros(()))
@@ -74,7 +75,8 @@ class AnomalyTransformer(_WithClimatologies, PaperTransformer):
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        schema, fields = spec.data, (len(spec.data.fields), *spec.data.grid)
+        schema = spec.data
+        fields = (len(spec.data.fields), *spec.data.grid)
         self.channels += 2  # the season
         self.network = UNetTransformer(self.channels, schema.grid, schema.is_global)
         self.field_mean = torch.zeros(len(schema.leads), spec.calendar.size, *fields)

@@ -34,7 +34,8 @@ class _Version2(Corrector):
 
     def _migrate(self, state: dict[str, Tensor], *_: Any) -> None:
         if "climate.forecast_normal" in state:
-            own, given = self.state_dict(), {RENAMED.get(name, name): tensor for name, tensor in state.items()}
+            own = self.state_dict()
+            given = {RENAMED.get(name, name): tensor for name, tensor in state.items()}
             given["optimism"] = given.get("inflation", torch.ones(1))[-1]
             state.clear()
             state.update({name: given.get(name, first) for name, first in own.items()})
@@ -70,7 +71,8 @@ class _Regression(nn.Module):
     def __init__(self, grid: tuple[int, int], is_global: bool) -> None:
         super().__init__()
         for axis, length, period in (("rows", grid[0], None), ("columns", grid[1], grid[1] * is_global)):
-            points, count = np.arange(length), math.ceil(length / 4)
+            points = np.arange(length)
+            count = math.ceil(length / 4)
             knots = (np.arange(count) + 0.5) * length / count - 0.5
             self.register_buffer(f"nearby_{axis}", row_means(points, points, 4.0, period), persistent=False)
             self.register_buffer(
@@ -81,7 +83,8 @@ class _Regression(nn.Module):
 
     def forward(self, anomalies: Tensor, spec: ModelSpec) -> Tensor:
         even, odd = 10 * self.curve
-        size, usual = anomalies.abs().clamp_(max=3), math.sqrt(2 / math.pi)
+        size = anomalies.abs().clamp_(max=3)
+        usual = math.sqrt(2 / math.pi)
         bend = even * (size - usual) + odd * (anomalies * (size - 2 * usual))
         maps = self.spread_rows @ (3 * self.regression) @ self.spread_columns.T
         views = views_over_leads(anomalies, self.nearby_rows, self.nearby_columns, spec)
@@ -120,7 +123,8 @@ class AnomalyTransformer(_Version2, trajectory.AnomalyTransformer):
             variance = batch.at_leads(self.noise_size) ** 2 + widened * self.climate.extra_error(batch)
             if self.training:  # on the years that the climatologies were fitted to
                 variance = (variance - (1 - 1 / self.optimism)).clamp(min=0)
-            white, factors = batch.noise[..., self.tie_knots :], torch.ones_like(self.noise_memory)
+            white = batch.noise[..., self.tie_knots :]
+            factors = torch.ones_like(self.noise_memory)
             fields = self.noise.by_scale(white, batch.leads, factors, self.noise_memory)
             fitted = variance.sqrt()[..., None] * self.noise.shares + LEARNING_RATE_FACTOR * self.noise_amplitude
             for field, learned, first in zip(fields, amplitudes, fitted.unbind(-1), strict=True):

@@ -18,7 +18,8 @@ NORMAL_CASES = 20  # and the lead's as much as a normal one
 
 def fit_scaling(sample: Climatologies, is_amount: bool) -> dict[str, Tensor]:
     """An amount is always scaled. Another bounded variable is shifted, unless scaling clearly gains."""
-    span, known = sample.span, ~sample.observed.isnan()
+    span = sample.span
+    known = ~sample.observed.isnan()
     if not is_amount:
         shifted = (sample.members + sample.observed_mean - sample.mean).clamp(0, span.end)
         forms = shifted, scaled(span, sample.members, sample.mean, sample.observed_mean)
@@ -53,7 +54,8 @@ def fit_moments(model: AnomalyCorrector, data: TrainingData, trial: Trial, calib
 
 def _normal_scores(below: Tensor, count: Tensor) -> Tensor:
     """Of the knots, from how many values lie `below` each (knot, lead, *places); pooled in a short record."""
-    nearby, knots = nearby_leads(len(count)).float(), torch.tensor(MAPPING_KNOTS)[:, None]
+    nearby = nearby_leads(len(count)).float()
+    knots = torch.tensor(MAPPING_KNOTS)[:, None]
     cases = nearby @ count.sum((1, 2))
     of_lead = (below.sum((2, 3)) @ nearby.T + NORMAL_CASES * torch.special.ndtr(knots)) / (cases + NORMAL_CASES)
     share = (below + POOLING_STARTS * of_lead[..., None, None]) / (count + POOLING_STARTS)
@@ -64,7 +66,8 @@ def _normal_scores(below: Tensor, count: Tensor) -> Tensor:
 
 def fit_mapping(model: AnomalyCorrector, data: TrainingData, trial: Trial) -> dict[str, Tensor]:
     """Each cell's own curve of quantile mapping: the observed quantile at each knot's rank."""
-    knots, fitted = torch.tensor(MAPPING_KNOTS), _sums(model, data)
+    knots = torch.tensor(MAPPING_KNOTS)
+    fitted = _sums(model, data)
     sums = Sums(*fitted).in_unseen_years(trial.optimism(Sums(*data.sampler.of(fitted))))
     moments = sums.moments(data.sampler.whole_area, POOLING_STARTS)
     sizes = deviation_of(moments.signal + moments.variance), deviation_of(moments.observed)

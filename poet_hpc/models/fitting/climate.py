@@ -73,7 +73,8 @@ class Climatologies:
         self.members, self.observed, of_mean, of_error = data.stream(summarise).rows
         means = Series(partial(Modes, calendar, dates, calendar.size), of_mean, sampler.area, sampler.evidence)
         errors = Series(partial(Modes, calendar, dates, calendar.bias_size), of_error, sampler.area, sampler.evidence)
-        of_forecast, of_bias = means.with_season({"bias", "trend"}), errors.groups_of_bias()
+        of_forecast = means.with_season({"bias", "trend"})
+        of_bias = errors.groups_of_bias()
         self._forecast_signal, self._shares_kept = means.signal(of_forecast)
         self._bias_signal, _ = errors.signal(of_bias)
         self._error_growth = errors.error_growth(of_bias, dates) if calendar.trend else 0.0
@@ -102,7 +103,8 @@ class Climatologies:
     @cached_property
     def shape(self) -> tuple[Tables, bool]:
         """The tables of normal scores, and whether the observed climate clearly gains by a table of its own."""
-        folds, ties = self.sampler.evidence.folds % TABLE_FOLDS, standard_normal(self.members.shape, 1)
+        folds = self.sampler.evidence.folds % TABLE_FOLDS
+        ties = standard_normal(self.members.shape, 1)
 
         @cache
         def scores(classes: int, is_own: bool = True) -> np.ndarray:
@@ -141,13 +143,15 @@ class Climatologies:
 
     def of_inputs(self, data: TrainingData, model: Corrector) -> dict[str, Tensor]:
         """The mean and the deviation of each input field."""
-        schema, starts = data.schema, len(self._dates)
+        schema = data.schema
+        starts = len(self._dates)
         modes = Modes(self.calendar, self._dates, self.calendar.smooth_size)
         inputs = LeastSquares(modes, (len(schema.leads), len(schema.fields), *schema.grid))
         for block in data.blocks():
             inputs.add(block.numbers, (log_transformed(batch.fields, schema) for batch in block.batches(model)))
         coefficients, share, variance = inputs.solve(data)
-        cases, borrowed = share * starts, schema.forecast_places.borrowed_cases
+        cases = share * starts
+        borrowed = schema.forecast_places.borrowed_cases
         coefficients = coefficients.where(share > 0, borrowing(coefficients, cases, borrowed))
         # Shrunk as the target is, so that a wet decade is either weather in all fields or climate in all.
         weights = self._shares_kept[modes.groups[1:], None, None, None, None]

@@ -7,7 +7,7 @@ Each group in each band is shrunk as James and Stein (1961) do, by the factor s 
 
     s = (the size of its coefficients / their standard error between years)^2 - 1
 
-is its *signal*, or 0 if that is negative.
+is its ratio of *signal* to noise, or 0 if that is negative.
 """
 
 from collections.abc import Callable, Iterable, Set
@@ -31,7 +31,7 @@ COLLINEAR = 0.01  # the mean square under which the starts cannot tell a term fr
 LARGEST_SIGNAL = 1e9
 REGION = 3.0  # places
 FEW_LEADS = 8
-FEW_STARTS = 20
+FEW_STARTS = 20  # after so many, a cell's own spread counts as much as the median one
 CELLS_AT_ONCE = 4096
 
 
@@ -138,7 +138,8 @@ class LeastSquares:
         count, total, squares = torch.zeros(3, len(numbers), len(self._count), dtype=torch.float64)
         for members in ensembles:
             # About their own mean, float32 is enough for the squares.
-            present, mean = (~members.isnan()).sum(1).flatten(1), members.nanmean(1, keepdim=True).nan_to_num_()
+            present = (~members.isnan()).sum(1).flatten(1)
+            mean = members.nanmean(1, keepdim=True).nan_to_num_()
             squares += (members - mean).square_().nansum(1).flatten(1)
             mean = mean.flatten(1).double()
             count += present
@@ -154,7 +155,8 @@ class LeastSquares:
     def solve(self, data: TrainingData) -> tuple[Tensor, Tensor, Tensor]:
         """The coefficients (mode, ...), the share of starts with a value, and the variance about the fit."""
         coefficients, squares, count = map(data.total, (self._products, self._squares, self._count))
-        values, size = self.modes.values, len(coefficients)
+        values = self.modes.values
+        size = len(coefficients)
         explained = coefficients.square().sum(0)
         outer = (values[:, :, None] * values[:, None]).flatten(1)[list(self._gaps)]
         # A cell with gaps has a system of its own. All but its constant are held to zero with the weight of one start.
@@ -197,9 +199,9 @@ def shrunk(coefficients: Tensor, share: Tensor, signal: Tensor, places: Places) 
 class Series:
     """A sample of the ensemble mean or of its error, from which a climatology's groups are chosen."""
 
-    def __init__(self, terms: Callable[[np.ndarray], Modes], spatial: Tensor, area: Tensor, evidence: Evidence) -> None:
-        """`terms` gives the modes over some of the starts. `spatial` bands are (start, band, lead, 1, place)."""
-        self._terms = terms
+    def __init__(self, modes: Callable[[np.ndarray], Modes], spatial: Tensor, area: Tensor, evidence: Evidence) -> None:
+        """`modes` gives those over some of the starts. `spatial` bands are (start, band, lead, 1, place)."""
+        self._modes_over = modes
         self._evidence = evidence
         known = ~spatial[:, -1].isnan()
         filled = spatial.double().where(known[:, None], spatial.nanmean(0)).nan_to_num()
@@ -216,8 +218,11 @@ class Series:
 
     def _fit(self, starts: np.ndarray) -> tuple[Modes, Tensor, Tensor]:
         """The modes over these starts, their coefficients (band, mode, cell), and the signal (band, group)."""
-        modes, bands, years = self._terms(starts), self._bands[:, starts], self._evidence.years[starts]
-        values, weights = modes.values[starts], self._weights.mean(0)
+        modes = self._modes_over(starts)
+        bands = self._bands[:, starts]
+        years = self._evidence.years[starts]
+        values = modes.values[starts]
+        weights = self._weights.mean(0)
         coefficients = values.T @ bands
         residuals = (bands - values @ coefficients) / self._share
         scatter = torch.zeros_like(coefficients[..., 0])
@@ -267,7 +272,8 @@ class Series:
 
     def groups_of_bias(self) -> Set:
         """A trend goes on beyond the record, so later years must not belie it. The ramps stay level there."""
-        drifting, choose = self.with_season({"bias", *DRIFT}), self._evidence.choose
+        drifting = self.with_season({"bias", *DRIFT})
+        choose = self._evidence.choose
         level = choose("bias", set(), [drifting - DRIFT], self._errors)
         trending = drifting - {"ramps"}
         if choose("drift", level, [trending, drifting], self._errors) is level:
@@ -283,8 +289,10 @@ class Series:
 
     def error_growth(self, groups: Set, dates: np.ndarray) -> float:
         """The share by which squared errors grow with each year beyond the record."""
-        usual, years = self._errors(groups), decimal_year(dates)
-        excess, distance = self._later_errors(groups).sum(), 0.0
+        usual = self._errors(groups)
+        years = decimal_year(dates)
+        excess = self._later_errors(groups).sum()
+        distance = 0.0
         for later, _ in self._of_later_years:
             excess -= usual[later].sum()
             distance += usual.mean() * (years[later] - years[~later].max()).sum()

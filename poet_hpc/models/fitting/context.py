@@ -41,7 +41,8 @@ class Calibration:
 
     def gaussian_scores(self, trial: Trial) -> np.ndarray:
         """The CRPS of the normal distribution that the moments imply. Stretched members would game the aCRPS."""
-        moments, size = self.solve(trial.moments(trial.members, self.pooling)), trial.members.shape[1]
+        moments = self.solve(trial.moments(trial.members, self.pooling))
+        size = trial.members.shape[1]
         a, _ = exchangeable(moments, size)
         scale = (moments.error(a) + a**2 * moments.variance / size).sqrt().clamp(min=1e-12)
         return sums_by_start(normal_crps(a * trial.members.mean(1, keepdim=True), scale, trial.observed), trial.area)

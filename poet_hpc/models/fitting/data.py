@@ -16,7 +16,8 @@ Result = TypeVar("Result")
 
 # These bound the memory and time that the choices take.
 SAMPLED_CASES = 300_000  # starts x leads x places
-FEWEST_PLACES, MOST_PLACES = 64, 1000
+FEWEST_PLACES = 64
+MOST_PLACES = 1000
 SAMPLED_MEMBERS = 9
 NONSENSE = 15.0  # times the variation that nine places in ten stay under
 
@@ -79,7 +80,8 @@ class Sampler:
     """
 
     def __init__(self, data: TrainingData) -> None:
-        places, starts = data.schema.places, len(data.init_times)
+        places = data.schema.places
+        starts = len(data.init_times)
         self.whole_area = torch.tensor(places.weights())
 
         def summarise(block: Starts) -> Summary:

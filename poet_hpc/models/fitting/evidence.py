@@ -44,7 +44,8 @@ class Evidence:
     def clearly_gains(self, gains: np.ndarray, confidence: float | None = None) -> bool:
         weights = np.bincount(self.years, self.weights)
         by_year = np.bincount(self.years, gains * (self.weights > 0))[weights > 0]
-        gain, count = by_year.sum(), len(by_year)
+        gain = by_year.sum()
+        count = len(by_year)
         if count < 2:
             return bool(gain > 0)
         standard_error = np.sqrt(count) * np.std(by_year - gain * weights[weights > 0] / weights.sum(), ddof=1)

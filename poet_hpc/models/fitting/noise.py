@@ -38,13 +38,15 @@ class Spectrum:
 
     def of_ensembles(self, errors: Tensor) -> Tensor:
         """Those of a large ensemble's error and of its spread, from (start, member, lead, *places)."""
-        size, mean = errors.shape[1], errors.mean(1, keepdim=True)
+        size = errors.shape[1]
+        mean = errors.mean(1, keepdim=True)
         spread = self(errors - mean) / max(size - 1, 1)
         return torch.stack([self(mean) - spread / size, spread])
 
     def fit_noise(self, noise: CorrelatedNoise, error: Tensor, spread: Tensor) -> dict[str, Tensor]:
         """The non-negative least squares fit of what is missing in each octave, relative to the error there."""
-        leads, error = len(self._known), error.clamp(min=0)
+        leads = len(self._known)
+        error = error.clamp(min=0)
         # Where there is no noise yet, the shares serve what is added later, which is like the error.
         missing = (error - spread).clamp(min=0) + 1e-3 * error
         count = int(np.clip(SIMULATED_CELLS // self._known.numel(), 2, 64))

@@ -25,7 +25,8 @@ CENTRE = SIDE**2 // 2
 def _neighbourhoods(data: TrainingData, calendar: Calendar) -> tuple[Tensor, Tensor]:
     """Anomalies (start, half, case, neighbour and then the observation), and the forecast's mean map."""
     schema, sampler = data.schema, data.sampler
-    plain, gather = SpatialFilter(schema), Gather(schema)
+    plain = SpatialFilter(schema)
+    gather = Gather(schema)
     numbers = torch.arange(schema.points).view(schema.grid)[plain.rows][:, plain.columns]
     around = numbers.unfold(0, SIDE, 1).unfold(1, SIDE, 1)
     points, weights = sampler.places[None], torch.ones(1, 1)
@@ -84,7 +85,8 @@ def _held_out_errors(products: Tensor, in_fold: list[np.ndarray], penalty: float
 
 def propose_filter(data: TrainingData, calendar: Calendar) -> SpatialFilter:
     """A filter with weights, if those clearly improve the ensemble mean."""
-    spatial, evidence = SpatialFilter(data.schema), data.sampler.evidence
+    spatial = SpatialFilter(data.schema)
+    evidence = data.sampler.evidence
     if data.schema.forecast_places.image_shape == (1, 1):
         return spatial
     neighbourhoods, usual = _neighbourhoods(data, calendar)
@@ -98,7 +100,8 @@ def propose_filter(data: TrainingData, calendar: Calendar) -> SpatialFilter:
 
 def with_curve(spatial: SpatialFilter, data: TrainingData) -> SpatialFilter:
     """The same filter, followed by the quantile mapping that all places and leads share."""
-    sampler, gather = data.sampler, Gather(data.schema)
+    sampler = data.sampler
+    gather = Gather(data.schema)
 
     def summarise(block: Starts) -> Summary:
         members = sampler.of(gather(spatial.filtered(block.target(), spatial.usual)))

@@ -141,7 +141,8 @@ def fit_location(model: StatisticalModel, data: TrainingData, trial: Trial, damp
 
     by_fold = [Products.of(mean[fold], with_signal[fold], observed[fold], sampler.area) for fold in evidence.in_fold]
     of_other_folds = Products(*(part.double().sum(0) - part for part in map(torch.stack, zip(*by_fold, strict=True))))
-    damped, size = damping.damped(trial), sampler.of(error_size)
+    damped = damping.damped(trial)
+    size = sampler.of(error_size)
 
     def held_out(penalties: Penalties) -> Tensor:
         of_leads, of_places = of_other_folds.weights(sampler.of(factor), size, penalties)
@@ -165,12 +166,14 @@ def fit_emos(model: StatisticalModel, trial: Trial, location: Location, data: Tr
     season = torch.tensor(annual_waves(calendar.dates(data.init_times), 1) * calendar.is_seasonal).float()
     size = data.sampler.of(model.error_size)
     spread = trial.members.std(1, keepdim=True) if trial.members.shape[1] > 1 else torch.zeros_like(trial.members)
-    mean, climate = location.members.mean(1, keepdim=True), trial.climate.mean
+    mean = location.members.mean(1, keepdim=True)
+    climate = trial.climate.mean
     terms = emos_terms(mean, location.predictors[:, None], spread, climate * span.is_bounded, season, size)
     weights = (trial.area * (~trial.truth.isnan() & (size > 0))).double()
     terms = terms.where(weights[..., None] > 0, 0.0).double()
     size = size.where(size > 0, 1.0)
-    first_guess, observed = (climate + mean).double(), trial.truth.where(weights > 0, climate).double()
+    first_guess = (climate + mean).double()
+    observed = trial.truth.where(weights > 0, climate).double()
     bounds = (0.0, span.end) if span.is_bounded else (-math.inf, math.inf)
 
     def mean_and_scale(coefficients: Tensor) -> tuple[Tensor, Tensor]:

@@ -58,7 +58,8 @@ class Attention(nn.Module):
 
     def _update(self, images: Tensor, length: int) -> Tensor:
         """What the block adds, as (image x point, channel)."""
-        dtype, (values, patches) = images.dtype, self._projections(images)
+        dtype = images.dtype
+        (values, patches) = self._projections(images)
         mixing = _mixing(patches, length).to(dtype)
         mixed = (mixing @ values.view(*mixing.shape[:3], -1)).view(HEADS, -1)
         # The weight's layout decides that of its gradient's product, which the other way is six times as slow.
@@ -104,7 +105,8 @@ class EarthConv(nn.Conv2d):
 
 def convolve(layers: Sequence[EarthConv], images: Tensor) -> Tensor:
     """The layers in turn. The longitudes are wrapped round once, for them all."""
-    halo, width = sum(layer.halo for layer in layers), images.shape[2]
+    halo = sum(layer.halo for layer in layers)
+    width = images.shape[2]
     if halo > width:
         images = images[:, :, torch.arange(-halo, width + halo, device=images.device) % width]
     elif halo:

@@ -53,7 +53,8 @@ class SpatialFilter(nn.Module):
         padded = maps.index_select(-2, self.rows)[..., self.columns]
         # Tap by tap: a convolution of one channel is slower, and a GPU would round it to TF32. With all rows laid end
         # to end, a tap's neighbours are one stretch of memory.
-        flat, width = padded.flatten(), padded.shape[-1]
+        flat = padded.flatten()
+        width = padded.shape[-1]
         sums = torch.zeros_like(flat)
         reached = sums[: len(flat) - (SIDE - 1) * (width + 1)]
         for tap, weight in enumerate(self.weights.flatten()):
