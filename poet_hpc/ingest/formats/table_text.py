@@ -145,13 +145,18 @@ def read_times(texts: pd.Series, source: str) -> np.ndarray:
     """Seconds since 1970. A time without a zone is in UTC."""
     spelled = _with_year_first(texts.str.strip(), source)
     spelled = spelled.str.replace(r"^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)?$", r"\1\2\3T\4\5", regex=True)
-    is_whole = spelled.str.match(r"\d{4}[-/.]\d|\d{8}") | spelled.str.match(_MONTH_IN_WORDS)
+    spelled = spelled.str.replace(r"(?:UTC|GMT) ?(?=[-+]\d)", "", regex=True)  # pandas takes UTC+3 to lie west
+    # pandas would make some date of a decimal year, and of a span.
+    is_whole = spelled.str.match(r"\d{4}(?:[-/]|\.\d\d?\.)\d|\d{8}") | spelled.str.match(_MONTH_IN_WORDS)
+    is_span = spelled.str.count(r"(?<![.\d])(?:\d{4}[-/.]\d\d?[-/.]|\d{8})") > 1
+    refuse_first(texts, is_span, source, "holds two dates. Write only the one at which the period starts or ends.")
     cause = "is not a date with a year of four digits. Write dates as 2011-04-03, or 2011-04-03 06:00."
     refuse_first(texts, ~is_whole, source, cause)
     ends_day = spelled.str.contains(r"[ T]24:00").to_numpy()
     spelled = spelled.str.replace(r"([ T])24:00", r"\g<1>00:00", regex=True)
-    times = pd.to_datetime(spelled, format="ISO8601", errors="coerce", utc=True).dt.tz_localize(None)
-    dates = np.array(times, "datetime64[s]")
+    has_offset = spelled.str.contains(r"[ T]\d[^-+]*[-+]\d")  # pandas 2 would carry it over to the next without one
+    times = pd.to_datetime(spelled.mask(has_offset), format="ISO8601", errors="coerce", utc=True)
+    dates = np.array(times.dt.tz_localize(None), "datetime64[s]")
     others = pd.to_datetime(spelled[np.isnat(dates)], format="mixed", errors="coerce", utc=True)
     dates[np.isnat(dates)] = np.array(others.dt.tz_localize(None), "datetime64[s]")
     dates[ends_day] += np.timedelta64(1, "D")

@@ -157,6 +157,8 @@ def test_a_wide_table_may_head_its_columns_with_the_stations_names(tmp_path, for
         (CLEAN + "a,40,-8,04/04/2011,1\na,40,-8,03/04/2011,1", "line 3: '03/04/2011' may have its day or its month"),
         (CLEAN + "a,40,-8,13/04/2011,1\na,40,-8,04/14/2011,1", "line 3: '04/14/2011' has its month first"),
         (CLEAN + "a,40,-8,09/04/11,1", "line 2: '09/04/11' is not a date with a year of four digits"),
+        (CLEAN + "a,40,-8,2011.5,1", "line 2: '2011.5' is not a date"),
+        (CLEAN + "a,40,-8,2011-04-09/2011-04-10,1", "line 2: '2011-04-09/2011-04-10' holds two dates"),
         (CLEAN + "a,40,-8,2011-02-30,1", "line 2: '2011-02-30' is not a date"),
         (CLEAN + "a,40,-8,2011-04-09,1\n\na,40,-8,2011-04-09,2", "two values of rain for 2011-04-09: 1 (FILE, line 2)"),
         (CLEAN + "a,40,-8,2011-04-09,1\na,40.5,-8,2011-04-10,2", "line 3: station a has moved. Its latitude is 40.5"),
@@ -177,6 +179,13 @@ def test_an_ambiguous_or_broken_table_is_refused_with_its_line_and_cause(tmp_pat
     (path := tmp_path / "rain.csv").write_text(text)
     with pytest.raises(UserError, match=re.escape(cause.replace("FILE", str(path)))):
         read([path], forecast)
+
+
+@pytest.mark.parametrize("time", ["09:00+03:00", "09:00 UTC+3", "09:00 GMT+0300", "01:00UTC-05:00", "06:00 UTC"])
+def test_a_time_with_a_zone_is_brought_to_utc_and_the_next_without_one_is_in_utc(tmp_path, time):
+    (path := tmp_path / "rain.csv").write_text(f"{CLEAN}a,40,-8,2011-04-09 {time},1\na,40,-8,2011-04-10 06:00,2")
+    times = read_reports([path], {})[0]["time"].values
+    np.testing.assert_array_equal(times, np.array(["2011-04-09T06", "2011-04-10T06"], "datetime64[s]"))
 
 
 def time_series():
