@@ -171,6 +171,7 @@ class Passes:
                     mean = errors.mean(0)
                     acrps = LOSSES["acrps"](errors)
                     variance = (errors - mean).square_().sum(0) / max(len(errors) - 1, 1)
+                    variance *= (errors != errors[0]).any(0)  # rounding must not give a single forecast a spread
                     statistics = torch.stack([torch.ones_like(mean), acrps, mean, mean**2, variance], dim=2)
                     rows = torch.tensor(round_.cases.leads[:, leads], device=device).flatten()
                     sums.index_add_(0, rows, (statistics * weights[:, :, None]).flatten(0, 1).double())

@@ -21,6 +21,7 @@ def test_a_run_makes_an_ensemble_of_a_single_forecast_at_the_observations_places
     assert max(scores["trajectory"]["crps"], scores["emos"]["crps"]) < 0.85 * scores["bias"]["crps"]
     assert json.loads((folder / "audit" / "audit.json").read_text())["passed"]
     assert xr.load_dataset(folder / "prediction.nc").t2m.shape == (3, 50, 3, 7, 8)
+    assert json.loads((folder / "metrics.jsonl").read_text().splitlines()[0])["raw/spread"] == 0
 
 
 def test_what_has_no_noise_refuses_draws_and_what_needs_an_ensemble_refuses_a_single_forecast(
