@@ -47,7 +47,7 @@ def _picture(figure: Figure, path: Path, description: str) -> dict[str, str]:
 
 
 def _share(part: float) -> str:
-    return "under 1%" if part < 0.005 else "over 99%" if 0.995 <= part < 1 - 1e-6 else f"{part:.0%}"
+    return "less than 1%" if part < 0.005 else "nearly all" if 0.995 <= part < 1 - 1e-6 else f"{part:.0%}"
 
 
 def summary_of(sheet: Sheet, are_terciles: bool) -> str:

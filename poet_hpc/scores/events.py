@@ -210,7 +210,8 @@ def event_metrics(sums: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         "observed_share": mean["happened"],
         "share_error": mean["chance"] - mean["happened"],
         # A share of few members is a noisy chance, and noise in a predictor flattens its regression line.
-        "reliable_slope": skill(mean["sampling_variance"], variance * (variance > ROUNDING)),
+        # Members that depend on each other can seem noisier than their share is, but no reliable line falls.
+        "reliable_slope": skill(mean["sampling_variance"], variance * (variance > ROUNDING)).clip(min=0),
     }
 
 

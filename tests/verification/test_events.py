@@ -118,6 +118,14 @@ def test_a_reliable_ensemble_follows_its_dotted_line_and_has_one_brier_score_at_
     np.testing.assert_allclose(few.bin_frequency.dropna("chance_bin"), np.arange(1, 6) / 6, atol=0.015)
 
 
+def test_the_dotted_line_does_not_fall_for_members_that_avoid_each_other():
+    world = World(start_dates(4, months=(1,)), 1, latitude=[0], longitude=range(200))
+    members = world.ensemble(3)
+    apart = members + xr.DataArray([-50, 0, 50], dims="member").astype(members.dtype)
+    result = score({"apart": members.copy(data=apart)}, world.observations, thresholds=["280 K"])
+    assert result.reliable_slope.sel(event="above 280 K") == 0
+
+
 def test_each_month_of_starts_has_its_own_map_of_skill():
     world = World(start_dates(8, months=(2, 9)))
     forecast = world.ensemble(9)
