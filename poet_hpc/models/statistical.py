@@ -75,7 +75,8 @@ class StatisticalModel(AnomalyCorrector):
             self.register_buffer(name, torch.ones(leads, *places))
         self.register_buffer("lead_weights", torch.zeros(leads, self.predictor_count))
         self.register_buffer("place_weights", torch.zeros(self.predictor_count, *places))
-        self.noise = CorrelatedNoise(schema.places) if spec.model.noise_channels or not spec.model.is_network else None
+        has_noise = spec.model.noise_channels or not spec.model.is_network
+        self.noise = CorrelatedNoise(schema.places, spec.design) if has_noise else None
         self.knots += self.noise.knots if self.noise else 0
         if spec.has_emos:
             self.register_buffer("coefficients", torch.zeros(leads, 6 + self.predictor_count, 2))

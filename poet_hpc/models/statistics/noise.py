@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from poet_hpc.fields.places import Places
 
 SCALE_RATIO = 2.5
-FIRST_SPACING = 2.0  # in places
+FIRST_SPACING = 1.2  # in places
+FORMER_SPACING = 2.0  # of format version 2
 TIE_SPACING = 4.0
 LEARNING_RATE_FACTOR = 10.0  # Adam moves every weight at about one speed, and these few have far to go
 
@@ -102,11 +103,12 @@ class CorrelatedNoise(nn.Module):
     shares: Tensor  # (scale); their squares add up to one
     lead_correlation: Tensor
 
-    def __init__(self, places: Places) -> None:
+    def __init__(self, places: Places, design: int) -> None:
         super().__init__()
+        first = FIRST_SPACING if design > 2 else FORMER_SPACING
         scales = [SmoothField(places, 1)]
         while scales[-1].knots > 1:
-            scales.append(SmoothField(places, FIRST_SPACING * SCALE_RATIO ** (len(scales) - 1)))
+            scales.append(SmoothField(places, first * SCALE_RATIO ** (len(scales) - 1)))
         self.scales = nn.ModuleList(scales)
         self.knots_by_scale = [scale.knots for scale in scales]
         self.knots = sum(self.knots_by_scale)
