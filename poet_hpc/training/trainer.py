@@ -83,6 +83,8 @@ def _finish_baseline(config: Config, model: Corrector, passes: Passes, tracker: 
         fitted = passes.validate(model, members, split="train").metrics()["acrps"]
     line = metrics.score_line(1, fitted, valid, raw)
     log.info("Fitted %s: %s", model.spec.model.kind, metrics.describe(line, model.spec.data.target_field.units))
+    if model.spec.model.traits.couples_members:
+        log.info("Its members depend on each other, so that aCRPS flatters it. Compare it by the CRPS of `verify`.")
     passes.confirm_reads()
     if passes.world.rank == 0:
         write_model(config.run_dir / FILE_NAME, model.spec, model.state_dict())

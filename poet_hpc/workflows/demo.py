@@ -30,7 +30,7 @@ KINDS = {"trajectory": [], "ensemble": ["model.noise_channels=0", "train.learnin
 # Rounding decides in which epoch that happens, so it trains on to each of these until its spread/error shows it.
 ENSEMBLE_EPOCHS = (9, 12, 15, 20)
 TRAPPED_SPREAD_ERROR = 1.4
-PLACES = ("Oslo=60,11", "Nairobi=-1,37")
+PLACES = ("Paris=49,2", "Nairobi=-1,37")
 
 
 def generate(planet: Planet, folder: Path, real_time_years: range) -> None:

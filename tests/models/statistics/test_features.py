@@ -109,7 +109,7 @@ def test_white_noise_is_normal_and_follows_from_the_seed_the_start_the_member_an
 
 
 def test_each_scale_of_noise_has_unit_variance_and_its_own_memory(project):
-    noise = CorrelatedNoise(read_manifest(project.folder / "shards").data.places)
+    noise = CorrelatedNoise(read_manifest(project.folder / "shards").data.places, design=3)
     white = torch.randn(1, 4000, 3, noise.knots, generator=torch.Generator().manual_seed(0))
     memories = torch.linspace(0, 0.8, len(noise.scales))
     by_scale = noise.by_scale(white, torch.arange(3)[None], torch.ones_like(memories), memories.atanh() / 10)
