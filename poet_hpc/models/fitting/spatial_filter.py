@@ -44,8 +44,10 @@ def _neighbourhoods(data: TrainingData, calendar: Calendar) -> tuple[Tensor, Ten
 
     (values,), (total, count) = data.stream(summarise)
     modes = Modes(calendar, calendar.dates(data.init_times), calendar.smooth_size).values.float()
-    values -= values.nanmean((0, 1))
-    values -= torch.tensordot(modes, torch.tensordot(modes.T, values.nanmean(1).nan_to_num(), 1), 1)[:, None]
+    of_both_halves = values.mean(1)
+    mean = of_both_halves.nanmean(0)
+    coefficients = torch.tensordot(modes.T, of_both_halves.sub_(mean).nan_to_num_(), 1)
+    values -= torch.tensordot(modes, coefficients, 1).add_(mean)[:, None]
     return values, total / count
 
 

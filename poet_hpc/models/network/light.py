@@ -25,6 +25,10 @@ class Dense(nn.Linear):
     def forward(self, inputs: Tensor) -> Tensor:
         return functional.linear(inputs, self.weight.to(inputs.dtype), self.bias.to(inputs.dtype))
 
+    def of_columns(self, inputs: Tensor) -> Tensor:
+        """The same for (channel, point), which is faster where the channels are few."""
+        return torch.addmm(self.bias.to(inputs.dtype)[:, None], self.weight.to(inputs.dtype), inputs)
+
 
 class Level(nn.Module):
     """Joins each 2 x 2 points into one, and convolves; and later deals its features out to those points again."""
@@ -128,6 +132,6 @@ class Head(nn.Module):
         images = local.flatten(0, -4).flatten(1, 2)
         weights = self.local.weight.T.to(images.dtype).expand(len(images), -1, -1)
         joined = torch.baddbmm(joined.reshape(*images.shape[:2], -1), images, weights).relu_()
-        changes = self.out(self.hidden(joined.flatten(0, 1)).relu_()).float()
-        shift, widening = changes.view(*features.shape[:-1], 2).unbind(-1)
+        hidden = self.hidden.of_columns(joined.flatten(0, 1).T).relu_()
+        shift, widening = self.out.of_columns(hidden).float().view(2, *features.shape[:-1])
         return shift, widening

@@ -100,6 +100,11 @@ class Distribution:
         return self.mean + anomalies
 
 
+def _looked_up(table: Tensor, entries: Tensor) -> Tensor:
+    """table[entries], several times as fast on a CPU."""
+    return table.index_select(0, entries.flatten()).view(entries.shape)
+
+
 class NormalScores(Distribution):
     def __init__(self, mean: Tensor, span: Range, class_means: Tensor, table: Tensor) -> None:
         super().__init__(mean)
@@ -107,12 +112,14 @@ class NormalScores(Distribution):
         self._table = functional.pad(table, (0, ROW - KNOTS), value=torch.nan).flatten()
         below = torch.searchsorted(class_means[1:-1], mean.contiguous(), out_int32=True)
         self._row = below * ROW
-        self._blend = ((mean - class_means[below]) / class_means.diff().clamp(min=1e-12)[below]).clamp(0, 1)
+        gaps = class_means.diff().clamp(min=1e-12)
+        self._blend = ((mean - _looked_up(class_means, below)) / _looked_up(gaps, below)).clamp(0, 1)
 
     def _at(self, entry: Tensor, further: int = 0) -> Tensor:
         """The quantile so many knots `further` than an `entry`, which is a cell's row plus a knot."""
-        lower, upper = (self._table[first:].index_select(0, entry.flatten()) for first in (further, further + ROW))
-        return torch.lerp(lower.view(entry.shape), upper.view(entry.shape), self._blend)
+        lower = _looked_up(self._table[further:], entry)
+        upper = _looked_up(self._table[further + ROW :], entry)
+        return torch.lerp(lower, upper, self._blend)
 
     def positions(self, anomalies: Tensor) -> Tensor:
         """It is differentiable, and never beyond a bound."""
