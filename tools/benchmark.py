@@ -30,6 +30,8 @@ from tools.benchmarks.stations import station_figures
 TUNED = {"MALLOC_MMAP_THRESHOLD_": "4000000000", "MALLOC_TRIM_THRESHOLD_": "8000000000"}
 FORMS = {"paper's model": ["model.anomaly=false", "model.noise_channels=0"], "default model": []}
 PREDICTED = len(SIZES["large"].years) * SIZES["large"].starts_per_year
+TURNS = 3
+PEER_LAPS = 4  # between two of our predictions
 
 Rows = Iterator[tuple[str, float, str]]
 
@@ -75,14 +77,11 @@ class Bench:
             whole_command(self.training("paper", *settings))
         return run
 
-    def predict(self, members: int, ranks: int = 1, years: str = "2001-2006", kind: str = "trajectory") -> Lap:
+    def predict(self, members: int, ranks: int = 1, years: str = "2001-2004", kind: str = "trajectory") -> Lap:
         files = dataset(self.out, "large").with_name("reforecasts")
         choice = ["--members", members, "--years", years, "--out", self.new_folder().with_suffix(".nc")]
-        return whole_command(Contender(["predict", self.model(kind), files, *choice], ranks=ranks))
-
-    @cached_property
-    def predicting_alone(self) -> Lap:
-        return self.predict(100)
+        words = ["predict", self.model(kind), files, *choice, "--precision", "fp32"]
+        return whole_command(Contender(words, ranks=ranks))
 
 
 def steps(bench: Bench) -> Rows:
@@ -128,18 +127,23 @@ def jobs(bench: Bench) -> Rows:
 
 
 def prediction(bench: Bench) -> Rows:
-    """Our whole command, from files to file, with the peer's bare forward pass before and after it."""
+    """Our whole command, from files to file, in turn with the peer's bare forward pass."""
     bench.model("trajectory")
+    ours = []
     with ExitStack() as stack:
-        peers = {name: stack.enter_context(running(each, 4)) for name, each in bench.peers("other_forward").items()}
-        laps = {name: [lap(), lap()] for name, lap in peers.items()}
-        seconds = bench.predicting_alone.clock / PREDICTED
-        of_peers = {name: typical([*laps[name], lap(), lap()]).clock for name, lap in peers.items()}
+        laps = PEER_LAPS * (TURNS + 1)
+        peers = {name: stack.enter_context(running(each, laps)) for name, each in bench.peers("other_forward").items()}
+        of_peers = {name: [lap() for _ in range(PEER_LAPS)] for name, lap in peers.items()}
+        for _ in range(TURNS):
+            ours.append(bench.predict(100))
+            for name, lap in peers.items():
+                of_peers[name] += [lap() for _ in range(PEER_LAPS)]
+    seconds = typical(ours).clock / PREDICTED
     yield f"predicting 100 members, the whole command on {PREDICTED} starts", seconds, "s a start"
     for name, of_peer in of_peers.items():
-        yield f"forward pass of 100 members, {name}", of_peer, "s a start"
-        yield f"predicting, against {name}", of_peer / seconds, "x as fast"
-    yield "predicting 100 members, peak memory", bench.predicting_alone.peak_gb, "GB"
+        yield f"forward pass of 100 members, {name}", typical(of_peer).clock, "s a start"
+        yield f"predicting, against {name}", typical(of_peer).clock / seconds, "x as fast"
+    yield "predicting 100 members, peak memory", typical(ours).peak_gb, "GB"
 
 
 def scaling(bench: Bench) -> Rows:
@@ -161,10 +165,10 @@ def memory(bench: Bench) -> Rows:
             peaks.append(lap().peak_gb)
     yield "peak memory of training, 100 members against 9", peaks[1] / peaks[0], "x"
     small = bench.predict(9).peak_gb
-    yield "peak memory of prediction, 100 members against 9", bench.predicting_alone.peak_gb / small, "x"
+    yield "peak memory of prediction, 100 members against 9", bench.predict(100).peak_gb / small, "x"
     for members in (9, 50, 100):  # it holds some members while it sums the rest, and computes those again
         peak = bench.predict(members, years="2003", kind="context").peak_gb
-        yield f"peak memory of prediction, context model, 2 starts of {members} members", peak, "GB"
+        yield f"peak memory of prediction, context model, 3 starts of {members} members", peak, "GB"
 
 
 def loader(bench: Bench) -> Rows:

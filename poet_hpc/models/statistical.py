@@ -16,12 +16,11 @@ GRADIENT_POINTS = 5  # over about so many grid points, pressure changes by its o
 
 
 def log_transformed(fields: Tensor, schema: Schema) -> Tensor:
-    """log(x + eps) - log(eps) for precipitation, along the third axis from the end."""
-    if any(field.nonnegative for field in schema.fields):
-        fields = fields.clone()
-        for channel, field in zip(fields.unbind(-3), schema.fields, strict=True):
-            if field.nonnegative:
-                channel.clamp_(min=0).div_(field.log_epsilon).log1p_()
+    """A copy, with log(x + eps) - log(eps) for precipitation. The fields lie along the third axis from the end."""
+    fields = fields.clone()
+    for channel, field in zip(fields.unbind(-3), schema.fields, strict=True):
+        if field.nonnegative:
+            channel.clamp_(min=0).div_(field.log_epsilon).log1p_()
     return fields
 
 
@@ -83,7 +82,7 @@ class StatisticalModel(AnomalyCorrector):
 
     def standardised(self, batch: Batch) -> Tensor:
         """The anomalies of all fields, on the forecast's grid, in standard deviations; zero where one is missing."""
-        anomalies = log_transformed(batch.fields, self.spec.data) - batch.climatology(self.field_mean)
+        anomalies = log_transformed(batch.fields, self.spec.data).sub_(batch.climatology(self.field_mean))
         return anomalies.div_(self.field_std).clamp_(-INPUT_LIMIT, INPUT_LIMIT).nan_to_num_()
 
     def predictors(self, batch: Batch, anomalies: Tensor, fields: Tensor) -> Tensor:
@@ -106,8 +105,10 @@ class StatisticalModel(AnomalyCorrector):
         return torch.cat(predictors, dim=3)
 
     def location(self, batch: Batch, anomalies: Tensor, predictors: Tensor) -> Tensor:
-        weights = batch.at_leads(self.lead_weights)[..., None, None] + self.place_weights
-        regression = (weights * predictors).sum(3)
+        of_leads = batch.at_leads(self.lead_weights)[..., None, :] @ predictors.flatten(-2)
+        regression = of_leads.view(anomalies.shape)
+        for weights, predictor in zip(self.place_weights, predictors.unbind(3), strict=True):
+            regression.addcmul_(weights, predictor)  # all products at once would be as large as the fields
         return batch.at_leads(self.damping) * anomalies + batch.at_leads(self.error_size) * regression
 
     def heteroscedastic(

@@ -106,8 +106,8 @@ class AnomalyTransformer(Transformer, StatisticalModel):
         features = self.run_network(batch, fields, batch.season[:, None, None, :, None, None])
         expected = location / batch.at_leads(self.anomaly_size)
         climate = raw.observed.mean if self.climate.range.is_bounded else expected.new_zeros(1, 1, 1, 1, 1)
-        local = stack_planes([predictors, expected[:, :, :, None], climate[:, :, :, None], self.traits], features.dtype)
-        shift, widening = self.head(self.gather.features(features), local)
+        others = stack_planes([expected[:, :, :, None], climate[:, :, :, None], self.traits], features.dtype)
+        shift, widening = self.head(self.gather.features(features), predictors.movedim(3, -1), others)
 
         location = batch.for_each_draw(location + size * shift)
         if not self.noise:

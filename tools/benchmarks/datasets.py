@@ -10,10 +10,10 @@ from poet_hpc.idealized.synthetic import FIELDS, Planet, Size
 PAPER_GRID = (73, 144)
 SIZES = {
     "paper": Size(range(2001, 2006), 3, 9, 6, PAPER_GRID, len(FIELDS)),
-    "large": Size(range(2001, 2007), 2, 100, 6, PAPER_GRID, len(FIELDS)),
+    "large": Size(range(2001, 2005), 3, 100, 6, PAPER_GRID, len(FIELDS)),
     "many": Size(range(2001, 2021), 12, 9, 6, (37, 72), len(FIELDS)),
 }
-SPLITS = {"large": {"train": "2001-2002", "valid": 2003}}  # its other years are only predicted
+SPLITS = {"large": {"train": "2001-2002", "valid": 2003}}  # its last year is only predicted
 
 
 def dataset(out: Path, name: str) -> Path:

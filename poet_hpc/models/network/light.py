@@ -25,10 +25,6 @@ class Dense(nn.Linear):
     def forward(self, inputs: Tensor) -> Tensor:
         return functional.linear(inputs, self.weight.to(inputs.dtype), self.bias.to(inputs.dtype))
 
-    def of_columns(self, inputs: Tensor) -> Tensor:
-        """The same for (channel, point), which is faster where the channels are few."""
-        return torch.addmm(self.bias.to(inputs.dtype)[:, None], self.weight.to(inputs.dtype), inputs)
-
 
 class Level(nn.Module):
     """Joins each 2 x 2 points into one, and convolves; and later deals its features out to those points again."""
@@ -44,8 +40,8 @@ class Level(nn.Module):
 
     def down(self, images: Tensor) -> Tensor:
         weight, bias = (part.to(images.dtype) for part in self.stem.parameters())
-        planes = functional.conv2d(images.permute(0, 3, 1, 2), weight, bias, self._block, self._padding)
-        joined = planes.permute(0, 2, 3, 1).contiguous().relu()
+        planes = functional.conv2d(images.contiguous().permute(0, 3, 1, 2), weight, bias, self._block, self._padding)
+        joined = planes.relu_().permute(0, 2, 3, 1).contiguous()
         return joined + convolve([self.conv], joined)
 
     def up(self, images: Tensor) -> Tensor:
@@ -109,7 +105,7 @@ class LightTransformer(nn.Module):
         """(sequence, lead, latitude, longitude, channel), with the outputs in place of the channels."""
         half = self.half_level.down(sequences.flatten(0, 1))
         quarter = self.attention(self.quarter_level.down(half), sequences.shape[1])
-        half = (half + self.quarter_level.up(quarter)).relu()
+        half = (half + self.quarter_level.up(quarter)).relu_()
         return self.half_level.up(half).unflatten(0, sequences.shape[:2])
 
 
@@ -121,17 +117,19 @@ class Head(nn.Module):
         self.of_places = nn.Parameter(torch.zeros(*places, FEATURES))
         self.local = nn.Linear(local_inputs, FEATURES, bias=False)
         self.hidden = Dense(FEATURES, FEATURES)
-        self.out = Dense(FEATURES, 2)
+        self.out = nn.Linear(FEATURES, 2)
         nn.init.zeros_(self.out.weight)
         nn.init.zeros_(self.out.bias)
 
-    def forward(self, features: Tensor, local: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, features: Tensor, *local: Tensor) -> tuple[Tensor, Tensor]:
         """From (..., *places, channel) to the changes of location and of scale, in float32."""
-        joined = features + self.of_places.to(features.dtype)
-        # Image by image, the product takes the local inputs as they lie in memory, with the channels first.
-        images = local.flatten(0, -4).flatten(1, 2)
-        weights = self.local.weight.T.to(images.dtype).expand(len(images), -1, -1)
-        joined = torch.baddbmm(joined.reshape(*images.shape[:2], -1), images, weights).relu_()
-        hidden = self.hidden.of_columns(joined.flatten(0, 1).T).relu_()
-        shift, widening = self.out.of_columns(hidden).float().view(2, *features.shape[:-1])
+        joined = features.flatten(0, -4).flatten(1, 2) + self.of_places.flatten(0, 1).to(features.dtype)
+        # Part by part and image by image, the products take the local inputs as they lie in memory.
+        for part, weights in zip(local, self.local.weight.T.split([part.shape[-1] for part in local]), strict=True):
+            images = part.flatten(0, -4).flatten(1, 2).to(joined.dtype)
+            joined.baddbmm_(images, weights.to(joined.dtype).expand(len(images), -1, -1))
+        hidden = self.hidden(joined.relu_().flatten(0, 1)).relu_()
+        # With the points last, each of the two outputs is one stretch of memory.
+        changes = torch.addmm(self.out.bias.to(hidden.dtype)[:, None], self.out.weight.to(hidden.dtype), hidden.T)
+        shift, widening = changes.float().view(2, *features.shape[:-1])
         return shift, widening
