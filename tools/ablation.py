@@ -36,6 +36,13 @@ def without(name: str) -> dict[str, Callable[..., Any]]:
     return {"fitting.evidence.Evidence.choose": choose}
 
 
+def always(name: str) -> dict[str, Callable[..., Any]]:
+    def choose(evidence: Evidence, part: str, simplest: Any, others: Iterable[Any], scores: Any) -> Any:
+        return next(iter(others)) if part == name else CHOOSE(evidence, part, simplest, others, scores)
+
+    return {"fitting.evidence.Evidence.choose": choose}
+
+
 def one_band(maps: torch.Tensor, *others: Any) -> torch.Tensor:
     return torch.stack([0 * maps.nan_to_num(), 0 * maps.nan_to_num(), maps])
 
@@ -52,7 +59,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "all or nothing in place of shrinkage": {"fitting.climatology.shrinkage": torch.sign},
     "no trend": {"statistics.calendar.MIN_YEARS_FOR_TREND": 1000},
     "no ramps": {"statistics.calendar.MOST_RAMPS": 0},
-    "no test that a drift lasts": without("passing drift"),
+    "no test that a drift lasts": always("lasting drift"),
     "a term for every start": {"statistics.calendar.STARTS_IN_HARMONIC": 1, "statistics.calendar.STARTS_IN_RAMP": 1},
     "no spatial bands": {f"fitting.{module}.spatial_bands": one_band for module in ("climate", "climatology")},
     "no damping": without("damping"),

@@ -271,14 +271,14 @@ class Series:
         return groups
 
     def groups_of_bias(self) -> Set:
-        """A trend goes on beyond the record, so later years must not belie it. The ramps stay level there."""
+        """A trend goes on beyond the record, so it must also foretell later years. The ramps stay level there."""
         drifting = self.with_season({"bias", *DRIFT})
         choose = self._evidence.choose
         level = choose("bias", set(), [drifting - DRIFT], self._errors)
-        trending = drifting - {"ramps"}
-        if choose("drift", level, [trending, drifting], self._errors) is level:
+        drifts = [drifting - {"ramps"}, drifting]
+        if choose("drift", level, drifts, self._errors) is level:
             return level
-        return drifting if choose("passing drift", trending, [level], self._later_errors) is trending else level
+        return level if choose("lasting drift", level, drifts, self._later_errors) is level else drifting
 
     def signal(self, groups: Set) -> tuple[Tensor, Tensor]:
         """That of each (band, group) over all starts, and the share of each group that it keeps."""

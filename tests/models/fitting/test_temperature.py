@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
+from scipy.stats import linregress
 
 from poet_hpc.models.statistics.calendar import day_of_year, year_of
 from tests.models.fitting.made_up import GRID, acrps, apply, fitted, monthly, spread_error
@@ -76,6 +78,14 @@ def test_a_warm_decade_is_not_extrapolated_as_a_trend():
     line = np.polyfit(year_of(times), eras.reshape(len(times), -1), 1)
     extrapolated = line[0] * (year_of(later).mean() - year_of(times).mean())
     assert np.std(moved[0] - moved[1]) < 0.3 * extrapolated.std()
+
+
+def test_slow_swings_that_look_like_a_trend_only_in_hindsight_are_left_out():
+    times = monthly(range(1990, 2010), [5])
+    forecasts, observed = sample(times, 9, seed=8, biased=False)
+    swings = lfilter([1], [1, -0.5], [0, *np.random.default_rng(8).normal(size=19)])
+    assert linregress(year_of(times), swings).pvalue < 0.05
+    assert not fitted("bias", times, forecasts, observed + 1 + swings[:, None, None, None]).spec.kept["trend"]
 
 
 def test_the_spread_is_right_for_other_years_and_so_too_wide_for_the_training_years():
