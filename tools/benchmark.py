@@ -79,6 +79,8 @@ class Bench:
 
     def predict(self, members: int, ranks: int = 1, years: str = "2001-2004", kind: str = "trajectory") -> Lap:
         files = dataset(self.out, "large").with_name("reforecasts")
+        for file in files.iterdir():
+            file.read_bytes()  # into the page cache, so that the figure is not the disk's
         choice = ["--members", members, "--years", years, "--out", self.new_folder().with_suffix(".nc")]
         words = ["predict", self.model(kind), files, *choice, "--precision", "fp32"]
         return whole_command(Contender(words, ranks=ranks))
@@ -150,8 +152,8 @@ def scaling(bench: Bench) -> Rows:
     """Whole runs take turns, since within one the second rank would work on while the first waits."""
     training, predicting = {1: 0.0, 2: 0.0}, {1: 0.0, 2: 0.0}
     for ranks in (1, 2, 2, 1):
-        contender = bench.training("paper", "train.batch_size=2", ranks=ranks)
-        training[ranks] += race({"step": contender}, min(bench.repeats, 4))["step"].clock
+        # All training starts fit in one batch, so a lap is a whole epoch, with its validation and its checkpoint.
+        training[ranks] += race({"epoch": bench.training("paper", ranks=ranks)}, bench.repeats)["epoch"].clock
         predicting[ranks] += bench.predict(100, ranks).clock
     yield "training, 2 ranks against 1", training[1] / training[2], "x as fast"
     yield f"predicting {PREDICTED} starts, 2 ranks against 1", predicting[1] / predicting[2], "x as fast"
