@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from poet_hpc.reports.verdict import dispersion
+from poet_hpc.reports.reliability import dispersion
 from poet_hpc.reports.wording import amount, counted, listed, number, span
 from poet_hpc.scores.bootstrap import FEW_BLOCKS, MIN_BLOCKS
 

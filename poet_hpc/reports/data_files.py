@@ -15,7 +15,8 @@ import xarray as xr
 from poet_hpc.fields.forecast_arrays import TIME_ENCODING
 from poet_hpc.fields.stations import coords_of_places, is_row, with_station_axis
 from poet_hpc.files import atomic
-from poet_hpc.reports.verdict import Verdict, checks, direction, reliability, whole_grid
+from poet_hpc.reports.reliability import checks, reliability
+from poet_hpc.reports.verdict import Verdict, direction, whole_grid
 from poet_hpc.reports.wording import RAW, file_stem
 from poet_hpc.scores.metrics import DESCRIPTIONS, EVENT_DESCRIPTIONS, FURTHER_DESCRIPTIONS
 

@@ -15,9 +15,10 @@ from poet_hpc.files import write_text
 from poet_hpc.progress import track
 from poet_hpc.reports import charts, wording
 from poet_hpc.reports.maps import MOST_LEADS, draw_maps, draw_members, draw_tercile_skill, mapped_field
+from poet_hpc.reports.reliability import RELIABLE, SCALES
 from poet_hpc.reports.station_tables import score_table
 from poet_hpc.reports.style import save
-from poet_hpc.reports.verdict import RELIABLE, SCALES, Verdict, whole_grid
+from poet_hpc.reports.verdict import Verdict, whole_grid
 from poet_hpc.scores.metrics import TROPICS_EDGE
 
 Histories = Mapping[str, Sequence[Mapping[str, Any]]]

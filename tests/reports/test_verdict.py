@@ -3,7 +3,8 @@ import re
 import numpy as np
 import pytest
 
-from poet_hpc.reports.verdict import Contest, checks, judge, whole_grid
+from poet_hpc.reports.reliability import checks
+from poet_hpc.reports.verdict import Contest, judge, whole_grid
 from poet_hpc.verification.scoring import score
 from tests.verification.ensembles import World, as_rain, start_dates
 
