@@ -29,16 +29,13 @@ from poet_hpc.training import Passes, describe_model, fresh_model, make_planner
 CHOOSE = Evidence.choose
 
 
-def without(name: str) -> dict[str, Callable[..., Any]]:
+def forced(*parts: str, is_kept: bool) -> dict[str, Callable[..., Any]]:
+    """These parts are always or never kept, whatever the evidence."""
+
     def choose(evidence: Evidence, part: str, simplest: Any, others: Iterable[Any], scores: Any) -> Any:
-        return simplest if part in name.split(",") else CHOOSE(evidence, part, simplest, others, scores)
-
-    return {"fitting.evidence.Evidence.choose": choose}
-
-
-def always(name: str) -> dict[str, Callable[..., Any]]:
-    def choose(evidence: Evidence, part: str, simplest: Any, others: Iterable[Any], scores: Any) -> Any:
-        return next(iter(others)) if part == name else CHOOSE(evidence, part, simplest, others, scores)
+        if part not in parts:
+            return CHOOSE(evidence, part, simplest, others, scores)
+        return next(iter(others)) if is_kept else simplest
 
     return {"fitting.evidence.Evidence.choose": choose}
 
@@ -48,7 +45,7 @@ def one_band(maps: torch.Tensor, *others: Any) -> torch.Tensor:
 
 
 CHANGES: dict[str, dict[str, Any]] = {
-    "no spatial filter": without("filter"),
+    "no spatial filter": forced("filter", is_kept=False),
     "no quantile curve": {"fitting.fit.with_curve": lambda spatial, *_: spatial},
     "no normal scores": {
         f"{module}.has_normal_scores": lambda _: False for module in ("climate", "fitting.climate", "fitting.fit")
@@ -59,15 +56,15 @@ CHANGES: dict[str, dict[str, Any]] = {
     "all or nothing in place of shrinkage": {"fitting.climatology.shrinkage": torch.sign},
     "no trend": {"statistics.calendar.MIN_YEARS_FOR_TREND": 1000},
     "no ramps": {"statistics.calendar.MOST_RAMPS": 0},
-    "no test that a drift lasts": always("lasting drift"),
+    "no test that a drift lasts": forced("lasting drift", is_kept=True),
     "a term for every start": {"statistics.calendar.STARTS_IN_HARMONIC": 1, "statistics.calendar.STARTS_IN_RAMP": 1},
     "no spatial bands": {f"fitting.{module}.spatial_bands": one_band for module in ("climate", "climatology")},
-    "no damping": without("damping"),
+    "no damping": forced("damping", is_kept=False),
     "no prior on the damping": {"statistics.calibration.SLOPE_PRIOR": 0.0},
     "no pooling of moments": {"fitting.statistical.POOLINGS": (1e-9,)},
-    "no regression": without("regression"),
+    "no regression": forced("regression", is_kept=False),
     "no pressure gradients": {"statistical.PRESSURES": ()},
-    "neither noise nor damping": without("noise,damping"),
+    "neither noise nor damping": forced("noise", "damping", is_kept=False),
     "no allowance for optimism": {"fitting.trial.Trial.optimism": lambda *_: 1.0},
     "no widening beyond the record": {"fitting.climatology.Series.error_growth": lambda *_: 0.0},
     "no least gain": {"fitting.evidence.LEAST_GAIN": 0.0},

@@ -128,7 +128,7 @@ class _ContextRunner(_Runner):
         step = max(1, VALUES_IN_TILE // (count * size * self.schema.places.count))
         for first in range(0, len(self.schema.leads), step):
             leads = slice(first, first + step)
-            part = one_member.isel(lead=slice(first, first + step))
+            part = one_member.isel(lead=leads)
             shape = (count, size, part.sizes["lead"], self.corrector.CONTRIBUTIONS, *self.schema.places.shape)
             ensembles = np.zeros(shape, np.float32)
             for cut, contributions in zip(members, own, strict=True):

@@ -37,7 +37,7 @@ def tile_shape(
 
     A tile has about so many `images`, which are a member's maps at one lead; by default, what fits in memory.
     """
-    (starts, members, leads) = sizes[:3]
+    starts, members, leads = sizes[:3]
     traits = spec.model.traits
     values = max(ceil(len(spec.data.fields) / FIELDS_AT_ONCE) * spec.data.points, draws * spec.data.places.count)
     most_starts, most_members = (starts, members) if images else (MAX_STARTS, MAX_MEMBERS)

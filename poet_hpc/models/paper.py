@@ -54,6 +54,6 @@ class PaperTransformer(Transformer):
 
     def correct(self, batch: Batch) -> Tensor:
         target = self.spec.data.target_field
-        standardised = (log_transformed(batch.fields, self.spec.data) - self.field_mean).div_(self.field_std)
+        standardised = log_transformed(batch.fields, self.spec.data).sub_(self.field_mean).div_(self.field_std)
         output = self.run_network(batch, standardised.nan_to_num_(), self.noise_planes(batch))
         return target.mean + target.std * self.gather(output[..., 0])

@@ -89,7 +89,7 @@ class AnomalyTransformer(_WithClimatologies, PaperTransformer):
             self.register_buffer(name, near, persistent=False)
 
     def correct(self, batch: Batch) -> Tensor:
-        fields = log_transformed(batch.fields, self.spec.data) - batch.climatology(self.field_mean)
+        fields = log_transformed(batch.fields, self.spec.data).sub_(batch.climatology(self.field_mean))
         fields = (fields / self.field_std).clamp(-INPUT_LIMIT, INPUT_LIMIT).nan_to_num()
         noise = self.noise_planes(batch)
         correction = self.run_network(batch, fields, batch.season[:, None, None, :, None, None], noise)[..., 0]

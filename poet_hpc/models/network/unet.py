@@ -59,7 +59,7 @@ class Attention(nn.Module):
     def _update(self, images: Tensor, length: int) -> Tensor:
         """What the block adds, as (image x point, channel)."""
         dtype = images.dtype
-        (values, patches) = self._projections(images)
+        values, patches = self._projections(images)
         mixing = _mixing(patches, length).to(dtype)
         mixed = (mixing @ values.view(*mixing.shape[:3], -1)).view(HEADS, -1)
         # The weight's layout decides that of its gradient's product, which the other way is six times as slow.
